@@ -1,0 +1,175 @@
+import type { CertificationMode, CertificationRequest, Outcome, Verdict } from '../shared/certification.js';
+import type {
+  ClientCounts,
+  OpenTransaction,
+  ReplicaState,
+  ReplicaTotals,
+  TableDescription,
+} from '../shared/links/certifier-link.js';
+import type { Column, Refresh, TableName, Version } from '../shared/writeset.js';
+
+/**
+ * What the HTTP API, the dashboard and the maintenance jobs may do with the leading certifier.
+ * A request that cannot be met rejects with an OperatorError that says why.
+ */
+export interface CertifierAdmin {
+  status(): ClusterStatus;
+  certdb(): CertDbStatus;
+  conflicts(): ConflictReport;
+  outcome(id: string): Promise<Outcome>;
+
+  /** What `collect` would free and abort now. */
+  previewCollection(force: boolean): Collection;
+  /** Forgets what no open transaction needs and retention does not keep; with `force`, all of it. */
+  collect(force: boolean): Collection;
+  /** Durable. */
+  setRetention(retention: Partial<Retention>): Promise<Retention>;
+  /** Cuts the log below what every member holds durably and retention keeps. */
+  truncateLog(): Promise<{ readonly firstVersion: Version; readonly removed: number }>;
+  /** Compares schema and rows on all connected replicas at one version. */
+  verify(): Promise<Verification>;
+
+  /** Durable. Resolves once the replica has no open transaction, or after a bounded wait. */
+  drain(name: string): Promise<void>;
+  /** Puts a drained replica back in service. */
+  resume(name: string): Promise<void>;
+  /** Refuses the last replica that holds the data. */
+  remove(name: string): Promise<void>;
+  /** Keeps the log from being cut past its present start while a replica is copied, for `ms` at most. */
+  holdLog(name: string, ms: number): void;
+
+  /** Durable. Chooses the tables of extended certification; their copies load in the background. */
+  setExtended(tables: readonly string[]): Promise<void>;
+
+  /** Durable. Declares a table of an outside store, which replicas skip. Declaring it again alike is fine. */
+  declareTable(table: OutsideTable): Promise<void>;
+  outsideTables(): readonly OutsideTable[];
+  /** Asks a replica about a replicated table. */
+  describe(table: string): Promise<TableDescription | null>;
+  /** With `dryRun` nothing is logged or remembered, and a commit verdict carries the newest version. */
+  certify(request: CertificationRequest, dryRun: boolean): Promise<Verdict>;
+  /** Every durable version after `after`, at the reader's pace. Throws `BehindLog` if the log is cut there. */
+  stream(after: Version, signal: AbortSignal): AsyncIterable<Refresh>;
+}
+
+export interface OutsideTable {
+  /** Without `OUTSIDE_PREFIX`. */
+  readonly name: string;
+  readonly columns: readonly Column[];
+  readonly key: readonly string[];
+}
+
+export interface ClusterStatus {
+  readonly clusterId: string;
+  readonly mode: CertificationMode;
+  readonly epoch: number;
+  /** The newest durable version. */
+  readonly version: Version;
+  readonly log: { readonly firstVersion: Version; readonly store: 'sqlite' | 'postgres' };
+  readonly replicas: readonly ReplicaStatus[];
+  /** Running totals since this certifier took the lead. */
+  readonly totals: ClientCounts & {
+    readonly commits: number;
+    readonly conflicts: number;
+    readonly tooOld: number;
+    readonly syncs: number;
+    /** Time spent judging, without waiting for the log. */
+    readonly certifyMs: number;
+  };
+  /** From request to durable verdict, over the last few thousand. */
+  readonly latency: { readonly p50Ms: number; readonly p99Ms: number };
+  readonly lanes: readonly LaneStatus[];
+}
+
+export interface ReplicaStatus {
+  readonly name: string;
+  readonly state: ReplicaState;
+  readonly reason?: string;
+  readonly appliedVersion: Version;
+  readonly durableVersion: Version;
+  readonly sessions: number;
+  readonly totals: ReplicaTotals;
+}
+
+export interface LaneStatus {
+  readonly name: string;
+  readonly held: boolean;
+  readonly waiting: number;
+  readonly grants: number;
+}
+
+export interface Retention {
+  /** Versions kept even when no open transaction needs them. */
+  readonly minVersions: number;
+  /** The hard limit: past it the oldest versions go, and transactions that needed them are too old. */
+  readonly maxBytes: number;
+  /** Versions that the log keeps for readers of the stream, though every replica holds them. */
+  readonly logVersions: number;
+}
+
+export interface HeldSnapshot extends OpenTransaction {
+  readonly replica: string;
+}
+
+export interface CertDbStatus {
+  /** The oldest snapshot that can still be certified. */
+  readonly horizon: Version;
+  readonly version: Version;
+  readonly tuples: number;
+  readonly bytes: number;
+  readonly tables: readonly { readonly table: TableName; readonly tuples: number; readonly bytes: number }[];
+  readonly retention: Retention;
+  readonly heldBy:
+    | ({ readonly kind: 'transaction' } & HeldSnapshot)
+    | { readonly kind: 'replica'; readonly replica: string; readonly snapshot: Version }
+    | { readonly kind: 'retention' };
+  readonly extended: readonly {
+    readonly table: TableName;
+    readonly state: 'loading' | 'ready' | 'failed';
+    readonly reason?: string;
+    readonly tuples: number;
+    readonly bytes: number;
+  }[];
+}
+
+export interface Collection {
+  readonly horizon: Version;
+  readonly tuples: number;
+  readonly bytes: number;
+  /** Open transactions that would be too old if they went on to write. */
+  readonly aborts: readonly HeldSnapshot[];
+}
+
+/** Holds shapes and names, never a row's values. */
+export interface ConflictReport {
+  readonly tables: readonly {
+    readonly table: TableName;
+    readonly aborts: number;
+    readonly joinAborts: number;
+  }[];
+  readonly shapes: readonly { readonly shape: string; readonly aborts: number }[];
+  /** Newest first. */
+  readonly recent: readonly {
+    readonly atMs: number;
+    readonly table: TableName;
+    readonly cause: 'read' | 'join' | 'key' | 'schema' | 'structure';
+    readonly snapshot: Version;
+    readonly winner: Version;
+    readonly replica: string | null;
+    /** The losing predicate with `?` for its values, and the statements on each side that name the table. */
+    readonly read: string;
+    readonly loserShapes: readonly string[];
+    readonly winnerShapes: readonly string[];
+  }[];
+}
+
+export interface Verification {
+  readonly version: Version;
+  /** Whether every member was compared and none differs. */
+  readonly ok: boolean;
+  readonly replicas: readonly string[];
+  readonly unreachable: readonly string[];
+  readonly objects: number;
+  /** `replicas` are those outside the majority, or all when there is none. */
+  readonly differences: readonly { readonly object: string; readonly replicas: readonly string[] }[];
+}

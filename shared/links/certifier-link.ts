@@ -1,0 +1,181 @@
+import type { CertificationMode, CertificationRequest, Outcome, Verdict } from '../certification.js';
+import type { Image } from '../image.js';
+import type { Column, Refresh, TableName, Version } from '../writeset.js';
+
+/**
+ * What agents and balancers ask of the certifier. `onecopy up` hands them the certifier's own
+ * implementation; across machines a client reconnects, finds the leader and repeats what was in
+ * flight. A call that finds no certifier in time rejects with SqlError 57P03, or 08007 for `certify`
+ * once the request may have been sent.
+ */
+export interface CertifierLink {
+  /** Rejects with an OperatorError when the replica does not belong here. */
+  join(hello: ReplicaHello, replica: ReplicaPort): Promise<Membership>;
+  /** Calls `listener` at once and then whenever the view changes. Returns a function that stops it. */
+  watch(listener: (view: ClusterView) => void): () => void;
+  /** Asking about an id that is not in the log durably bars it from committing later. */
+  outcome(id: string): Promise<Outcome>;
+  /** The version at which a request with this idempotency key committed, if one did. */
+  committedAs(idempotencyKey: string): Promise<Version | null>;
+  /** Adds to the counters that only balancers can keep. */
+  count(counts: ClientCounts): void;
+}
+
+export interface ReplicaHello {
+  readonly name: string;
+  /** Null for a server that has never been in a cluster: only an empty log adopts it with data. */
+  readonly clusterId: string | null;
+  /** Whether the database holds any object of its users. */
+  readonly hasData: boolean;
+  /** Where balancers reach this agent; null when it runs in their process. */
+  readonly address: string | null;
+  /** What must be equal on all replicas, such as database name, encoding and collation. */
+  readonly traits: Readonly<Record<string, string>>;
+}
+
+/** An agent's place in the cluster. A name new to the cluster appends a `members` step to the log. */
+export interface Membership {
+  readonly clusterId: string;
+  readonly mode: CertificationMode;
+  /**
+   * Starts the stream of every version after `after`, in order, the replica's own included.
+   * Rejects with an OperatorError when `after` is ahead of the log, and `BehindLog` when it is cut.
+   */
+  follow(after: Version): Promise<void>;
+  certify(request: CertificationRequest): Promise<Verdict>;
+  /** The newest durable version at some moment after the call began. No promise when it is at hand. */
+  latest(): Version | Promise<Version>;
+  /** Sent on a timer, and whenever enough has been applied to open the stream's window. */
+  report(progress: ReplicaProgress): void;
+  /**
+   * Queues for all of the lanes and fences at once, and resolves with the newest version given
+   * out, durable or not. After a bounded wait it resolves without them: certification still decides.
+   * A holder may call again to add to what it holds.
+   */
+  acquireLanes(claim: LaneClaim): Promise<Version>;
+  releaseLanes(holder: string): void;
+  /** Resolves with the newest version once the lock is held, or with null after `waitMs`. */
+  lock(claim: LockClaim, waitMs: number): Promise<Version | null>;
+  /** Releases a lock, or gives up waiting for it. */
+  unlock(claim: LockClaim): void;
+  /** Resolves once every serving replica has applied `version`, or has left service. */
+  appliedEverywhere(version: Version): Promise<void>;
+  /** Hands a message to every other connected replica, and resolves when they have handled it. */
+  broadcast(message: PeerMessage): Promise<void>;
+  /** Ends the link and frees its lanes and locks. The replica stays a member. */
+  leave(): void;
+}
+
+/** The log no longer holds what a replica needs: it must be copied afresh. */
+export class BehindLog extends Error {}
+
+export interface ReplicaProgress {
+  readonly state: 'catching-up' | 'serving' | 'failed';
+  /** Why it failed. */
+  readonly reason?: string;
+  readonly applied: Version;
+  /** The newest version that a crash of this replica cannot lose. */
+  readonly durable: Version;
+  /** Open transactions, oldest snapshot first, cut to the first hundred. */
+  readonly open: readonly OpenTransaction[];
+  readonly sessions: number;
+  /** Running totals since the agent started. */
+  readonly totals: ReplicaTotals;
+}
+
+export interface OpenTransaction {
+  readonly pid: number;
+  readonly user: string;
+  readonly snapshot: Version;
+  readonly ageMs: number;
+}
+
+export interface ReplicaTotals {
+  readonly readOnly: number;
+  readonly updates: number;
+  /** Transactions that lost on the replica, before any certification. */
+  readonly localAborts: number;
+  readonly refreshes: number;
+  /** Time that PostgreSQL spent on clients' statements, and on applying refreshes. */
+  readonly executeMs: number;
+  readonly applyMs: number;
+}
+
+export interface LaneClaim {
+  readonly holder: string;
+  /** Holders of one lane run one after another. */
+  readonly lanes: readonly string[];
+  /** Others' writes to these tables, or to all for `EVERYTHING`, wait for their verdict meanwhile. */
+  readonly fences: readonly TableName[];
+}
+
+/** An advisory lock. A holder never conflicts with itself, and holds each key once in each mode. */
+export interface LockClaim {
+  readonly holder: string;
+  readonly key: string;
+  readonly shared: boolean;
+}
+
+export type PeerMessage =
+  /** The channels that the sender's clients listen on, in full. */
+  | { readonly kind: 'listening'; readonly replica: string; readonly channels: readonly string[] }
+  | { readonly kind: 'notify'; readonly after: Version; readonly notifications: readonly Notification[] };
+
+export interface Notification {
+  readonly channel: string;
+  readonly payload: string;
+}
+
+/** What the certifier asks of an agent. */
+export interface ReplicaPort {
+  /** Durable entries, in order and without gaps, up to a window past the last reported `applied`. */
+  refresh(entries: readonly Refresh[]): void;
+  view(view: ClusterView): void;
+  receive(message: PeerMessage): Promise<void>;
+  /** The link came back, perhaps to another certifier, which knows none of our lanes and locks. */
+  rejoined(): void;
+  /** Stops applying at `version` just long enough to open a snapshot there. Null if it is already past. */
+  openSnapshot(version: Version): Promise<string | null>;
+  /** A digest of each object's definition and each table's rows in that snapshot, by name. Closes it. */
+  digest(snapshot: string): Promise<Readonly<Record<string, string>>>;
+  /** All of a table's rows at one version. Rejects when they take more than `maxBytes`. */
+  readTable(table: TableName, maxBytes: number): Promise<TableCopy>;
+  /** Resolves a name as typed, or yields null when no replicated table has it. */
+  describe(table: string): Promise<TableDescription | null>;
+}
+
+export interface TableDescription {
+  readonly table: TableName;
+  /** `ordered` says whether ranges on the column compare as its kind sorts. */
+  readonly columns: readonly (Column & { readonly ordered: boolean })[];
+}
+
+export interface TableCopy {
+  readonly version: Version;
+  readonly columns: readonly Column[];
+  readonly rows: readonly Image[];
+}
+
+/** Only `serving` takes new connections; `draining` finishes the transactions that it has. */
+export type ReplicaState =
+  'catching-up' | 'serving' | 'draining' | 'drained' | 'lagging' | 'offline' | 'failed';
+
+export interface ReplicaView {
+  readonly name: string;
+  readonly state: ReplicaState;
+  readonly address: string | null;
+  /** Far enough behind that it should get less traffic. */
+  readonly slow: boolean;
+}
+
+export interface ClusterView {
+  readonly replicas: readonly ReplicaView[];
+}
+
+export interface ClientCounts {
+  readonly replays: number;
+  /** Replays that ended in a commit or in replies that matched. */
+  readonly rescued: number;
+  /** Serialization failures that reached a client. */
+  readonly aborts: number;
+}

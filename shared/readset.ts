@@ -1,0 +1,63 @@
+import type { TableName } from './writeset.js';
+
+export type Comparison = '=' | '<>' | '<' | '<=' | '>' | '>=';
+
+/**
+ * A condition on one row, with negation pushed to the leaves. `column` is a position in the image.
+ * Values are printed as in an image. As in SQL, a null matches no comparison and no list.
+ */
+export type Predicate =
+  | { readonly kind: 'true' }
+  | { readonly kind: 'false' }
+  | { readonly kind: 'compare'; readonly column: number; readonly op: Comparison; readonly value: string }
+  | {
+      readonly kind: 'in';
+      readonly column: number;
+      readonly values: readonly string[];
+      readonly negated: boolean;
+    }
+  | { readonly kind: 'null'; readonly column: number; readonly negated: boolean }
+  | { readonly kind: 'and' | 'or'; readonly terms: readonly Predicate[] };
+
+export const TRUE: Predicate = { kind: 'true' };
+export const FALSE: Predicate = { kind: 'false' };
+
+/** Leaves and list values in one predicate. Whoever builds a larger one widens it instead. */
+export const MAX_PREDICATE_VALUES = 1000;
+/** Nesting of AND and OR in one predicate. */
+export const MAX_PREDICATE_DEPTH = 16;
+
+/**
+ * What one table reference could have observed. A change conflicts with it when a row enters or
+ * leaves `where`, or stays inside while one of `columns` changes. So `columns` must hold every
+ * column that the statement used, save those that only `where` uses and uses exactly.
+ */
+export interface Read {
+  readonly table: TableName;
+  readonly where: Predicate;
+  readonly columns: readonly number[] | 'all';
+}
+
+/** A column of one member of a join: the member's place in `reads`, and the column's in its image. */
+export interface JoinColumn {
+  readonly read: number;
+  readonly column: number;
+}
+
+/**
+ * An inner join (SGSI section VI-E). Its `reads` alone are always a sound cover; a certifier that
+ * holds whole copies of the tables may also require the equalities, between columns of one kind.
+ */
+export interface JoinRead {
+  readonly reads: readonly Read[];
+  readonly equalities: readonly (readonly [JoinColumn, JoinColumn])[];
+}
+
+export interface Readset {
+  readonly reads: readonly Read[];
+  readonly joins: readonly JoinRead[];
+}
+
+export function wholeTable(table: TableName): Read {
+  return { table, where: TRUE, columns: 'all' };
+}

@@ -1,0 +1,79 @@
+import type { Image } from './image.js';
+import type { ValueKind } from './values.js';
+
+/** A position in the certifier's log. The empty database is version 0, and there are no gaps. */
+export type Version = number;
+
+/** A schema-qualified name as `format('%I.%I')` prints it. Object ids differ between replicas; names do not. */
+export type TableName = string;
+
+/** Altered by every change of schema, and depended on by every other one and by reads of the catalog. */
+export const SCHEMA: TableName = '(schema)';
+/** Altered when a function is replaced, and depended on by whatever ran code that we cannot see. */
+export const CODE: TableName = '(code)';
+/** Altered by a change whose reach is unknown. Every transaction depends on it. */
+export const EVERYTHING: TableName = '(everything)';
+
+/** Starts the name of a table of an outside store, which replicas skip. No replicated name starts so. */
+export const OUTSIDE_PREFIX = '@';
+
+export interface Column {
+  readonly name: string;
+  readonly kind: ValueKind;
+}
+
+/** The net change to one table. Rows in `updated` keep their identity key. */
+export interface RowChanges {
+  readonly kind: 'rows';
+  readonly table: TableName;
+  /** Empty when the same writeset alters the table: its images are then for replicas only. */
+  readonly columns: readonly Column[];
+  readonly deleted: readonly Image[];
+  readonly updated: readonly (readonly [before: Image, after: Image])[];
+  readonly inserted: readonly Image[];
+}
+
+/** Who ran a statement, and the settings that give its text a meaning. */
+export interface Origin {
+  readonly role: string;
+  readonly sessionRole: string;
+  readonly settings: Readonly<Record<string, string>>;
+}
+
+/** Replicas perform steps in order. The certifier looks only at `rows`. */
+export type Step =
+  | RowChanges
+  /** Removes every row of a table or materialized view. */
+  | { readonly kind: 'clear'; readonly table: TableName }
+  /** Without an origin it is our own text, run as the agent; it may hold a password verifier. */
+  | { readonly kind: 'ddl'; readonly sql: string; readonly origin: Origin | null }
+  /** VACUUM or ANALYZE: run outside a transaction, and harmless to miss. */
+  | { readonly kind: 'maintenance'; readonly sql: string; readonly origin: Origin }
+  /** Values up to `last` are taken. Only `reset` may move a sequence backwards. */
+  | { readonly kind: 'sequence'; readonly name: TableName; readonly last: string; readonly reset: boolean }
+  /** The replicas of the cluster from here on. Each one's place in the list is its share of every sequence. */
+  | { readonly kind: 'members'; readonly names: readonly string[] };
+
+/**
+ * Keys stand for rows and constraints: a unique value, or one end of a foreign key. The certifier
+ * gives them no meaning, but that a key which was checked must not have been marked since the snapshot.
+ */
+export interface TableKeys {
+  /** The table whose writers mark these keys. A change to the whole of it marks them all. */
+  readonly table: TableName;
+  readonly keys: readonly string[];
+}
+
+export interface Writeset {
+  readonly steps: readonly Step[];
+  readonly marks: readonly TableKeys[];
+  /** What changed as a whole, by DDL or TRUNCATE: relations, `SCHEMA`, `CODE` or `EVERYTHING`. */
+  readonly altered: readonly TableName[];
+}
+
+/** One entry of the log, as replicas receive it. */
+export interface Refresh {
+  readonly version: Version;
+  readonly id: string;
+  readonly writeset: Writeset;
+}
