@@ -114,6 +114,8 @@ export interface LockClaim {
   readonly holder: string;
   readonly key: string;
   readonly shared: boolean;
+  /** The holder had this lock before the link broke. It passes the queue, and fails at once if taken. */
+  readonly reclaim?: boolean;
 }
 
 export type PeerMessage =
@@ -130,6 +132,8 @@ export interface Notification {
 export interface ReplicaPort {
   /** Durable entries, in order and without gaps, up to a window past the last reported `applied`. */
   refresh(entries: readonly Refresh[]): void;
+  /** Somebody waits for this version: `report` as soon as it is applied, not at the next timer. */
+  reportAt?(version: Version): void;
   view(view: ClusterView): void;
   receive(message: PeerMessage): Promise<void>;
   /** The link came back, perhaps to another certifier, which knows none of our lanes and locks. */
