@@ -138,6 +138,8 @@ export interface ReplicaPort {
   receive(message: PeerMessage): Promise<void>;
   /** The link came back, perhaps to another certifier, which knows none of our lanes and locks. */
   rejoined(): void;
+  /** The membership is over, as when a rejoin was refused: `error` is what `join` or `follow` would throw. */
+  expelled(error: Error): void;
   /** Stops applying at `version` just long enough to open a snapshot there. Null if it is already past. */
   openSnapshot(version: Version): Promise<string | null>;
   /** A digest of each object's definition and each table's rows in that snapshot, by name. Closes it. */

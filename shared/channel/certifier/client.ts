@@ -1,0 +1,186 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import type { Outcome } from '../../certification.js';
+import { OperatorError } from '../../errors.js';
+import type {
+  CertifierLink,
+  ClientCounts,
+  ClusterView,
+  Membership,
+  ReplicaHello,
+  ReplicaPort,
+} from '../../links/certifier-link.js';
+import type { Version } from '../../writeset.js';
+import type { Channel } from '../channel.js';
+import { channelUrl } from '../dial.js';
+import type { ClientOptions } from '../protocol.js';
+import { Rpc } from '../rpc.js';
+import { decodeError } from '../wire-error.js';
+import { findLeader, REDIAL_MS } from './find-leader.js';
+import { RemoteMembership } from './membership.js';
+import type { FollowerApi, Seat } from './messages.js';
+import { type CertifierRpc, Outbox, PATIENCE_MS } from './outbox.js';
+
+export interface CertifierClientOptions extends ClientOptions {
+  /** The HTTP addresses of the leader and its standbys, in any order. */
+  readonly urls: readonly string[];
+  /** How long a call waits for a certifier. */
+  readonly patienceMs?: number;
+}
+
+export interface CertifierClient extends CertifierLink {
+  /** Resolves at the first link. Rejects with an OperatorError if a certifier refuses us before that. */
+  readonly reached: Promise<void>;
+  readonly connected: boolean;
+  close(): void;
+}
+
+/** Returns at once, and keeps a link to whichever certifier leads until it is closed. */
+export function connectCertifier(options: CertifierClientOptions): CertifierClient {
+  if (options.urls.length === 0) throw new OperatorError('no certifier address was given');
+  return new Client(options);
+}
+
+class Client implements CertifierClient {
+  readonly reached: Promise<void>;
+  readonly #options: CertifierClientOptions;
+  readonly #stop = new AbortController();
+  readonly #outbox: Outbox;
+  readonly #watchers = new Set<(view: ClusterView) => void>();
+  readonly #ports = new Map<Seat, ReplicaPort>();
+  readonly #members = new Map<Seat, RemoteMembership>();
+  /** Kept through an outage, so that reads which need no certifier still find their replicas. */
+  #view: ClusterView = { replicas: [] };
+  #lastSeat = 0;
+
+  constructor(options: CertifierClientOptions) {
+    this.#options = options;
+    this.#outbox = this.#newOutbox();
+    const urls = options.urls.map((url) => channelUrl(url, 'certifier'));
+    this.reached = new Promise((resolve, reject) => void this.#stayLinked(urls, resolve, reject));
+    // An agent learns of a refusal from `join`, and need not look here.
+    this.reached.catch(() => {});
+  }
+
+  get connected(): boolean {
+    return this.#outbox.rpc !== undefined;
+  }
+
+  join(hello: ReplicaHello, port: ReplicaPort): Promise<Membership> {
+    this.#lastSeat += 1;
+    const seat = this.#lastSeat;
+    const forget = (): void => {
+      this.#ports.delete(seat);
+      this.#members.delete(seat);
+    };
+    this.#ports.set(seat, port);
+    const joining = this.#outbox.call(async (rpc) => {
+      const facts = await rpc.call('join', seat, hello);
+      const member = new RemoteMembership({ seat, hello, port, facts }, rpc, this.#newOutbox(), forget);
+      this.#members.set(seat, member);
+      if (rpc !== this.#outbox.rpc) member.disconnected();
+      return member;
+    });
+    joining.catch(forget);
+    return joining;
+  }
+
+  watch(listener: (view: ClusterView) => void): () => void {
+    this.#watchers.add(listener);
+    this.#outbox.rpc?.note('watch');
+    listener(this.#view);
+    return () => this.#watchers.delete(listener);
+  }
+
+  outcome(id: string): Promise<Outcome> {
+    return this.#outbox.call((rpc) => rpc.call('outcome', id));
+  }
+
+  committedAs(idempotencyKey: string): Promise<Version | null> {
+    return this.#outbox.call((rpc) => rpc.call('committedAs', idempotencyKey));
+  }
+
+  /** Counts made during an outage are dropped: a new leader starts its totals from zero anyway. */
+  count(counts: ClientCounts): void {
+    this.#outbox.rpc?.note('count', counts);
+  }
+
+  close(): void {
+    this.#stop.abort();
+    this.#outbox.rpc?.close('the link is no longer needed');
+    this.#outbox.close();
+    for (const member of this.#members.values()) member.leave();
+  }
+
+  #newOutbox(): Outbox {
+    return new Outbox(this.#options.patienceMs ?? PATIENCE_MS);
+  }
+
+  async #stayLinked(
+    urls: readonly URL[],
+    reached: () => void,
+    refused: (error: Error) => void,
+  ): Promise<void> {
+    const { logger } = this.#options;
+    const { signal } = this.#stop;
+    const lastFailures = new Map<URL, string>();
+    let everLinked = false;
+    const failed = (url: URL, error: Error): void => {
+      const lasting = error instanceof OperatorError;
+      if (lasting && !everLinked) {
+        refused(error);
+        this.#outbox.rejectAll(error);
+      } else if (lastFailures.get(url) !== error.message) logger[lasting ? 'error' : 'info'](error.message);
+      lastFailures.set(url, error.message);
+    };
+    while (!signal.aborted) {
+      const leader = await findLeader(urls, this.#options, signal, failed);
+      if (!leader || signal.aborted) return leader?.channel.close('the link is no longer needed');
+      logger.info({ certifier: leader.url.origin }, 'linked to the certifier');
+      everLinked = true;
+      lastFailures.clear();
+      const ended = this.#use(leader.channel);
+      reached();
+      const reason = await ended;
+      if (!signal.aborted) logger.warn({ certifier: leader.url.origin, reason }, 'lost the certifier');
+      await delay(REDIAL_MS, undefined, { signal }).catch(() => {});
+    }
+  }
+
+  /** Resolves with the reason for which the channel ended. */
+  #use(channel: Channel): Promise<string> {
+    return new Promise((ended) => {
+      const rpc: CertifierRpc = new Rpc(channel, this.#handlers(), (reason) => {
+        this.#outbox.disconnected();
+        for (const member of this.#members.values()) member.disconnected();
+        ended(reason);
+      });
+      if (this.#watchers.size > 0) rpc.note('watch');
+      for (const member of this.#members.values()) void member.rejoin(rpc);
+      this.#outbox.connected(rpc);
+    });
+  }
+
+  #handlers(): FollowerApi {
+    const port = (seat: Seat): ReplicaPort => {
+      const found = this.#ports.get(seat);
+      if (!found) throw new OperatorError('the replica has left');
+      return found;
+    };
+    return {
+      watched: (view) => {
+        this.#view = view;
+        for (const watcher of this.#watchers) watcher(view);
+      },
+      refresh: (seat, entries) => this.#members.get(seat)?.refresh(entries),
+      view: (seat, view) => this.#ports.get(seat)?.view(view),
+      expelled: (seat, error) => this.#members.get(seat)?.expel(decodeError(error)),
+      receive: async (seat, message) => {
+        if (!this.#members.get(seat)?.isRepeat(message)) await port(seat).receive(message);
+      },
+      openSnapshot: (seat, version) => port(seat).openSnapshot(version),
+      digest: (seat, snapshot) => port(seat).digest(snapshot),
+      readTable: (seat, table, maxBytes) => port(seat).readTable(table, maxBytes),
+      describe: (seat, table) => port(seat).describe(table),
+    };
+  }
+}

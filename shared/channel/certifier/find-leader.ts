@@ -1,0 +1,43 @@
+import { setMaxListeners } from 'node:events';
+import { setTimeout as delay } from 'node:timers/promises';
+import type { Channel } from '../channel.js';
+import { dial } from '../dial.js';
+import type { ClientOptions } from '../protocol.js';
+
+/** A standby is asked this often whether it has taken over, which adds at most as much to a failover. */
+export const REDIAL_MS = 100;
+
+/**
+ * Dials until a certifier accepts, which only the leader does. Each address is tried on its own, since
+ * a frozen leader takes the connection and never answers. Resolves with null once `stop` is aborted.
+ */
+export async function findLeader(
+  urls: readonly URL[],
+  options: ClientOptions,
+  stop: AbortSignal,
+  failed: (url: URL, error: Error) => void,
+): Promise<{ readonly url: URL; readonly channel: Channel } | null> {
+  const search = new AbortController();
+  const { signal } = search;
+  const end = (): void => search.abort();
+  setMaxListeners(0, signal);
+  stop.addEventListener('abort', end);
+  let found: { url: URL; channel: Channel } | null = null;
+
+  const keepDialing = async (url: URL): Promise<void> => {
+    while (!signal.aborted && !stop.aborted) {
+      try {
+        const channel = await dial(url, options, signal);
+        if (signal.aborted) channel.close('another certifier answered first');
+        else found = { url, channel };
+        end();
+      } catch (error) {
+        if (!signal.aborted) failed(url, error as Error);
+        await delay(REDIAL_MS, undefined, { signal }).catch(() => {});
+      }
+    }
+  };
+  await Promise.all(urls.map(keepDialing));
+  stop.removeEventListener('abort', end);
+  return found;
+}

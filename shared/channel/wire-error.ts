@@ -1,0 +1,27 @@
+import { messageOf, OperatorError, SqlError, type SqlErrorFields } from '../errors.js';
+import { BehindLog } from '../links/certifier-link.js';
+
+/** An error in transit. Callers tell errors apart by class, so the class travels too. */
+export type WireError =
+  | { readonly kind: 'sql'; readonly message: string; readonly code: string; readonly fields: SqlErrorFields }
+  | { readonly kind: 'operator' | 'behind-log' | 'other'; readonly message: string };
+
+export function encodeError(error: unknown): WireError {
+  const message = messageOf(error);
+  if (error instanceof SqlError) return { kind: 'sql', message, code: error.code, fields: { ...error } };
+  if (error instanceof BehindLog) return { kind: 'behind-log', message };
+  return { kind: error instanceof OperatorError ? 'operator' : 'other', message };
+}
+
+export function decodeError(error: WireError): Error {
+  switch (error.kind) {
+    case 'sql':
+      return new SqlError(error.code, error.message, error.fields);
+    case 'behind-log':
+      return new BehindLog(error.message);
+    case 'operator':
+      return new OperatorError(error.message);
+    default:
+      return new Error(error.message);
+  }
+}
