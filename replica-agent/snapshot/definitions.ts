@@ -48,8 +48,8 @@ const SCOPE = `
 const VIEW_TEXT = `CASE WHEN (SELECT count(DISTINCT refobjid) FROM pg_depend
     WHERE classid = 'pg_rewrite'::regclass AND objid = w.oid
       AND refclassid = 'pg_class'::regclass AND refobjid <> r.oid) > 1
-  THEN pg_get_viewdef(r.oid)
-  ELSE regexp_replace(pg_get_viewdef(r.oid), '(?<!FROM )(?<![\\w"])([[:alpha:]_]\\w*|"[^"]+")\\.', '', 'g') END`;
+  THEN pg_get_viewdef(r.oid, true)
+  ELSE regexp_replace(pg_get_viewdef(r.oid, true), '(?<!FROM )(?<![\\w"])([[:alpha:]_]\\w*|"[^"]+")\\.', '', 'g') END`;
 
 const RELATIONS = [
   part(
@@ -76,39 +76,39 @@ const RELATIONS = [
   ),
   part(
     `'defaults of ' || name`,
-    'attname, pg_get_expr(adbin, adrelid)',
+    'attname, pg_get_expr(adbin, adrelid, true)',
     'd',
     'relation r JOIN pg_attrdef d ON adrelid = r.oid JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)',
   ),
   // Release 18 lists NOT NULL here too, and names a partition's share of a constraint differently.
   part(
     `format('constraint %I on %s', conname, name)`,
-    'pg_get_constraintdef(k.oid)',
+    'pg_get_constraintdef(k.oid, true)',
     'k',
     `relation r JOIN pg_constraint k ON conrelid = r.oid AND contype NOT IN ('n', 't') AND conparentid = 0`,
   ),
   part(
     `format('index %I on %s', i.relname, name)`,
-    'pg_get_indexdef(i.oid), indisvalid',
+    'pg_get_indexdef(i.oid, 0, true), indisvalid',
     'i',
     'relation r JOIN pg_index ON indrelid = r.oid JOIN pg_class i ON i.oid = indexrelid',
   ),
   part(
     `format('trigger %I on %s', tgname, name)`,
-    'pg_get_triggerdef(t.oid), tgenabled',
+    'pg_get_triggerdef(t.oid, true), tgenabled',
     't',
     'relation r JOIN pg_trigger t ON tgrelid = r.oid AND NOT tgisinternal',
   ),
   part(
     `CASE rulename WHEN '_RETURN' THEN kind || ' ' || name ELSE format('rule %I on %s', rulename, name) END`,
-    `CASE rulename WHEN '_RETURN' THEN ${VIEW_TEXT} ELSE pg_get_ruledef(w.oid) END, ev_enabled`,
+    `CASE rulename WHEN '_RETURN' THEN ${VIEW_TEXT} ELSE pg_get_ruledef(w.oid, true) END, ev_enabled`,
     'w',
     'relation r JOIN pg_rewrite w ON ev_class = r.oid',
   ),
   part(
     `format('policy %I on %s', polname, name)`,
     `polcmd, polpermissive, ${sorted('polroles::regrole[]')},
-      pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)`,
+      pg_get_expr(polqual, polrelid, true), pg_get_expr(polwithcheck, polrelid, true)`,
     'p',
     'relation r JOIN pg_policy p ON polrelid = r.oid',
   ),
@@ -174,7 +174,7 @@ const TYPES = [
   ),
   part(
     `'type ' || t.oid::regtype`,
-    'conname, pg_get_constraintdef(k.oid)',
+    'conname, pg_get_constraintdef(k.oid, true)',
     'k',
     `${USER_TYPE} JOIN pg_constraint k ON contypid = t.oid AND contype = 'c'`,
   ),
@@ -187,7 +187,7 @@ const ACCESS = [
   part(
     `format('role %I', rolname)`,
     `rolsuper, rolinherit, rolcreaterole, rolcreatedb, rolcanlogin, rolreplication, rolbypassrls,
-      rolconnlimit, rolpassword, rolvaliduntil,
+      rolconnlimit, rolpassword, coalesce(rolvaliduntil, 'infinity'),
       ARRAY(SELECT format('%s %s', roleid::regrole, bool_or(admin_option)) COLLATE "C"
         FROM pg_auth_members WHERE member = a.oid GROUP BY roleid ORDER BY 1)`,
     'a',

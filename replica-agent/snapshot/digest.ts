@@ -3,6 +3,14 @@ import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import { definitionsQuery, USER_SCHEMA } from './definitions.js';
 
+/** What PostgreSQL prints differently once a definition has been through a dump, as on a copied replica. */
+const UNSTABLE_SPELLINGS = [
+  // The cast of an IN list moves from the array to its elements.
+  /(?<=\])::text\[\]|(?<=::character varying)::text/g,
+  // An unnamed constant in a later branch of a UNION gains the name of its type.
+  /(?<=::[\w ]+) AS (?:text|(?:\\")+[\w?]+(?:\\")+|bpchar|int\d|date)(?!\w)/g,
+];
+
 /**
  * A digest of each object's definition and of each table's rows, by name. `client` is a superuser
  * inside a REPEATABLE READ transaction, under `IMAGE_SETTINGS`.
@@ -27,7 +35,10 @@ async function digestDefinitions(client: pg.ClientBase, definitions: string): Pr
   const { rows } = await client.query<{ object: string; text: string }>(
     `SELECT object, array_agg(definition ORDER BY definition)::text AS text FROM (${definitions}) d GROUP BY 1`,
   );
-  return rows.map(({ object, text }) => [object, createHash('sha256').update(text).digest('base64url')]);
+  return rows.map(({ object, text }) => {
+    const stable = UNSTABLE_SPELLINGS.reduce((rest, spelling) => rest.replace(spelling, ''), text);
+    return [object, createHash('sha256').update(stable).digest('base64url')];
+  });
 }
 
 async function digestRows(client: pg.ClientBase): Promise<[string, string][]> {

@@ -1,0 +1,72 @@
+import type pg from 'pg';
+import type { ClusterStatus } from '../../../certifier/admin.js';
+import { USER_SCHEMA } from '../../../replica-agent/snapshot/definitions.js';
+import { OperatorError } from '../../../shared/errors.js';
+import { column } from '../connect.js';
+
+export type ClusterFacts = Pick<ClusterStatus, 'clusterId' | 'version' | 'replicas'>;
+
+interface Node {
+  readonly clusterId: string;
+  readonly name: string | null;
+  readonly applied: string;
+}
+
+export async function majorOf(client: pg.ClientBase): Promise<number> {
+  const [major = 0] = await column<number>(
+    client,
+    `SELECT current_setting('server_version_num')::int / 10000`,
+  );
+  return major;
+}
+
+export async function readNode(client: pg.ClientBase): Promise<Node | undefined> {
+  const [installed] = await column<boolean>(client, `SELECT to_regclass('pg_onecopy.node') IS NOT NULL`);
+  if (!installed) return undefined;
+  const { rows } = await client.query<Node>(`SELECT cluster_id::text AS "clusterId", name,
+    (SELECT coalesce(max(version), 0)::text FROM pg_onecopy.applied) AS applied FROM pg_onecopy.node`);
+  return rows[0];
+}
+
+export async function checkSource(source: pg.ClientBase, cluster: ClusterFacts): Promise<void> {
+  const node = await readNode(source);
+  if (node?.clusterId !== cluster.clusterId) {
+    throw new OperatorError('the source is no replica of this cluster: name the server of a serving replica');
+  }
+  const state = cluster.replicas.find(({ name }) => name === node.name)?.state ?? 'no member';
+  if (!['serving', 'draining', 'drained'].includes(state)) {
+    throw new OperatorError(`the source, replica "${node.name}", is ${state}: copy from a serving replica`);
+  }
+}
+
+/** Passes only a database whose loss loses nothing: an empty one, or an old copy of this cluster. */
+export async function checkTarget(target: pg.ClientBase, cluster: ClusterFacts): Promise<void> {
+  const node = await readNode(target);
+  if (!node) {
+    const [object] = await column(target, USER_OBJECTS);
+    if (object === undefined) return;
+    throw new OperatorError(
+      `the target database is not empty (it has ${object}): drop it, or name another server`,
+    );
+  }
+  if (node.clusterId !== cluster.clusterId) {
+    throw new OperatorError('the target database is a replica of another cluster: name another server');
+  }
+  const state = cluster.replicas.find(({ name }) => name === node.name)?.state ?? 'offline';
+  if (state !== 'offline' && state !== 'failed') {
+    throw new OperatorError(`the target is replica "${node.name}", which is ${state}: stop its agent first`);
+  }
+  if (Number(node.applied) > cluster.version) {
+    throw new OperatorError(
+      `the target has version ${node.applied} and the log ends at ${cluster.version}, so it may hold the only copy of some commits: drop its database yourself if it does not`,
+    );
+  }
+}
+
+/** Everything in a schema depends on it, so this needs no list of the kinds of object. */
+const USER_OBJECTS = `
+  SELECT pg_describe_object(classid, objid, 0) FROM pg_depend JOIN pg_namespace n ON n.oid = refobjid
+    WHERE refclassid = 'pg_namespace'::regclass AND ${USER_SCHEMA}
+  UNION ALL SELECT format('schema %I', nspname) FROM pg_namespace WHERE ${USER_SCHEMA} AND nspname <> 'public'
+  UNION ALL SELECT 'large objects' FROM pg_largeobject_metadata
+  LIMIT 1`;
