@@ -43,6 +43,11 @@ export type Task =
   | { readonly kind: 'verify' }
   | { readonly kind: 'copy-replica'; readonly replica: string };
 
+export interface ScheduledTask {
+  readonly task: Task;
+  readonly everyMs: number;
+}
+
 export interface TaskResults {
   readonly collect: Collection;
   readonly 'truncate-log': { readonly firstVersion: Version; readonly removed: number };
