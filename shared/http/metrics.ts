@@ -24,6 +24,8 @@ export function addReading(registry: Registry, { name, help, labelNames = [], re
     registers: [registry],
     collect() {
       metric.reset();
+      // A reset leaves a zero behind where there are no labels.
+      metric.remove({});
       const samples = read();
       if (typeof samples === 'number') metric.inc(samples);
       else for (const { labels = {}, value } of samples) metric.inc(labels, value);

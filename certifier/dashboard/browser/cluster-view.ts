@@ -1,0 +1,100 @@
+import type { ReplicaState } from '../../../shared/links/certifier-link.js';
+import type { ReplicaStatus } from '../../admin.js';
+import type { Forecast, Overview, Point } from '../overview.js';
+import { byId, h, render } from './dom.js';
+import { ago, bytes, count, duration, percent, plural } from './format.js';
+import { describeVerification, lastVerification } from './jobs-view.js';
+import { badge, button, empty, facts, note, stack, type Tone, table } from './widgets.js';
+
+const TONE_OF_STATE: Readonly<Record<ReplicaState, Tone>> = {
+  serving: 'good',
+  'catching-up': 'busy',
+  draining: 'warn',
+  drained: 'muted',
+  lagging: 'warn',
+  offline: 'bad',
+  failed: 'bad',
+};
+
+/** One second's rate jumps about too much to read. */
+const SMOOTHED_POINTS = 3;
+
+export function showCluster(overview: Overview, points: readonly Point[]): void {
+  render('tiles', ...tiles(overview, points.slice(-SMOOTHED_POINTS)));
+  render('replicas', replicaTable(overview));
+  render('forecast', forecast(overview.forecast));
+  byId('add-replica').hidden = !overview.maintenance.canCopyReplicas;
+  const last = lastVerification(overview);
+  render(
+    'verification',
+    last && `Verified ${ago(last.atMs, overview.nowMs)}: ${describeVerification(last.result)}`,
+  );
+}
+
+function tiles({ status, certdb }: Overview, recent: readonly Point[]): HTMLElement[] {
+  const rate = (field: 'commits' | 'reads' | 'losses' | 'clientAborts') =>
+    count(recent.reduce((sum, point) => sum + point[field], 0) / Math.max(recent.length, 1));
+  const serving = status.replicas.filter(({ state }) => state === 'serving').length;
+  const { p50Ms, p99Ms } = status.latency;
+  const tile = (title: string, figure: string, remark: string, tone = '') =>
+    h(
+      'div',
+      { class: 'card' },
+      h('dt', { class: 'muted' }, title),
+      h('dd', { class: `figure ${tone}` }, figure),
+      h('dd', {}, h('small', {}, remark)),
+    );
+  const allServe = serving === status.replicas.length;
+  return [
+    tile('Serving', `${serving} of ${status.replicas.length}`, 'replicas', allServe ? '' : 'warn'),
+    tile('Commits a second', rate('commits'), `and ${rate('reads')} read-only`),
+    tile('Aborts a second', rate('clientAborts'), `of ${rate('losses')} that lost`),
+    tile('Certification', p50Ms ? duration(p50Ms) : '–', p99Ms ? `p99 ${duration(p99Ms)}` : 'nothing yet'),
+    tile('CertDB', bytes(certdb.bytes), plural(certdb.tuples, 'tuple')),
+    tile('Version', count(status.version), `${status.mode.toUpperCase()}, epoch ${status.epoch}`),
+  ];
+}
+
+function replicaTable({ status, maintenance }: Overview): HTMLElement {
+  const actions = ({ name, state }: ReplicaStatus) => {
+    const resume = button('Resume', 'resume', name);
+    const remove = button('Remove', 'remove', name);
+    if (state === 'draining') return [resume];
+    if (state === 'drained') return [resume, remove];
+    if (state !== 'offline' && state !== 'failed') return [button('Drain', 'drain', name)];
+    return [maintenance.canCopyReplicas && button('Rebuild', 'rebuild', name), remove];
+  };
+  return table(status.replicas, 'No replica has joined. This certifier serves outside stores only.', [
+    { title: 'Name', cell: ({ name }) => h('strong', {}, name) },
+    {
+      title: 'State',
+      cell: ({ state, reason }) => [badge(TONE_OF_STATE[state], state), reason && note(reason)],
+    },
+    { title: 'Lag', class: 'end', cell: (row) => count(Math.max(0, status.version - row.appliedVersion)) },
+    { title: 'Applied', class: 'end optional', cell: (row) => count(row.appliedVersion) },
+    { title: 'Sessions', class: 'end', cell: (row) => count(row.sessions) },
+    { title: 'Read-only', class: 'end optional', cell: (row) => count(row.totals.readOnly) },
+    { title: 'Updates', class: 'end optional', cell: (row) => count(row.totals.updates) },
+    { title: 'Actions', class: 'end', cell: actions },
+  ]);
+}
+
+function forecast(model: Forecast | null): HTMLElement {
+  if (!model) return empty('The estimate needs a little traffic on two replicas or more.');
+  const { replicas, costs, now, withOneMore } = model;
+  const gain = Math.round((withOneMore.speedup / now.speedup - 1) * 100);
+  return stack(
+    h('p', {}, h('span', { class: 'figure' }, `${gain < 0 ? '' : '+'}${gain}%`), ' peak throughput'),
+    facts({
+      [`From ${replicas} to ${replicas + 1} replicas`]: `${now.speedup.toFixed(1)}× → ${withOneMore.speedup.toFixed(1)}×`,
+      'Share of updates': percent(costs.updateShare),
+      'Cost of applying against running': percent(costs.applyMs / costs.executeMs),
+    }),
+    h(
+      'small',
+      {},
+      'A model on the last minute, with a machine for each replica.',
+      withOneMore.limit === 'certifier' && ' The certifier is the limit.',
+    ),
+  );
+}

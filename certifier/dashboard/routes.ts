@@ -1,0 +1,50 @@
+import { createRequire } from 'node:module';
+import { dirname } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import fastifyStatic from '@fastify/static';
+import { z } from 'zod';
+import type { HttpServer } from '../../shared/http/server.js';
+import type { Leader } from '../http/leader.js';
+import type { Overview } from './overview.js';
+import { SAMPLE_INTERVAL_MS, Timeline } from './timeline.js';
+
+const PAGE_FOLDER = fileURLToPath(new URL('./browser/', import.meta.url));
+const UPLOT_FOLDER = dirname(createRequire(import.meta.url).resolve('uplot'));
+const UPLOT_FILES = ['uPlot.iife.min.js', 'uPlot.min.css'];
+
+/** The page and its files hold no data, so they need no token. */
+const FILE_ROUTE = { config: { auth: 'none' }, schema: { hide: true } } as const;
+
+export async function dashboardRoutes(app: HttpServer, leader: Leader): Promise<void> {
+  const timeline = new Timeline();
+  const sampler = setInterval(() => {
+    if (leader.isLeading) timeline.record(Date.now(), leader.admin.status(), leader.admin.certdb());
+  }, SAMPLE_INTERVAL_MS).unref();
+  app.addHook('preClose', async () => clearInterval(sampler));
+
+  app.get(
+    '/dashboard/overview',
+    { schema: { hide: true, querystring: z.object({ since: z.coerce.number().default(0) }) } },
+    async ({ query }): Promise<Overview> => {
+      const { admin, jobs } = leader;
+      return {
+        nowMs: Date.now(),
+        status: admin.status(),
+        certdb: admin.certdb(),
+        conflicts: admin.conflicts(),
+        maintenance: jobs.report(),
+        points: timeline.since(query.since),
+        forecast: timeline.forecast(),
+      };
+    },
+  );
+
+  await app.register(fastifyStatic, { root: PAGE_FOLDER, serve: false });
+  app.get('/', FILE_ROUTE, (_request, reply) => reply.sendFile('index.html'));
+  app.get('/dashboard/:file(^[a-z-]+\\.(?:js|css|svg)$)', FILE_ROUTE, ({ params }, reply) =>
+    reply.sendFile((params as { file: string }).file),
+  );
+  for (const file of UPLOT_FILES) {
+    app.get(`/dashboard/uplot/${file}`, FILE_ROUTE, (_request, reply) => reply.sendFile(file, UPLOT_FOLDER));
+  }
+}

@@ -1,0 +1,36 @@
+import { HttpError } from '../../shared/http/errors.js';
+import type { CertifierAdmin } from '../admin.js';
+import type { Jobs } from '../jobs/model.js';
+
+/** Each gives null while this certifier stands by. */
+export interface CertifierApiOptions {
+  admin(): CertifierAdmin | null;
+  jobs(): Jobs | null;
+}
+
+/** What routes use of the certifier. On a standby each getter throws the 503 to answer with. */
+export class Leader {
+  readonly #options: CertifierApiOptions;
+
+  constructor(options: CertifierApiOptions) {
+    this.#options = options;
+  }
+
+  get isLeading(): boolean {
+    return this.#options.admin() !== null;
+  }
+
+  get admin(): CertifierAdmin {
+    return this.#options.admin() ?? standby();
+  }
+
+  get jobs(): Jobs {
+    return this.#options.jobs() ?? standby();
+  }
+}
+
+function standby(): never {
+  throw new HttpError(503, 'standby', 'this certifier is not the leader', {
+    hint: 'Ask the certifier whose /readyz answers 200, or try again after a takeover.',
+  });
+}

@@ -1,0 +1,51 @@
+import { type Image, parseImage } from '../../../shared/image.js';
+import type { Refresh, RowChanges, Step } from '../../../shared/writeset.js';
+import { publicName } from '../certify/tables.js';
+
+/** A writeset of a million rows is written in pieces of about this size, never built as one string. */
+const PIECE_CHARACTERS = 64 * 1024;
+
+/** One server-sent event, in pieces. */
+export function* formatEvent({ version, id, writeset }: Refresh): Generator<string> {
+  let piece = `id: ${version}\ndata: {"version":${version},"id":${JSON.stringify(publicName(id))},"writeset":[`;
+  let separator = '';
+  for (const step of writeset.steps) {
+    for (const change of changesOf(step)) {
+      piece += separator + JSON.stringify(change);
+      separator = ',';
+      if (piece.length < PIECE_CHARACTERS) continue;
+      yield piece;
+      piece = '';
+    }
+  }
+  yield `${piece}]}\n\n`;
+}
+
+function changesOf(step: Step): Iterable<object> {
+  switch (step.kind) {
+    case 'rows':
+      return rowChanges(step);
+    case 'ddl':
+      // A statement without an origin is our own, and may hold a password verifier.
+      return [{ kind: step.kind, sql: step.origin ? step.sql : null }];
+    case 'maintenance':
+      return [{ kind: step.kind, sql: step.sql }];
+    case 'clear':
+    case 'sequence':
+    case 'members':
+      return [step];
+  }
+}
+
+function* rowChanges({ table: name, columns, deleted, updated, inserted }: RowChanges): Generator<object> {
+  const table = publicName(name);
+  const row = (image: Image) => {
+    const fields = parseImage(image);
+    // The log has no column names for a table that the same transaction altered.
+    if (columns.length === 0) return fields;
+    return Object.fromEntries(columns.map((column, place) => [column.name, fields[place] ?? null]));
+  };
+  for (const image of deleted) yield { kind: 'delete', table, old: row(image) };
+  for (const [before, after] of updated) yield { kind: 'update', table, old: row(before), new: row(after) };
+  for (const image of inserted) yield { kind: 'insert', table, new: row(image) };
+}

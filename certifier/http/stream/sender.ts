@@ -1,0 +1,58 @@
+import { once } from 'node:events';
+import type { ServerResponse } from 'node:http';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+
+/** Proxies drop a connection that is silent for half a minute or more. */
+export const HEARTBEAT_MS = 15_000;
+/** A reader that takes nothing for this long gives up its place. It can resume where it was. */
+export const STALL_TIMEOUT_MS = 60_000;
+
+/** Writes server-sent events no faster than they are read. */
+export class EventSender {
+  readonly #response: ServerResponse;
+  readonly #closed = new AbortController();
+  readonly #heartbeat: NodeJS.Timeout;
+  #insideEvent = false;
+
+  constructor(response: ServerResponse) {
+    this.#response = response;
+    this.#heartbeat = setInterval(() => this.#beat(), HEARTBEAT_MS);
+    response.once('close', () => this.end());
+    response.writeHead(200, { 'content-type': 'text/event-stream', 'x-accel-buffering': 'no' });
+    this.#beat();
+  }
+
+  /** Aborts when the stream has ended, from either side. */
+  get signal(): AbortSignal {
+    return this.#closed.signal;
+  }
+
+  /** Rejects once the stream has ended. */
+  async send(pieces: Iterable<string>): Promise<void> {
+    this.#insideEvent = true;
+    for (const piece of pieces) {
+      this.signal.throwIfAborted();
+      if (!this.#response.write(piece)) await this.#drained();
+    }
+    this.#insideEvent = false;
+  }
+
+  end(): void {
+    clearInterval(this.#heartbeat);
+    this.#closed.abort();
+    // Half of an event must not look like a stream that ended well.
+    if (this.#insideEvent) this.#response.destroy();
+    else this.#response.end();
+  }
+
+  #beat(): void {
+    if (!this.#insideEvent) this.#response.write(':\n\n');
+  }
+
+  async #drained(): Promise<void> {
+    const stalled = setTimeout(() => this.end(), STALL_TIMEOUT_MS);
+    await once(this.#response, 'drain', { signal: this.signal }).finally(() => clearTimeout(stalled));
+    // A fast local reader drains at once, and would otherwise keep commits from their turn.
+    await nextTurn();
+  }
+}
