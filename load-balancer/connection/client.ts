@@ -1,0 +1,11 @@
+import type { Frame } from '../../shared/wire/frames.js';
+
+/** The far end of a connection: a socket, or an HTTP request that is served in memory. */
+export interface Client {
+  /** After `false`, the client calls `Connection.clientDrained` once it has caught up. */
+  write(frames: readonly Frame[]): boolean;
+  /** Stops reading from the client, or goes on. */
+  setPaused(paused: boolean): void;
+  /** Called once, after the last write. */
+  end(): void;
+}

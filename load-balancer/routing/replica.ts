@@ -1,0 +1,38 @@
+import type { ReplicaView } from '../../shared/links/certifier-link.js';
+
+/** A slow replica gets about this many times less work than each of the others. */
+export const SLOW_FACTOR = 4;
+
+/** One member of the cluster, with what this balancer has placed on it. */
+export class Replica {
+  readonly name: string;
+  view: ReplicaView;
+  /** Whether sessions that are already there may start transactions. */
+  keepsSessions = false;
+  /** Ticks for which the view has said `offline`. */
+  offlineTicks = 0;
+  /** Ticks for which it stays a last resort, after it failed a session that the view says it can serve. */
+  suspectTicks = 0;
+  /** Connections that are here, or on their way. */
+  connections = 0;
+  /** Those of them that are in a transaction. */
+  busy = 0;
+  /** A moving average of `busy`. */
+  load = 0;
+  /** Where the next free connection that starts a transaction here should go, to even out the load. */
+  shedTo: Replica | null = null;
+
+  constructor(view: ReplicaView) {
+    this.name = view.name;
+    this.view = view;
+  }
+
+  get serving(): boolean {
+    return this.view.state === 'serving';
+  }
+
+  /** What one more unit of work would cost on top of `work`. */
+  cost(work: number): number {
+    return (work + 1) * (this.view.slow ? SLOW_FACTOR : 1);
+  }
+}

@@ -1,0 +1,145 @@
+import { LRUCache } from 'lru-cache';
+import type { AgentLink, SessionState } from '../../shared/links/agent-link.js';
+import type { ClusterView, ReplicaView } from '../../shared/links/certifier-link.js';
+import { cheapest, evenOut, homeOfLane, shed } from './policies.js';
+import { Replica, SLOW_FACTOR } from './replica.js';
+
+export const ROUTINGS = ['least-busy', 'round-robin'] as const;
+export type Routing = (typeof ROUTINGS)[number];
+
+/** How often the owner calls `tick`. */
+export const TICK_MS = 100;
+/** A new certifier calls every replica offline until its agent has rejoined. Sessions sit that out. */
+const OFFLINE_GRACE_TICKS = 10_000 / TICK_MS;
+/** Long enough for the view to report a replica that has just died. */
+const SUSPECT_TICKS = 1000 / TICK_MS;
+/** Clients choose lane names, so the homes that are remembered need a bound. */
+const MAX_LANE_HOMES = 4096;
+
+/** Decides where transactions run. It has no clock and does no I/O. */
+export class Router {
+  readonly #routing: Routing;
+  readonly #agentFor: (replica: ReplicaView) => AgentLink | undefined;
+  readonly #laneHomes = new LRUCache<string, Replica>({ max: MAX_LANE_HOMES });
+  #replicas = new Map<string, Replica>();
+  #serving: readonly Replica[] = [];
+  /** Those that serve and are not suspect. */
+  #trusted: readonly Replica[] = [];
+  /** One round of round robin, in which a slow replica has fewer turns. */
+  #round: readonly Replica[] = [];
+  #turn = 0;
+
+  constructor(routing: Routing, agentFor: (replica: ReplicaView) => AgentLink | undefined) {
+    this.#routing = routing;
+    this.#agentFor = agentFor;
+  }
+
+  get replicas(): readonly Replica[] {
+    return [...this.#replicas.values()];
+  }
+
+  get anyServing(): boolean {
+    return this.#serving.length > 0;
+  }
+
+  get anyTrusted(): boolean {
+    return this.#trusted.length > 0;
+  }
+
+  named(name: string): Replica | undefined {
+    return this.#replicas.get(name);
+  }
+
+  agentOf(replica: Replica): AgentLink | undefined {
+    return this.#agentFor(replica.view);
+  }
+
+  update(cluster: ClusterView): void {
+    const before = this.#replicas;
+    this.#replicas = new Map();
+    for (const view of cluster.replicas) {
+      const replica = before.get(view.name) ?? new Replica(view);
+      before.delete(view.name);
+      replica.view = view;
+      if (view.state !== 'offline') replica.offlineTicks = 0;
+      this.#replicas.set(view.name, replica);
+    }
+    for (const removed of before.values()) {
+      removed.view = { ...removed.view, state: 'drained' };
+      removed.keepsSessions = false;
+    }
+    this.#classify();
+  }
+
+  tick(): void {
+    let changed = false;
+    for (const replica of this.#replicas.values()) {
+      if (replica.view.state === 'offline' && ++replica.offlineTicks === OFFLINE_GRACE_TICKS) changed = true;
+      if (replica.suspectTicks > 0 && --replica.suspectTicks === 0) changed = true;
+    }
+    if (changed) this.#classify();
+    if (this.#routing === 'least-busy') evenOut(this.#trusted);
+  }
+
+  suspect(replica: Replica): void {
+    const known = replica.suspectTicks > 0;
+    replica.suspectTicks = SUSPECT_TICKS;
+    if (!known) this.#classify();
+  }
+
+  /** Where a connection on `current` had best run its next transaction; null when it must not be there. */
+  route(current: Replica, { settings, mobility, channels }: SessionState): Replica | null {
+    if (mobility === 'bound') return current;
+    if (!current.keepsSessions) return null;
+    if (settings.replica !== null) return settings.replica === current.name ? current : null;
+    // A listener that moved could miss a notification, or get one twice.
+    if (mobility === 'reluctant' || channels.length > 0 || !current.serving) return current;
+    if (settings.lanes.length > 0) return this.#homeOf(settings.lanes) ?? current;
+    if (this.#routing === 'round-robin') return this.#round[this.#turn++ % this.#round.length] ?? current;
+    if (current.shedTo) return shed(current, current.shedTo);
+    if (!current.view.slow) return current;
+    const idlest = cheapest(this.#trusted, (replica) => replica.cost(replica.busy));
+    return idlest && !idlest.view.slow && idlest.cost(idlest.busy) < current.cost(current.busy)
+      ? idlest
+      : current;
+  }
+
+  /** The serving replica, outside `tried`, that has most room for one more connection. */
+  choose(tried: ReadonlySet<Replica>): Replica | undefined {
+    const untried = (replicas: readonly Replica[]) => replicas.filter((replica) => !tried.has(replica));
+    const trusted = untried(this.#trusted);
+    const candidates = trusted.length > 0 ? trusted : untried(this.#serving);
+    const fewest = cheapest(candidates, (replica) => replica.cost(replica.connections));
+    // Among equals, the one that has been least busy.
+    return cheapest(
+      candidates.filter((replica) => replica.cost(replica.connections) === fewest?.cost(fewest.connections)),
+      (replica) => replica.load,
+    );
+  }
+
+  /** The first lane by name stands for all, in whatever order a client lists them. */
+  #homeOf(lanes: readonly string[]): Replica | undefined {
+    const [lane = ''] = lanes.toSorted();
+    let home = this.#laneHomes.get(lane);
+    if (!home) {
+      home = homeOfLane(lane, this.#trusted);
+      this.#laneHomes.set(lane, home);
+    }
+    return home;
+  }
+
+  #classify(): void {
+    const { replicas } = this;
+    this.#serving = replicas.filter((replica) => replica.serving);
+    this.#trusted = this.#serving.filter((replica) => replica.suspectTicks === 0);
+    this.#round = Array.from({ length: SLOW_FACTOR }, (_, pass) =>
+      this.#trusted.filter((replica) => pass === 0 || !replica.view.slow),
+    ).flat();
+    this.#laneHomes.clear();
+    for (const replica of replicas) {
+      const excused = replica.offlineTicks < OFFLINE_GRACE_TICKS || !this.anyServing;
+      replica.keepsSessions = replica.serving || (replica.view.state === 'offline' && excused);
+      replica.shedTo = null;
+    }
+  }
+}
