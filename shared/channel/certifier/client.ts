@@ -173,6 +173,7 @@ class Client implements CertifierClient {
       },
       refresh: (seat, entries) => this.#members.get(seat)?.refresh(entries),
       view: (seat, view) => this.#ports.get(seat)?.view(view),
+      reportAt: (seat, version) => this.#ports.get(seat)?.reportAt?.(version),
       expelled: (seat, error) => this.#members.get(seat)?.expel(decodeError(error)),
       receive: async (seat, message) => {
         if (!this.#members.get(seat)?.isRepeat(message)) await port(seat).receive(message);

@@ -28,7 +28,7 @@ export interface CertifierApi
 }
 
 /** What the certifier sends. */
-export interface FollowerApi extends Seated<Omit<ReplicaPort, 'rejoined' | 'expelled'>> {
+export interface FollowerApi extends Seated<Omit<Required<ReplicaPort>, 'rejoined' | 'expelled'>> {
   expelled(seat: Seat, error: WireError): void;
   watched(view: ClusterView): void;
 }

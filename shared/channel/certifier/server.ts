@@ -70,10 +70,11 @@ function serveFollower(channel: Channel, link: CertifierLink, { logger }: Server
   });
 }
 
-function remotePort(rpc: Rpc<FollowerApi>, seat: Seat): ReplicaPort {
+function remotePort(rpc: Rpc<FollowerApi>, seat: Seat): Required<ReplicaPort> {
   return {
     refresh: (entries) => rpc.note('refresh', seat, entries),
     view: (view) => rpc.note('view', seat, view),
+    reportAt: (version) => rpc.note('reportAt', seat, version),
     receive: (message) => rpc.call('receive', seat, message),
     expelled: (error) => rpc.note('expelled', seat, encodeError(error)),
     // Only the agent's end can know that it has joined before.
