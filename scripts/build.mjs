@@ -34,13 +34,15 @@ function hasSource(file) {
 
 const compiled = fs.mkdtempSync(join(tmpdir(), 'onecopy-build-'));
 const tsc = join(dirname(createRequire(import.meta.url).resolve('typescript/package.json')), 'bin/tsc');
-const flags = ['--project', root, '--outDir', compiled, ...process.argv.slice(2)];
-const { status } = spawnSync(process.execPath, [tsc, ...flags], { stdio: 'inherit' });
+const failed = ['certifier/dashboard/browser', '.'].filter((project) => {
+  const flags = ['--project', join(root, project), '--outDir', compiled];
+  return spawnSync(process.execPath, [tsc, ...flags], { stdio: 'inherit' }).status !== 0;
+});
 
 for (const file of filesUnder(compiled)) publish(file, compiled);
 for (const file of sources.flatMap((source) => filesUnder(join(root, source)))) {
-  if (!/\.(ts|md)$/.test(file)) publish(file, root);
+  if (!/\.(ts|js|md)$|tsconfig\.json$/.test(file)) publish(file, root);
 }
 for (const file of filesUnder(dist)) if (!hasSource(file)) fs.rmSync(file, { force: true });
 fs.rmSync(compiled, { recursive: true });
-process.exitCode = status ?? 1;
+process.exitCode = failed.length > 0 ? 1 : 0;

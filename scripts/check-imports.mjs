@@ -12,7 +12,9 @@ const RELATIVE_IMPORT = /\b(?:from|import|require)\s*\(?\s*['"](\.[^'"]*)['"]/g;
 
 const root = resolve(process.argv[2] ?? '.');
 for (const [folder, allowed] of Object.entries(ALLOWED)) {
-  const files = readdirSync(join(root, folder), { recursive: true }).filter((name) => /\.m?[jt]s$/.test(name));
+  const files = readdirSync(join(root, folder), { recursive: true }).filter((name) =>
+    /\.m?[jt]s$/.test(name),
+  );
   for (const file of files.map((name) => join(folder, name))) {
     for (const [, target] of readFileSync(join(root, file), 'utf8').matchAll(RELATIVE_IMPORT)) {
       const [top] = relative(root, resolve(root, dirname(file), target)).split(sep);

@@ -1,0 +1,105 @@
+import type { ClusterStatus, Verification } from '../../certifier/admin.js';
+import { OperatorError } from '../../shared/errors.js';
+import { defineCommand, type Settings } from '../config/command.js';
+import { data, httpUrls, postgresUrl, tlsCa, token } from '../config/settings.js';
+import * as parse from '../config/values.js';
+import { addBetweenServers, addByJob } from '../operate/add-replica.js';
+import { ApiClient } from '../operate/api-client.js';
+import { formatStatus, formatVerification } from '../operate/report.js';
+
+/** The command did its work, and found the cluster at fault. Failing to do the work is 1. */
+const UNHEALTHY = 2;
+
+const settings = {
+  data: { ...data, help: 'the data folder of a cluster on this machine' },
+  url: { argument: 'urls', parse: httpUrls, help: "the certifiers' HTTP addresses, in place of --data" },
+  tlsCa,
+  json: { default: 'false', parse: parse.boolean, help: 'print JSON' },
+  token: { ...token, help: `${token.help}, for --url` },
+} as const satisfies Settings;
+
+function print(json: boolean, result: object, text: string): void {
+  process.stdout.write(`${json ? JSON.stringify(result, null, 2) : text}\n`);
+}
+
+export const statusCommand = defineCommand({
+  usage: 'status',
+  summary: 'Show the replicas; exit with 2 if there are some and none serves',
+  settings,
+  async run(values) {
+    const status = await new ApiClient(values).status();
+    print(values.json, status, formatStatus(status));
+    const { replicas } = status;
+    return replicas.length === 0 || replicas.some(({ state }) => state === 'serving') ? 0 : UNHEALTHY;
+  },
+});
+
+export const verifyCommand = defineCommand({
+  usage: 'verify',
+  summary: 'Compare schema and rows on all replicas; exit with 2 unless they are identical',
+  settings,
+  async run(values) {
+    const verification = await new ApiClient(values).request<Verification>('POST', '/v1/verify');
+    print(values.json, verification, formatVerification(verification));
+    return verification.ok ? 0 : UNHEALTHY;
+  },
+});
+
+const addReplicaCommand = defineCommand({
+  usage: 'add [name]',
+  summary: 'Copy a serving replica to a new one, or over one that is out of service',
+  settings: {
+    ...settings,
+    from: {
+      argument: 'url',
+      parse: postgresUrl,
+      help: "outside `up`: a serving replica's database, as a superuser",
+    },
+    to: {
+      argument: 'url',
+      parse: postgresUrl,
+      help: "outside `up`: the new server's database, as a superuser",
+    },
+    pgBin: { argument: 'dir', parse: parse.path, help: 'the folder of pg_dump and pg_restore, for --from' },
+  },
+  async run(values, [name]) {
+    const { from: source, to: target, pgBin, json } = values;
+    const api = new ApiClient(values);
+    if (!source && !target) {
+      const replica = await addByJob(api, name);
+      print(json, { name: replica, state: 'serving' }, `${replica} is serving`);
+      return 0;
+    }
+    if (!source || !target || !name)
+      throw new OperatorError('a copy between servers needs a name, --from and --to');
+    const { version, warnings } = await addBetweenServers(api, name, { source, target, pgBin });
+    const next = `copied version ${version}; start "onecopy agent --name ${name}" on the new server within 15 minutes`;
+    print(
+      json,
+      { name, version, warnings },
+      [...warnings.map((warning) => `warning: ${warning}`), next].join('\n'),
+    );
+    return 0;
+  },
+});
+
+function changeCommand(verb: string, summary: string, method: string, suffix: string) {
+  return defineCommand({
+    usage: `${verb} <name>`,
+    summary,
+    settings,
+    async run(values, [name = '']) {
+      const path = `/v1/replicas/${encodeURIComponent(name)}${suffix}`;
+      const status = await new ApiClient(values).request<ClusterStatus>(method, path);
+      print(values.json, status, formatStatus(status));
+      return 0;
+    },
+  });
+}
+
+export const replicaCommands = [
+  addReplicaCommand,
+  changeCommand('drain', 'Take a replica out of service once its transactions end', 'POST', '/drain'),
+  changeCommand('resume', 'Put a drained replica back in service', 'POST', '/resume'),
+  changeCommand('remove', 'Remove a replica; under `up`, delete its data too', 'DELETE', ''),
+];

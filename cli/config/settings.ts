@@ -1,0 +1,169 @@
+import { DEFAULT_LIMITS } from '../../load-balancer/limits.js';
+import type { Settings, ValuesOf } from './command.js';
+import * as parse from './values.js';
+
+/** Each replica of `up` is a whole PostgreSQL server on one machine. */
+const MAX_LOCAL_REPLICAS = 16;
+
+export const postgresUrl = parse.url('postgres', 'postgresql');
+export const httpUrls = parse.listOf(parse.url('http', 'https'));
+
+export const data = {
+  argument: 'dir',
+  default: '.onecopy',
+  parse: parse.path,
+  help: 'the data folder',
+} as const;
+export const token = { secret: true, parse: parse.token, help: 'the bearer token of the HTTP API' } as const;
+export const tlsCa = {
+  argument: 'file',
+  parse: parse.pemFile,
+  help: 'the certificates to trust for https:// URLs',
+} as const;
+
+const clusterToken = {
+  ...token,
+  required: true,
+  help: 'the secret that all components share, and the bearer token',
+} as const;
+
+function listener<const Port extends string>(httpPort: Port) {
+  return {
+    host: { argument: 'address', default: '127.0.0.1', parse: parse.host, help: 'the address to listen on' },
+    httpPort: {
+      argument: 'port',
+      default: httpPort,
+      parse: parse.port,
+      help: 'the HTTP port; 0 picks a free one',
+    },
+    tlsCert: { argument: 'file', parse: parse.pemFile, help: 'serve TLS with this certificate chain' },
+    tlsKey: { argument: 'file', parse: parse.pemFile, help: 'the private key of --tls-cert' },
+    logLevel: {
+      argument: 'level',
+      default: 'warn',
+      parse: parse.oneOf('debug', 'info', 'warn', 'error', 'silent'),
+      help: 'debug, info, warn, error or silent',
+    },
+  } as const satisfies Settings;
+}
+
+const certifying = {
+  certification: {
+    argument: 'mode',
+    default: 'sgsi',
+    parse: parse.oneOf('sgsi', 'rssi'),
+    help: 'sgsi or rssi',
+  },
+  redis: {
+    argument: 'url',
+    parse: parse.url('redis', 'rediss'),
+    help: 'queue maintenance jobs in this Redis',
+  },
+} as const satisfies Settings;
+
+const replicating = {
+  maxWriteset: {
+    argument: 'size',
+    default: '512MB',
+    parse: parse.bytes,
+    help: 'the most that one transaction may change',
+  },
+} as const satisfies Settings;
+
+const balancing = {
+  port: { argument: 'port', default: '6432', parse: parse.port, help: 'the SQL port; 0 picks a free one' },
+  routing: {
+    argument: 'policy',
+    default: 'least-busy',
+    parse: parse.oneOf('least-busy', 'round-robin'),
+    help: 'least-busy or round-robin',
+  },
+  maxConnections: {
+    argument: 'count',
+    default: String(DEFAULT_LIMITS.maxConnections),
+    parse: parse.integer(1, 100_000),
+    help: 'the most SQL clients at once',
+  },
+  loginTimeout: {
+    argument: 'time',
+    default: `${DEFAULT_LIMITS.loginTimeoutMs / 1000}s`,
+    parse: parse.milliseconds,
+    help: 'how long a SQL client may take to log in',
+  },
+} as const satisfies Settings;
+
+const following = {
+  certifier: {
+    argument: 'urls',
+    required: true,
+    parse: httpUrls,
+    help: "the certifiers' HTTP addresses, comma-separated",
+  },
+  tlsCa,
+  token: clusterToken,
+} as const satisfies Settings;
+
+export const upSettings = {
+  replicas: {
+    argument: 'count',
+    default: '3',
+    parse: parse.integer(1, MAX_LOCAL_REPLICAS),
+    help: 'how many replicas a new cluster gets',
+  },
+  data,
+  pgBin: { argument: 'dir', parse: parse.path, help: 'use this PostgreSQL in place of the embedded one' },
+  ...balancing,
+  ...listener('6480'),
+  ...certifying,
+  ...replicating,
+  password: {
+    secret: true,
+    parse: parse.password,
+    help: 'the password of user postgres (default: generated once)',
+  },
+  token: { ...token, help: `${token.help} (default: generated once)` },
+} as const satisfies Settings;
+
+export const certifierSettings = {
+  data: { ...data, help: 'the folder of the log, unless --log is given' },
+  log: {
+    argument: 'url',
+    parse: postgresUrl,
+    help: 'keep the log in this PostgreSQL database, and allow standbys',
+  },
+  ...listener('6480'),
+  ...certifying,
+  token: clusterToken,
+} as const satisfies Settings;
+
+export const agentSettings = {
+  name: { argument: 'name', required: true, parse: parse.replicaName, help: "this replica's name" },
+  postgres: {
+    argument: 'url',
+    required: true,
+    parse: postgresUrl,
+    help: 'the replicated database, as a superuser',
+  },
+  ...following,
+  advertise: {
+    argument: 'url',
+    parse: parse.url('http', 'https'),
+    help: 'where balancers reach this agent (default: where it listens)',
+  },
+  ...listener('6481'),
+  ...replicating,
+} as const satisfies Settings;
+
+export const balancerSettings = {
+  ...following,
+  ...balancing,
+  ...listener('6482'),
+} as const satisfies Settings;
+
+export type ListenerValues = ValuesOf<ReturnType<typeof listener>>;
+export type BalancingValues = ValuesOf<typeof balancing> & ListenerValues;
+export type FollowingValues = ValuesOf<typeof following>;
+export type UpValues = ValuesOf<typeof upSettings>;
+export type CertifierValues = ValuesOf<typeof certifierSettings>;
+export type AgentValues = ValuesOf<typeof agentSettings>;
+export type BalancerValues = ValuesOf<typeof balancerSettings>;

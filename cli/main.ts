@@ -1,0 +1,50 @@
+#!/usr/bin/env node
+import { createRequire } from 'node:module';
+import { Command } from 'commander';
+import { OperatorError } from '../shared/errors.js';
+import { replicaCommands, statusCommand, verifyCommand } from './commands/operate.js';
+import { agentCommand, balancerCommand, certifierCommand, upCommand } from './commands/serve.js';
+import { addCommand } from './config/command.js';
+
+const { description, version } = createRequire(import.meta.url)('../../package.json');
+
+function oneLine(message: string): string {
+  return `onecopy: ${message
+    .trim()
+    .replace(/^error: /, '')
+    .replace(/\s*\n\s*/g, ' ')}\n`;
+}
+
+/** Waits for the output, which `process.exit` would cut short on a pipe. */
+function exit(code: number): void {
+  process.stdout.write('', () => process.stderr.write('', () => process.exit(code)));
+}
+
+// A reader that has seen enough, such as `head`, is no reason to stop a database.
+for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+
+const program = new Command('onecopy')
+  .description(description)
+  .version(version)
+  .configureOutput({ outputError: (message, write) => write(oneLine(message)) });
+for (const command of [
+  upCommand,
+  certifierCommand,
+  agentCommand,
+  balancerCommand,
+  statusCommand,
+  verifyCommand,
+]) {
+  addCommand(program, command, exit);
+}
+const replica = program.command('replica').description('Add, drain, resume or remove a replica');
+for (const command of replicaCommands) addCommand(replica, command, exit);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof OperatorError) process.stderr.write(oneLine(error.message));
+  // Only the stack: the other fields of a database error may quote rows.
+  else process.stderr.write(`onecopy: ${error instanceof Error ? error.stack : error}\n`);
+  exit(1);
+}

@@ -1,0 +1,70 @@
+import { hostname } from 'node:os';
+import pg from 'pg';
+import { type Agent, startAgent } from '../../replica-agent/agent.js';
+import type { ServerAddress } from '../../replica-agent/options.js';
+import { acceptAgentLinks } from '../../shared/channel/agent/server.js';
+import { messageOf, OperatorError } from '../../shared/errors.js';
+import { createHttpServer } from '../../shared/http/server.js';
+import type { ReplicaState } from '../../shared/links/certifier-link.js';
+import type { AgentValues } from '../config/settings.js';
+import type { Lifetime } from '../process/lifetime.js';
+import { announce, isWildcard, listenHttp, tlsOf } from '../process/listen.js';
+import { linkToCertifier } from './certifier-link.js';
+
+/** `onecopy agent`: joins one PostgreSQL server to the cluster, and serves it to balancers. */
+export async function start(values: AgentValues, lifetime: Lifetime): Promise<void> {
+  const { logger } = lifetime;
+  const { name, token } = values;
+  const server = serverAddress(values.postgres);
+  let agent: Agent | null = null;
+  let state: ReplicaState | undefined;
+
+  const whyNotReady = () =>
+    agent && state === 'serving' ? null : `the replica is ${agent ? state : 'starting'}`;
+  const app = await createHttpServer({ logger, token, tls: tlsOf(values), whyNotReady });
+  const url = new URL(await listenHttp(app, values, lifetime));
+  if (isWildcard(values.host)) url.hostname = hostname();
+  const address = values.advertise ?? url.origin;
+  const links = acceptAgentLinks(app.server, () => agent, { token, logger });
+  lifetime.defer(() => links.close());
+
+  const certifier = linkToCertifier(values, lifetime);
+  await lifetime.race(certifier.reached);
+  certifier.watch(({ replicas }) => {
+    const before = state;
+    state = replicas.find((replica) => replica.name === name)?.state;
+    if (before && !state) lifetime.fail(new OperatorError(`replica ${name} was removed from the cluster`));
+  });
+  const behind = `replica ${name} is behind the log; copy it afresh with "onecopy replica add --from URL --to URL"`;
+  const onBehindLog = () => lifetime.fail(new OperatorError(behind));
+  const started = await startAgent({
+    name,
+    server,
+    address,
+    certifier,
+    logger,
+    maxWritesetBytes: values.maxWriteset,
+    onBehindLog,
+  });
+  agent = started;
+  lifetime.defer(() => started.stop());
+  announce({ agent: address });
+}
+
+/** As for any PostgreSQL client, what the URL leaves out comes from variables such as PGPASSWORD. */
+function serverAddress(connectionString: string): ServerAddress {
+  try {
+    const { host, port, user, password, database, ssl } = new pg.Client({ connectionString });
+    const tls = ssl ? (typeof ssl === 'object' ? ssl : {}) : undefined;
+    return {
+      host,
+      port,
+      user: user ?? 'postgres',
+      password: password ?? '',
+      database: database ?? 'postgres',
+      tls,
+    };
+  } catch (error) {
+    throw new OperatorError(`--postgres cannot be used: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,12 @@
+import { type CertifierClient, connectCertifier } from '../../shared/channel/certifier/client.js';
+import type { FollowingValues } from '../config/settings.js';
+import type { Lifetime } from '../process/lifetime.js';
+
+/** It keeps trying until a certifier answers, but one that refuses our token or protocol ends the process. */
+export function linkToCertifier(values: FollowingValues, lifetime: Lifetime): CertifierClient {
+  const { certifier: urls, token, tlsCa: ca } = values;
+  const link = connectCertifier({ urls, token, ca, logger: lifetime.logger });
+  link.reached.catch((error) => lifetime.fail(error));
+  lifetime.defer(() => link.close());
+  return link;
+}

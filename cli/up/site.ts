@@ -1,0 +1,9 @@
+import type { Runtime } from '../embedded/runtime.js';
+import type { Directories } from './directories.js';
+
+/** Where `onecopy up` keeps and runs its PostgreSQL servers. */
+export interface Site {
+  readonly runtime: Runtime;
+  readonly directories: Directories;
+  readonly agentPassword: string;
+}
