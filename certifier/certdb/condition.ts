@@ -1,0 +1,103 @@
+import { MAX_PREDICATE_DEPTH, MAX_PREDICATE_VALUES, type Predicate } from '../../shared/readset.js';
+import type { SortKey } from '../../shared/values.js';
+import type { Column } from '../../shared/writeset.js';
+import { checkedKey, placeholders } from './tuple.js';
+
+type Leaf = Extract<Predicate, { column: number }>;
+
+/** A flat chain of terms is as deep as it is long, and SQLite allows a depth of 1000. */
+const MAX_CHAIN = 8;
+
+/** A predicate as parameterised SQL over the columns `c0`, `c1`, and so on. */
+export class Condition {
+  readonly sql: string;
+  readonly values: SortKey[] = [];
+  /** Part of the predicate became TRUE, so a change to any column might move a row in or out. */
+  widened = false;
+  readonly #columns: readonly Column[];
+  readonly #qualifier: string;
+  #budget = MAX_PREDICATE_VALUES;
+
+  constructor(predicate: Predicate, columns: readonly Column[], qualifier = '') {
+    this.#columns = columns;
+    this.#qualifier = qualifier;
+    this.sql = this.#compile(predicate, 0);
+  }
+
+  #compile(predicate: Predicate, depth: number): string {
+    switch (predicate.kind) {
+      case 'true':
+        return '1';
+      case 'false':
+        return '0';
+      case 'and':
+      case 'or': {
+        const { terms, kind } = predicate;
+        if (terms.length === 0) return kind === 'and' ? '1' : '0';
+        if (depth >= MAX_PREDICATE_DEPTH || terms.length > this.#budget) return this.#widen();
+        const compiled = terms.map((term) => this.#compile(term, depth + 1));
+        return combine(compiled, kind === 'and' ? ' AND ' : ' OR ');
+      }
+      default:
+        return this.#leaf(predicate);
+    }
+  }
+
+  #leaf(leaf: Leaf): string {
+    const kind = this.#columns[leaf.column]?.kind;
+    const cost = leaf.kind === 'in' ? leaf.values.length : 1;
+    if (kind === undefined || cost > this.#budget) return this.#widen();
+    this.#budget -= cost;
+    const column = `${this.#qualifier}c${leaf.column}`;
+    if (leaf.kind === 'null') return leaf.negated ? `${column} NOTNULL` : `${column} ISNULL`;
+    if (kind === 'opaque') return this.#widen();
+    if (leaf.kind === 'compare') {
+      const key = checkedKey(kind, leaf.value);
+      if (key === undefined) return this.#widen();
+      this.values.push(key);
+      return `${column}${leaf.op}?`;
+    }
+    if (cost === 0) return leaf.negated ? `${column} NOTNULL` : '0';
+    const keys = leaf.values.map((value) => checkedKey(kind, value));
+    if (keys.includes(undefined)) return this.#widen();
+    // Repeating values up to a power of two lets lists of many lengths share a few queries.
+    const padded = 2 ** Math.ceil(Math.log2(cost));
+    for (let at = 0; at < padded; at += 1) this.values.push(keys[at % cost] as SortKey);
+    return `${column} ${leaf.negated ? 'NOT IN' : 'IN'} ${placeholders(padded)}`;
+  }
+
+  #widen(): string {
+    this.widened = true;
+    return '1';
+  }
+}
+
+export function combine(terms: readonly string[], operator: ' AND ' | ' OR '): string {
+  if (terms.length <= MAX_CHAIN) return `(${terms.join(operator)})`;
+  const half = terms.length >> 1;
+  return `(${combine(terms.slice(0, half), operator)}${operator}${combine(terms.slice(half), operator)})`;
+}
+
+export interface Seek {
+  readonly column: number;
+  readonly point: boolean;
+}
+
+/** A column that bounds every row of the predicate, so that an index on it could find them. */
+export function seekOf(predicate: Predicate, depth = 0): Seek | null {
+  switch (predicate.kind) {
+    case 'compare':
+      return predicate.op === '<>' ? null : { column: predicate.column, point: predicate.op === '=' };
+    case 'in':
+      return predicate.negated || predicate.values.length === 0
+        ? null
+        : { column: predicate.column, point: true };
+    case 'and': {
+      if (depth >= MAX_PREDICATE_DEPTH) return null;
+      const seeks = predicate.terms.map((term) => seekOf(term, depth + 1));
+      return seeks.find((seek) => seek?.point) ?? seeks.find((seek) => seek !== null) ?? null;
+    }
+    default:
+      return null;
+  }
+}

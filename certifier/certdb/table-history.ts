@@ -1,0 +1,107 @@
+import type { Read } from '../../shared/readset.js';
+import type { RowChanges, Version } from '../../shared/writeset.js';
+import { imageBytes, keyBytes, tupleCount } from './bulk.js';
+import type { Engine } from './engine.js';
+import { Relation } from './relation.js';
+import { Timeline } from './timeline.js';
+import { sameKinds, TUPLE_OVERHEAD_BYTES } from './tuple.js';
+
+/** A key's string header, its place in the map and in its version's list. */
+const KEY_OVERHEAD_BYTES = 72;
+/** What one version costs in the timelines and lists of a table that it touches. */
+const VERSION_OVERHEAD_BYTES = 64;
+
+/** All that happened to one name since the horizon. A version of 0 means never. */
+export class TableHistory {
+  alteredAt: Version = 0;
+  /** The last version that did anything here: a snapshot from then on needs no further look. */
+  changedAt: Version = 0;
+  relation: Relation | null = null;
+  readonly bytes = new Timeline();
+  readonly #engine: Engine;
+  /** The versions that changed more than is worth keeping, oldest first. */
+  #wholeChanges: Version[] = [];
+  readonly #marks = new Map<string, Version>();
+  #marksByVersion: { readonly version: Version; readonly keys: readonly string[] }[] = [];
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+  }
+
+  get wholeChangedAt(): Version {
+    return this.#wholeChanges.at(-1) ?? 0;
+  }
+
+  /** No older snapshot can use this name any more, so its past is of no use. */
+  alter(version: Version): void {
+    this.alteredAt = version;
+    this.dropRelation();
+    this.#marks.clear();
+    this.#marksByVersion = [];
+    this.bytes.forget(version);
+    this.changeWhole(version);
+  }
+
+  changeWhole(version: Version): void {
+    if (this.wholeChangedAt !== version) this.#wholeChanges.push(version);
+    this.#touch(version, 0);
+  }
+
+  addRows(version: Version, changes: RowChanges): void {
+    if (changes.columns.length === 0) {
+      this.changeWhole(version);
+      return;
+    }
+    // Columns change only with an alteration. If nobody declared one, it happened all the same.
+    if (this.relation && !sameKinds(this.relation.columns, changes.columns)) this.alter(version);
+    this.relation ??= new Relation(this.#engine, changes.columns);
+    if (!this.relation.record(version, changes)) this.changeWhole(version);
+    this.#touch(version, imageBytes(changes) + tupleCount(changes) * TUPLE_OVERHEAD_BYTES);
+  }
+
+  addMarks(version: Version, keys: readonly string[]): void {
+    for (const key of keys) this.#marks.set(key, version);
+    this.#marksByVersion.push({ version, keys });
+    this.#touch(version, keyBytes(keys) + keys.length * KEY_OVERHEAD_BYTES);
+  }
+
+  readWinner(read: Read, snapshot: Version): Version {
+    if (this.changedAt <= snapshot || read.where.kind === 'false') return 0;
+    if (this.wholeChangedAt > snapshot) return this.wholeChangedAt;
+    return this.relation?.winner(read, snapshot) ?? 0;
+  }
+
+  readWinners(read: Read, snapshot: Version): Version[] {
+    if (this.changedAt <= snapshot || read.where.kind === 'false') return [];
+    const whole = this.#wholeChanges.filter((version) => version > snapshot);
+    return whole.concat(this.relation?.winners(read, snapshot) ?? []);
+  }
+
+  markedAt(key: string): Version {
+    return Math.max(this.#marks.get(key) ?? 0, this.wholeChangedAt);
+  }
+
+  forget(upTo: Version): void {
+    if (this.bytes.heldUpTo(upTo) === 0) return;
+    this.bytes.forget(upTo);
+    this.relation?.forget(upTo);
+    this.#wholeChanges = this.#wholeChanges.filter((version) => version > upTo);
+    let count = 0;
+    for (const { version, keys } of this.#marksByVersion) {
+      if (version > upTo) break;
+      count += 1;
+      for (const key of keys) if (this.#marks.get(key) === version) this.#marks.delete(key);
+    }
+    this.#marksByVersion.splice(0, count);
+  }
+
+  dropRelation(): void {
+    this.relation?.drop();
+    this.relation = null;
+  }
+
+  #touch(version: Version, bytes: number): void {
+    this.changedAt = version;
+    this.bytes.add(version, bytes + VERSION_OVERHEAD_BYTES);
+  }
+}

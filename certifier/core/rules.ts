@@ -1,0 +1,53 @@
+import type { CertificationRequest } from '../../shared/certification.js';
+import type { Read } from '../../shared/readset.js';
+import type { TableKeys, Version } from '../../shared/writeset.js';
+import type { CertDb } from '../certdb/certdb.js';
+import type { Conflict } from './conflict.js';
+import { namesOf, writtenTables } from './footprint.js';
+
+export function alterationConflict(db: CertDb, request: CertificationRequest): Conflict | null {
+  if (db.lastAlteration <= request.snapshot) return null;
+  for (const table of namesOf(request)) {
+    const winner = db.history(table)?.alteredAt ?? 0;
+    if (winner > request.snapshot) return { kind: 'conflict', cause: 'schema', table, winner };
+  }
+  return null;
+}
+
+export function keyConflict(db: CertDb, checks: readonly TableKeys[], snapshot: Version): Conflict | null {
+  for (const { table, keys } of checks) {
+    const history = db.history(table);
+    if (!history || history.changedAt <= snapshot) continue;
+    for (const key of keys) {
+      const winner = history.markedAt(key);
+      if (winner > snapshot) return { kind: 'conflict', cause: 'key', table, winner, key };
+    }
+  }
+  return null;
+}
+
+export function readConflict(db: CertDb, reads: readonly Read[], snapshot: Version): Conflict | null {
+  for (const read of reads) {
+    const winner = db.readWinner(read, snapshot);
+    if (winner > 0) return { kind: 'conflict', cause: 'read', table: read.table, winner, read };
+  }
+  return null;
+}
+
+/** A join loses when one of its members does, unless the copies show that the change found no partner. */
+export function joinConflict(db: CertDb, request: CertificationRequest): Conflict | null {
+  const { snapshot } = request;
+  for (const join of request.readset.joins) {
+    for (const [place, read] of join.reads.entries()) {
+      const suspect = db.readWinner(read, snapshot);
+      if (suspect === 0) continue;
+      // The transaction's own rows may have been the partners, and no copy holds those.
+      const written = writtenTables(request.writeset);
+      const sawOwnRows = join.reads.some(({ table }) => written.has(table));
+      const exact = sawOwnRows ? 'cannot-tell' : db.joinWinner(join, place, snapshot);
+      const winner = exact === 'cannot-tell' ? suspect : exact;
+      if (winner > 0) return { kind: 'conflict', cause: 'join', table: read.table, winner, read };
+    }
+  }
+  return null;
+}
