@@ -1,0 +1,82 @@
+import { randomUUID } from 'node:crypto';
+import type { TableName, Version } from '../../shared/writeset.js';
+import type { OutsideTable, Retention } from '../admin.js';
+import type { CommitLog } from './commit-log.js';
+import { seal, unseal } from './sealed.js';
+import { DamagedLog, type LogHead } from './store.js';
+
+export const DEFAULT_RETENTION: Retention = {
+  minVersions: 100,
+  maxBytes: 128 * 2 ** 20,
+  logVersions: 100_000,
+};
+
+/** The first replica's account of itself, which every later one must match. */
+export interface Founding {
+  readonly version: Version;
+  /** It came with data, which the log does not hold. */
+  readonly adopted: boolean;
+  readonly traits: Readonly<Record<string, string>>;
+}
+
+/** What is known of the committed ids that a register has dropped. */
+export interface Forgotten {
+  readonly upToSerial: number;
+  /** The span of the times that agents' ids begin with. */
+  readonly stampsMs: readonly [from: number, to: number] | null;
+  /** Whether any was of another form. */
+  readonly unstamped: boolean;
+}
+
+/** Everything durable that is not an entry or a memo. Changing it takes no version. */
+export interface ClusterState {
+  readonly clusterId: string;
+  readonly founding: Founding | null;
+  /** In the order of the last `members` step. */
+  readonly members: readonly string[];
+  readonly drained: readonly string[];
+  /** Names whose agents may still be running, and must not slip back in. */
+  readonly removed: readonly string[];
+  readonly retention: Retention;
+  readonly extended: readonly TableName[];
+  readonly outsideTables: readonly OutsideTable[];
+  /** By register. */
+  readonly forgotten: Readonly<Record<number, Forgotten>>;
+}
+
+export class DurableState {
+  readonly #log: CommitLog;
+  #current: ClusterState;
+
+  constructor(log: CommitLog, head: LogHead) {
+    this.#log = log;
+    if (head.state) {
+      this.#current = unseal(head.state, "the cluster's state") as ClusterState;
+      return;
+    }
+    if (head.lastVersion > 0) throw new DamagedLog("the cluster's state is missing");
+    this.#current = {
+      clusterId: randomUUID(),
+      founding: null,
+      members: [],
+      drained: [],
+      removed: [],
+      retention: DEFAULT_RETENTION,
+      extended: [],
+      outsideTables: [],
+      forgotten: {},
+    };
+    this.update({});
+  }
+
+  get current(): ClusterState {
+    return this.#current;
+  }
+
+  /** Takes effect at once, and becomes durable together with whatever else is added in this turn. */
+  update(changes: Partial<ClusterState>): void {
+    const next = { ...this.#current, ...changes };
+    this.#log.setState(seal(next));
+    this.#current = next;
+  }
+}

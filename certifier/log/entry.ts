@@ -1,0 +1,26 @@
+import type { Refresh, Step, Version, Writeset } from '../../shared/writeset.js';
+import { imageBytes, keyBytes, tupleCount } from '../certdb/bulk.js';
+
+const STRING_OVERHEAD_BYTES = 8;
+const COLUMN_BYTES = 16;
+const OBJECT_BYTES = 64;
+
+export interface Entry {
+  readonly refresh: Refresh;
+  /** Roughly what it takes in memory or in the log. */
+  readonly bytes: number;
+}
+
+export function entryOf(version: Version, id: string, writeset: Writeset): Entry {
+  let bytes = OBJECT_BYTES + id.length + keyBytes(writeset.altered);
+  for (const step of writeset.steps) bytes += OBJECT_BYTES + stepBytes(step);
+  for (const { keys } of writeset.marks) {
+    bytes += OBJECT_BYTES + keyBytes(keys) + keys.length * STRING_OVERHEAD_BYTES;
+  }
+  return { refresh: { version, id, writeset }, bytes };
+}
+
+function stepBytes(step: Step): number {
+  if (step.kind !== 'rows') return 'sql' in step ? step.sql.length : 0;
+  return imageBytes(step) + tupleCount(step) * STRING_OVERHEAD_BYTES + step.columns.length * COLUMN_BYTES;
+}

@@ -1,0 +1,36 @@
+import { createHash } from 'node:crypto';
+import { Packr } from 'msgpackr';
+import { DamagedLog } from './store.js';
+
+const CHECKSUM_BYTES = 8;
+
+/** Each value carries its own record definitions, so any one can be read alone. */
+const packr = new Packr({ useRecords: true });
+
+/** A checksum, then the value in MessagePack. The bytes have a buffer to themselves. */
+export function seal(value: unknown): Uint8Array {
+  const packed = packr.pack(value);
+  const sealed = new Uint8Array(CHECKSUM_BYTES + packed.length);
+  sealed.set(checksum(packed));
+  sealed.set(packed, CHECKSUM_BYTES);
+  return sealed;
+}
+
+export function unseal(sealed: Uint8Array, what: string): unknown {
+  if (!(sealed instanceof Uint8Array) || sealed.length < CHECKSUM_BYTES) {
+    throw new DamagedLog(`${what} is cut short`);
+  }
+  const packed = Buffer.from(
+    sealed.buffer,
+    sealed.byteOffset + CHECKSUM_BYTES,
+    sealed.length - CHECKSUM_BYTES,
+  );
+  if (!checksum(packed).equals(sealed.subarray(0, CHECKSUM_BYTES))) {
+    throw new DamagedLog(`${what} fails its checksum`);
+  }
+  return packr.unpack(packed);
+}
+
+function checksum(bytes: Uint8Array): Buffer {
+  return createHash('sha256').update(bytes).digest().subarray(0, CHECKSUM_BYTES);
+}

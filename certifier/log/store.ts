@@ -1,0 +1,81 @@
+import { OperatorError } from '../../shared/errors.js';
+import type { Version } from '../../shared/writeset.js';
+
+/** Covers the tables of both stores and everything encoded in them. */
+export const LOG_FORMAT = 1;
+
+/** A slice of the log: a run of small entries, or one part of a large one. */
+export interface Chunk {
+  readonly first: Version;
+  readonly last: Version;
+  /** Counts from 0 within a large entry. */
+  readonly part: number;
+  readonly data: Uint8Array;
+}
+
+/** All the chunks that end at one version. */
+export interface Extent {
+  readonly first: Version;
+  readonly last: Version;
+  readonly bytes: number;
+}
+
+/** A verdict or an idempotency key, found by name and forgotten in the order of its register. */
+export type Memo = readonly [register: number, serial: number, name: string, value: string];
+
+/** Stored whole or not at all. */
+export interface LogBatch {
+  /** The log's end from now on. Chunks beyond it are staged, and count for nothing until it reaches them. */
+  readonly lastVersion: Version;
+  readonly chunks: readonly Chunk[];
+  readonly memos: readonly Memo[];
+  readonly state?: Uint8Array | undefined;
+  /** Moves the log's start, and drops the chunks that end before it. */
+  readonly firstVersion?: Version | undefined;
+  readonly forget?: readonly (readonly [register: number, upToSerial: number])[];
+}
+
+export interface LogHead {
+  readonly firstVersion: Version;
+  readonly lastVersion: Version;
+  readonly state: Uint8Array | null;
+}
+
+/** Where the log lives. Holding one means having been its only writer when it was opened. */
+export interface LogStore {
+  readonly kind: 'sqlite' | 'postgres';
+  /** Rises each time that the log changes hands. */
+  readonly epoch: number;
+  /** Resolves if the store is lost to another leader or to a fault. */
+  readonly lost: Promise<Error>;
+  /** Whether nobody else can have taken over yet. */
+  leads(): boolean;
+  /** Resolves if nobody else had taken over at some moment after the call began. */
+  confirmLead(): Promise<void>;
+  head(): Promise<LogHead>;
+  /** Resolves once the batch is durable. After a rejection nobody knows whether it is. One at a time. */
+  append(batch: LogBatch): Promise<void>;
+  /** The first `limit` extents that end after `after`, in order. */
+  extents(after: Version, limit: number): Promise<Extent[]>;
+  /** The chunks that end after `after` and not after `upTo`, in order. */
+  chunks(after: Version, upTo: Version): Promise<Chunk[]>;
+  recall(names: readonly string[]): Promise<Memo[]>;
+  /** A register's oldest memos, in order. */
+  oldestMemos(register: number, limit: number): Promise<Memo[]>;
+  /** 0 for an empty register. */
+  lastSerial(register: number): Promise<number>;
+  close(): Promise<void>;
+}
+
+export class DamagedLog extends OperatorError {
+  constructor(fault: string) {
+    super(`the log is damaged: ${fault}; restore it from a backup, or start a new cluster from one replica`);
+  }
+}
+
+export function checkFormat(format: number): void {
+  if (format <= LOG_FORMAT) return;
+  throw new OperatorError(
+    `the log has format ${format}, but this onecopy reads ${LOG_FORMAT}: upgrade onecopy`,
+  );
+}
