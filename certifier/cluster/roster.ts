@@ -1,0 +1,108 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Logger } from 'pino';
+import { OperatorError } from '../../shared/errors.js';
+import type { ClusterView } from '../../shared/links/certifier-link.js';
+import type { ClusterState } from '../log/cluster-state.js';
+import { Member } from './member.js';
+
+interface Wait {
+  readonly met: () => boolean;
+  readonly deadlineMs: number;
+  readonly resolve: (met: boolean) => void;
+}
+
+/** The members as they are now, and those who want to hear when that changes. */
+export class Roster {
+  readonly #logger: Logger;
+  readonly #members = new Map<string, Member>();
+  readonly #listeners = new Set<(view: ClusterView) => void>();
+  readonly #waits = new Set<Wait>();
+  #view: ClusterView;
+
+  constructor(state: ClusterState, logger: Logger) {
+    this.#logger = logger;
+    for (const name of state.members)
+      this.ensure(name).drain = state.drained.includes(name) ? 'draining' : null;
+    this.#view = { replicas: this.members.map((member) => member.view()) };
+  }
+
+  get members(): Member[] {
+    return [...this.#members.values()];
+  }
+
+  find(name: string): Member | undefined {
+    return this.#members.get(name);
+  }
+
+  get(name: string): Member {
+    const member = this.#members.get(name);
+    if (!member) throw new OperatorError(`the cluster has no replica named ${JSON.stringify(name)}`);
+    return member;
+  }
+
+  ensure(name: string): Member {
+    const member = this.#members.get(name) ?? new Member(name, performance.now());
+    this.#members.set(name, member);
+    return member;
+  }
+
+  delete(name: string): void {
+    this.#members.delete(name);
+  }
+
+  /** The connected replica best placed to answer for the cluster. */
+  freshest(): Member | undefined {
+    return this.members.filter(({ current }) => current).sort((a, b) => b.applied - a.applied)[0];
+  }
+
+  watch(listener: (view: ClusterView) => void): () => void {
+    const own = (view: ClusterView) => listener(view);
+    this.#listeners.add(own);
+    this.#tell(own);
+    return () => this.#listeners.delete(own);
+  }
+
+  /** Resolves with true once `met` holds, or with false when time is up or the certifier stops. */
+  until(met: () => boolean, timeoutMs: number): Promise<boolean> {
+    if (met()) return Promise.resolve(true);
+    return new Promise((resolve) =>
+      this.#waits.add({ met, deadlineMs: performance.now() + timeoutMs, resolve }),
+    );
+  }
+
+  /** To be called after any member may have changed, and as time passes. */
+  review(): void {
+    const replicas = this.members.map((member) => member.view());
+    if (!isDeepStrictEqual(replicas, this.#view.replicas)) {
+      for (const { name, state } of replicas) {
+        if (this.#view.replicas.find((replica) => replica.name === name)?.state === state) continue;
+        const level = state === 'failed' || state === 'lagging' ? 'warn' : 'info';
+        this.#logger[level]({ replica: name, state }, 'replica changed state');
+      }
+      this.#view = { replicas };
+      for (const listener of [...this.#listeners]) this.#tell(listener);
+    }
+    const nowMs = performance.now();
+    for (const wait of this.#waits) {
+      const met = wait.met();
+      if (!met && nowMs < wait.deadlineMs) continue;
+      this.#waits.delete(wait);
+      wait.resolve(met);
+    }
+  }
+
+  /** Watchers keep the last view: replicas go on serving reads without a certifier. */
+  close(): void {
+    this.#listeners.clear();
+    for (const wait of this.#waits) wait.resolve(false);
+    this.#waits.clear();
+  }
+
+  #tell(listener: (view: ClusterView) => void): void {
+    try {
+      listener(this.#view);
+    } catch (error) {
+      this.#logger.error({ err: error }, 'a watcher of the cluster failed');
+    }
+  }
+}

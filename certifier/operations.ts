@@ -1,0 +1,106 @@
+import { OperatorError } from '../shared/errors.js';
+import type { TableDescription } from '../shared/links/certifier-link.js';
+import type { CertifierAdmin, ClusterStatus, OutsideTable, Retention } from './admin.js';
+import { checkName } from './cluster/admission.js';
+import { within } from './cluster/deadline.js';
+import type { Parts } from './parts.js';
+import { withOutsideTable, withRetention } from './upkeep/settings.js';
+
+const MAX_DESCRIBE_MS = 10_000;
+/** Each copy is looked at with every commit. */
+const MAX_EXTENDED_TABLES = 100;
+
+export function adminOf(parts: Parts): CertifierAdmin {
+  const { log, state, pipeline, collector, cutter, membership } = parts;
+  return {
+    status: () => statusOf(parts),
+    certdb: () => ({ ...collector.status(), extended: parts.copyLoader.status() }),
+    conflicts: () => parts.conflicts.report(log.durableVersion),
+    outcome: (id) => pipeline.outcome(id, 'outside'),
+    previewCollection: (force) => collector.preview(force),
+    collect(force) {
+      log.checkOpen();
+      return collector.collect(force);
+    },
+    setRetention: (changes) => setRetention(parts, changes),
+    truncateLog: () => cutter.cut(),
+    verify: () => parts.verifier.verify(),
+    drain: (name) => membership.drain(name),
+    resume: (name) => membership.resume(name),
+    remove: (name) => membership.remove(name),
+    holdLog(name, ms) {
+      checkName(name);
+      cutter.hold(name, ms);
+      membership.expect(name);
+    },
+    setExtended: (tables) => setExtended(parts, tables),
+    declareTable: (table) => declareTable(parts, table),
+    outsideTables: () => state.current.outsideTables,
+    describe: (table) => describe(parts, table),
+    certify: (request, dryRun) => (dryRun ? pipeline.dryRun(request) : pipeline.certify(request, 'outside')),
+    stream: (after, signal) => parts.feed.stream(after, signal),
+  };
+}
+
+function statusOf({ log, state, mode, roster, statistics, lanes }: Parts): ClusterStatus {
+  return {
+    clusterId: state.current.clusterId,
+    mode,
+    epoch: log.store.epoch,
+    version: log.durableVersion,
+    log: { firstVersion: log.firstVersion, store: log.store.kind },
+    replicas: roster.members.map((member) => member.status()),
+    totals: { ...statistics.totals, syncs: log.syncs },
+    latency: statistics.latency,
+    lanes: lanes.status(),
+  };
+}
+
+async function setRetention({ state, core, log }: Parts, changes: Partial<Retention>): Promise<Retention> {
+  const retention = withRetention(state.current.retention, changes);
+  state.update({ retention });
+  core.maxBytes = retention.maxBytes;
+  core.enforceLimit();
+  await log.synced();
+  return retention;
+}
+
+async function declareTable({ state, log }: Parts, table: OutsideTable): Promise<void> {
+  const outsideTables = withOutsideTable(state.current.outsideTables, table);
+  if (outsideTables !== state.current.outsideTables) state.update({ outsideTables });
+  await log.synced();
+}
+
+async function setExtended(parts: Parts, names: readonly string[]): Promise<void> {
+  const { state, copyLoader, log } = parts;
+  if (names.length > MAX_EXTENDED_TABLES) {
+    throw new OperatorError(`extended certification takes at most ${MAX_EXTENDED_TABLES} tables`);
+  }
+  if (parts.mode === 'rssi' && names.some((name) => !state.current.extended.includes(name))) {
+    throw new OperatorError('extended certification has no effect under --certification rssi');
+  }
+  const tables = new Set<string>();
+  for (const name of names) {
+    // One that is already chosen stays, even if it is gone for the moment or no replica can be asked.
+    const table = state.current.extended.includes(name) ? name : (await describe(parts, name))?.table;
+    if (table === undefined) throw new OperatorError(`there is no replicated table ${JSON.stringify(name)}`);
+    tables.add(table);
+  }
+  state.update({ extended: [...tables] });
+  copyLoader.retryNow();
+  copyLoader.review();
+  await log.synced();
+}
+
+async function describe({ roster, log }: Parts, table: string): Promise<TableDescription | null> {
+  if (roster.members.length === 0) return null;
+  // The table may have been created a moment ago.
+  const version = await log.latest();
+  for (const { connection } of roster.members) connection?.port.reportAt?.(version);
+  await roster.until(() => (roster.freshest()?.applied ?? version) >= version, MAX_DESCRIBE_MS);
+  const port = roster.freshest()?.connection?.port;
+  const description = port && (await within(MAX_DESCRIBE_MS, port.describe(table)));
+  if (description === undefined)
+    throw new OperatorError(`no replica can describe ${JSON.stringify(table)} now`);
+  return description;
+}

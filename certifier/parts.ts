@@ -1,0 +1,71 @@
+import type { Logger } from 'pino';
+import type { CertificationMode } from '../shared/certification.js';
+import type { ClusterParts } from './cluster/member-link.js';
+import { MembershipChanges } from './cluster/membership.js';
+import { Roster } from './cluster/roster.js';
+import { ConflictLog } from './commit/conflict-log.js';
+import { Parking } from './commit/parking.js';
+import { Pipeline, type PipelineParts } from './commit/pipeline.js';
+import { Statistics } from './commit/statistics.js';
+import { BOOK_LIMITS, type BookLimits, VerdictBook } from './commit/verdict-book.js';
+import { AdvisoryLocks } from './coordination/advisory-locks.js';
+import { Lanes } from './coordination/lanes.js';
+import { DurableState } from './log/cluster-state.js';
+import { CommitLog } from './log/commit-log.js';
+import { Feed } from './log/feed.js';
+import { recoverCore } from './log/recovery.js';
+import type { LogStore } from './log/store.js';
+import { Collector } from './upkeep/collector.js';
+import { CopyLoader } from './upkeep/copy-loader.js';
+import { LogCutter } from './upkeep/log-cutter.js';
+import { Verifier } from './upkeep/verification.js';
+
+export interface CertifierOptions {
+  /** The certifier closes it when it stops, and when it fails to start. */
+  readonly store: LogStore;
+  readonly mode: CertificationMode;
+  readonly logger: Logger;
+  /** How many verdicts and idempotency keys to keep, if not the default. */
+  readonly verdictLimits?: BookLimits;
+}
+
+export interface Parts extends ClusterParts, PipelineParts {
+  readonly conflicts: ConflictLog;
+  readonly membership: MembershipChanges;
+  readonly collector: Collector;
+  readonly cutter: LogCutter;
+  readonly copyLoader: CopyLoader;
+  readonly verifier: Verifier;
+}
+
+/** Recovers from the store, and joins the parts of a leading certifier to each other. */
+export async function assembleParts(
+  options: CertifierOptions,
+  fail: (error: unknown) => void,
+): Promise<Parts> {
+  const { store, mode, logger } = options;
+  const head = await store.head();
+  const log = new CommitLog(store, head, { durable: (entries) => feed.publish(entries), failed: fail });
+  const feed = new Feed(log);
+  const state = new DurableState(log, head);
+  const book = await VerdictBook.open(log, state, options.verdictLimits ?? BOOK_LIMITS);
+  const core = await recoverCore(store, head, mode, state.current.retention.maxBytes);
+
+  const nowMs = () => performance.now();
+  const lanes: Lanes = new Lanes({ nowMs, fenceLifted: () => parking.review() });
+  const locks = new AdvisoryLocks(nowMs);
+  const parking = new Parking(lanes);
+  const conflicts = new ConflictLog(core.db);
+  const commitParts = { core, log, book, lanes, parking, statistics: new Statistics(conflicts), fail };
+  const pipeline = new Pipeline(commitParts);
+  const roster = new Roster(state.current, logger);
+  const parts = { ...commitParts, mode, logger, feed, state, pipeline, roster, locks, conflicts };
+  return {
+    ...parts,
+    membership: new MembershipChanges(parts),
+    collector: new Collector(parts),
+    cutter: new LogCutter(parts),
+    copyLoader: new CopyLoader(core.db, state, roster),
+    verifier: new Verifier(parts),
+  };
+}
