@@ -152,7 +152,7 @@ const CODE = [
     `format('event trigger %I', evtname)`,
     `evtevent, evtfoid::regprocedure, evtenabled, ${sorted('evttags')}`,
     'e',
-    `pg_event_trigger e WHERE evtname !~ '^onecopy_'`,
+    `pg_event_trigger e JOIN pg_proc p ON p.oid = evtfoid JOIN space ON space.oid = pronamespace`,
   ),
 ];
 

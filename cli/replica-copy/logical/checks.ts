@@ -1,16 +1,11 @@
 import type pg from 'pg';
 import type { ClusterStatus } from '../../../certifier/admin.js';
+import { readInstallation } from '../../../replica-agent/install/install.js';
 import { USER_SCHEMA } from '../../../replica-agent/snapshot/definitions.js';
 import { OperatorError } from '../../../shared/errors.js';
 import { column } from '../connect.js';
 
 export type ClusterFacts = Pick<ClusterStatus, 'clusterId' | 'version' | 'replicas'>;
-
-interface Node {
-  readonly clusterId: string;
-  readonly name: string | null;
-  readonly applied: string;
-}
 
 export async function majorOf(client: pg.ClientBase): Promise<number> {
   const [major = 0] = await column<number>(
@@ -20,16 +15,8 @@ export async function majorOf(client: pg.ClientBase): Promise<number> {
   return major;
 }
 
-export async function readNode(client: pg.ClientBase): Promise<Node | undefined> {
-  const [installed] = await column<boolean>(client, `SELECT to_regclass('pg_onecopy.node') IS NOT NULL`);
-  if (!installed) return undefined;
-  const { rows } = await client.query<Node>(`SELECT cluster_id::text AS "clusterId", name,
-    (SELECT coalesce(max(version), 0)::text FROM pg_onecopy.applied) AS applied FROM pg_onecopy.node`);
-  return rows[0];
-}
-
 export async function checkSource(source: pg.ClientBase, cluster: ClusterFacts): Promise<void> {
-  const node = await readNode(source);
+  const node = await readInstallation(source);
   if (node?.clusterId !== cluster.clusterId) {
     throw new OperatorError('the source is no replica of this cluster: name the server of a serving replica');
   }
@@ -41,7 +28,7 @@ export async function checkSource(source: pg.ClientBase, cluster: ClusterFacts):
 
 /** Passes only a database whose loss loses nothing: an empty one, or an old copy of this cluster. */
 export async function checkTarget(target: pg.ClientBase, cluster: ClusterFacts): Promise<void> {
-  const node = await readNode(target);
+  const node = await readInstallation(target);
   if (!node) {
     const [object] = await column(target, USER_OBJECTS);
     if (object === undefined) return;
@@ -56,7 +43,7 @@ export async function checkTarget(target: pg.ClientBase, cluster: ClusterFacts):
   if (state !== 'offline' && state !== 'failed') {
     throw new OperatorError(`the target is replica "${node.name}", which is ${state}: stop its agent first`);
   }
-  if (Number(node.applied) > cluster.version) {
+  if (node.applied > cluster.version) {
     throw new OperatorError(
       `the target has version ${node.applied} and the log ends at ${cluster.version}, so it may hold the only copy of some commits: drop its database yourself if it does not`,
     );

@@ -3,13 +3,13 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type pg from 'pg';
 import copyStreams from 'pg-copy-streams';
+import { readInstallation } from '../../../replica-agent/install/install.js';
 import { USER_SCHEMA } from '../../../replica-agent/snapshot/definitions.js';
 import { digestSnapshot } from '../../../replica-agent/snapshot/digest.js';
 import { OperatorError } from '../../../shared/errors.js';
 import type { Version } from '../../../shared/writeset.js';
 import { column, withServer } from '../connect.js';
 import type { CopyControl } from '../progress.js';
-import { readNode } from './checks.js';
 import { type Globals, readGlobals } from './globals.js';
 import type { Programs } from './programs.js';
 import type { ServerUrl } from './server-url.js';
@@ -50,7 +50,8 @@ const SEQUENCE_REPAIRS = `SELECT format('ALTER SEQUENCE %s INCREMENT BY %s', seq
 export function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
   return withServer('source', url.config, async (source) => {
     const { snapshot, tables, views } = await lockAndExport(source);
-    const version = Number((await readNode(source))?.applied);
+    const version = (await readInstallation(source))?.applied;
+    if (version === undefined) throw new OperatorError('the source is no longer a replica');
     const globals = await readGlobals(source);
     const sequenceRepairs = await column(source, SEQUENCE_REPAIRS);
 

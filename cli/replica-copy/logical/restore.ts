@@ -9,14 +9,14 @@ import { OperatorError } from '../../../shared/errors.js';
 import { DUMP_FRACTION, type Dump, type Workshop } from './dump.js';
 import type { ServerUrl } from './server-url.js';
 
-/** Entries of the archive's list that stay out: refreshes, and our own event triggers. */
-const LEFT_OUT = /^\d+; \d+ \d+ (MATERIALIZED VIEW DATA |(COMMENT - )?EVENT TRIGGER (- )?onecopy_)/;
+/** An entry of the archive's list that would refresh a view, whose rows we bring ourselves. */
+const REFRESH = /^\d+; \d+ \d+ MATERIALIZED VIEW DATA /;
 const RESTORE_FRACTION = 0.5;
 
 export async function restoreArchive(url: ServerUrl, dump: Dump, workshop: Workshop): Promise<void> {
   const { programs, signal } = workshop;
   const listed = await programs.run('pg_restore', ['--list', dump.archive], { signal });
-  const entries = listed.split('\n').filter((line) => /^\d+;/.test(line) && !LEFT_OUT.test(line));
+  const entries = listed.split('\n').filter((line) => /^\d+;/.test(line) && !REFRESH.test(line));
   const list = join(workshop.folder, 'list');
   await writeFile(list, entries.map((line) => `${Number.parseInt(line, 10)};\n`).join(''));
   let done = 0;

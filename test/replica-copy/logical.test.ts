@@ -1,0 +1,99 @@
+import { readFileSync } from 'node:fs';
+import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import type { ReplicaStatus } from '../../certifier/admin.js';
+import { withServer } from '../../cli/replica-copy/connect.js';
+import { copyLogically, type LogicalCopy } from '../../cli/replica-copy/logical/copy.js';
+import { adoptCopy } from '../../replica-agent/install/install.js';
+import { digestSnapshot } from '../../replica-agent/snapshot/digest.js';
+import { type Postgres, startPostgres } from '../support/postgres.js';
+import { serverWithPgDump } from './pg-dump.js';
+
+const bin = serverWithPgDump();
+const SCHEMA = readFileSync(new URL('../snapshot/sample-schema.sql', import.meta.url), 'utf8');
+const REPLICAS = [{ name: 'r1', state: 'serving' }] as ReplicaStatus[];
+
+const on = (server: Postgres, sql: string) =>
+  withServer('target', server.agentAddress, async (client) => (await client.query(sql)).rows);
+const digestOf = (server: Postgres) => withServer('target', server.agentAddress, digestSnapshot);
+
+describe.runIf(bin)('a logical copy', () => {
+  let source: Postgres;
+  let target: Postgres;
+  let newest: Postgres;
+
+  const copy = (changes: Partial<LogicalCopy> = {}) =>
+    copyLogically({
+      source: source.agentUrl,
+      target: target.agentUrl,
+      status: async () => ({ clusterId: 'c1', version: 7, replicas: REPLICAS }),
+      holdLog: () => {},
+      report: () => {},
+      ...changes,
+    });
+
+  beforeAll(async () => {
+    vi.stubEnv('ONECOPY_PG_BIN', '');
+    newest = await startPostgres();
+    vi.stubEnv('ONECOPY_PG_BIN', bin);
+    [source, target] = await Promise.all([startPostgres(), startPostgres()]);
+    await (await source.connect()).run(SCHEMA);
+    await withServer('source', source.agentAddress, (client) =>
+      adoptCopy(client, { clusterId: 'c1', version: 7 }),
+    );
+    await on(source, `UPDATE pg_onecopy.node SET name = 'r1'`);
+  });
+  afterAll(() => Promise.all([source, target, newest].map((server) => server?.stop())));
+
+  test('refuses a target with data, and leaves it alone', async () => {
+    await on(target, 'CREATE TABLE public.precious AS SELECT 1 AS one');
+    await expect(copy()).rejects.toThrow('not empty (it has table public.precious)');
+    expect(await on(target, 'TABLE public.precious')).toEqual([{ one: 1 }]);
+    await on(target, 'DROP TABLE public.precious');
+  });
+
+  test('refuses ends that are the wrong way round, the same, or no URL', async () => {
+    await expect(copy({ source: target.agentUrl, target: source.agentUrl })).rejects.toThrow(
+      'no replica of this',
+    );
+    await expect(copy({ target: source.agentUrl })).rejects.toThrow('replica "r1", which is serving');
+    await expect(copy({ target: 'db2:5432' })).rejects.toThrow('the target must be a URL');
+    await expect(copy({ pgBin: '/nowhere' })).rejects.toThrow('needs pg_dump and pg_restore');
+  });
+
+  test('that is interrupted leaves nothing that an agent could start on, and can be run again', async () => {
+    const interrupt = new AbortController();
+    const report: LogicalCopy['report'] = ({ message }) =>
+      message.startsWith('comparing') && interrupt.abort();
+    await expect(copy({ report, signal: interrupt.signal })).rejects.toThrow('aborted');
+    await expect(target.connect()).rejects.toThrow('database "postgres" does not exist');
+
+    expect(await copy()).toEqual({ version: 7, warnings: [] });
+    expect(await digestOf(target)).toEqual(await digestOf(source));
+    expect(await on(target, 'SELECT cluster_id, name FROM pg_onecopy.node')).toEqual([
+      { cluster_id: 'c1', name: null },
+    ]);
+    await (await target.connect({ user: "Ann O'Hara", password: 'her-secret' })).end();
+  });
+
+  test('starts over when the source ends its connection, and replaces a stale copy', async () => {
+    const db = await source.connect();
+    const messages: string[] = [];
+    const report: LogicalCopy['report'] = ({ message }) => {
+      if (messages.push(message) !== 2) return;
+      const copier = `application_name = 'onecopy replica copy'`;
+      void db.run(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE ${copier}`);
+    };
+    await on(target, `UPDATE pg_onecopy.node SET name = 'r2'`);
+    expect(await copy({ report })).toEqual({ version: 7, warnings: [] });
+    expect(messages).toContainEqual(expect.stringContaining('starting over'));
+  });
+
+  test('refuses to replace a replica that is ahead of the log', async () => {
+    await on(target, 'INSERT INTO pg_onecopy.applied VALUES (8)');
+    await expect(copy()).rejects.toThrow('may hold the only copy of some commits');
+  });
+
+  test('to the newest release of PostgreSQL has the same digests', async () => {
+    expect(await copy({ target: newest.agentUrl })).toEqual({ version: 7, warnings: [] });
+  });
+});
