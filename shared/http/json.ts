@@ -18,18 +18,38 @@ export const scalarSchema = z
 
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
-function parseNumber(text: string): number | LosslessNumber {
-  const value = Number(text);
-  return String(value) === text ? value : new LosslessNumber(text);
-}
+/** Keeps the stack safe for whatever walks a body. */
+export const MAX_JSON_DEPTH = 100;
+/** In valid JSON: a string, a number, or a bracket. */
+const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|(-?\d[\d.e+-]*)|([[{])|([\]}])/gi;
+
+const survives = (number: string) => String(Number(number)) === number;
 
 export function parseJson(bytes: Uint8Array): unknown {
   try {
-    return parse(utf8.decode(bytes), null, parseNumber);
+    const text = utf8.decode(bytes);
+    const value: unknown = JSON.parse(text);
+    // The exact parser is many times slower, and commits wait while it runs.
+    if (!needsExactNumbers(text)) return value;
+    return parse(text, null, {
+      parseNumber: (number) => (survives(number) ? Number(number) : new LosslessNumber(number)),
+      onDuplicateKey: ({ newValue }) => newValue,
+    });
   } catch (error) {
-    const cause = error instanceof RangeError ? 'it is nested too deeply' : messageOf(error);
-    throw new HttpError(400, 'invalid_json', `the body is not valid JSON: ${cause}`);
+    throw new HttpError(400, 'invalid_json', `the body is not valid JSON: ${messageOf(error)}`);
   }
+}
+
+function needsExactNumbers(json: string): boolean {
+  let needs = false;
+  let depth = 0;
+  for (const [, number, opening, closing] of json.matchAll(TOKEN)) {
+    if (number) needs ||= !survives(number);
+    else if (closing) depth -= 1;
+    else if (opening) depth += 1;
+    if (depth > MAX_JSON_DEPTH) throw new Error(`it is nested more than ${MAX_JSON_DEPTH} deep`);
+  }
+  return needs;
 }
 
 /** Writes an `ExactNumber` or a bigint with all of its digits. */

@@ -84,6 +84,7 @@ export async function createHttpServer(options: HttpServerOptions): Promise<Http
   useJson(app);
   useToken(app, new TokenGate(options.token));
   app.setErrorHandler((error, _request, reply) => sendError(error, reply));
+  app.setNotFoundHandler(notFound);
   app.decorate('metrics', new Registry());
   await useSchemas(app);
 
@@ -121,16 +122,20 @@ function useJson(app: FastifyInstance): void {
 function useToken(app: FastifyInstance, gate: TokenGate): void {
   app.addHook('onRequest', async (request, reply) => {
     reply.headers(SECURITY_HEADERS);
-    if (request.is404) {
-      const message = `there is no route ${request.method} ${request.url.split('?')[0]}`;
-      throw new HttpError(404, 'not_found', message, { hint: 'GET /openapi.json lists the routes.' });
-    }
+    // Before the body is read, since no token was asked for.
+    if (request.is404) notFound(request);
     if ((request.routeOptions.config.auth ?? 'bearer') !== 'bearer') return;
     const refusal = gate.refusal(request.headers.authorization, request.ip);
     if (!refusal) return;
     reply.header('www-authenticate', 'Bearer');
     if (refusal.status === 429) reply.header('retry-after', FAILURE_WINDOW_SECONDS);
     throw refusal;
+  });
+}
+
+function notFound({ method, url }: FastifyRequest): never {
+  throw new HttpError(404, 'not_found', `there is no route ${method} ${url.split('?')[0]}`, {
+    hint: 'GET /openapi.json lists the routes.',
   });
 }
 
