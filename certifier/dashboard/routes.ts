@@ -18,7 +18,11 @@ const FILE_ROUTE = { config: { auth: 'none' }, schema: { hide: true } } as const
 export async function dashboardRoutes(app: HttpServer, leader: Leader): Promise<void> {
   const timeline = new Timeline();
   const sampler = setInterval(() => {
-    if (leader.isLeading) timeline.record(Date.now(), leader.admin.status(), leader.admin.certdb());
+    try {
+      timeline.record(Date.now(), leader.admin.status(), leader.admin.certdb());
+    } catch {
+      // A certifier that stands by, or has just stopped, has nothing to chart.
+    }
   }, SAMPLE_INTERVAL_MS).unref();
   app.addHook('preClose', async () => clearInterval(sampler));
 

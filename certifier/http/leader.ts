@@ -16,10 +16,6 @@ export class Leader {
     this.#options = options;
   }
 
-  get isLeading(): boolean {
-    return this.#options.admin() !== null;
-  }
-
   get admin(): CertifierAdmin {
     return this.#options.admin() ?? standby();
   }

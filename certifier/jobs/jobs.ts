@@ -19,13 +19,15 @@ import type {
 import type { QueueConnection } from './queue-connection.js';
 import { JobRunner } from './runner.js';
 
-const DEFAULT_SCHEDULE: Schedule = { collect: 10_000, 'truncate-log': 60_000, verify: 86_400_000 };
+const DEFAULT_SCHEDULE: Schedule = { collect: 60_000, 'truncate-log': 60_000, verify: 86_400_000 };
 
 /** Each copy reads a whole serving replica. */
 export const MAX_COPIES = 2;
 /** Loading BullMQ takes a few hundred milliseconds, which should not compete with a starting cluster. */
 const CONNECT_DELAY_MS = 1000;
 const RECONNECT_DELAY_MS = 2000;
+/** The queue's server may be starting along with us, which is no outage to warn of. */
+const STARTUP_GRACE_MS = 8000;
 /** How soon a frozen or emptied queue is noticed. */
 const CHECK_INTERVAL_MS = 15_000;
 /** How long running jobs may delay a shutdown. */
@@ -124,7 +126,7 @@ class Maintenance implements Jobs {
   }
 
   /** Logs only changes of state, however often reconnecting fails. */
-  #setState(state: 'up' | 'down', reason?: string): void {
+  #setState(state: QueueStatus['state'], reason?: string): void {
     const { backend, state: before } = this.#status;
     this.#status = { backend, state, reason };
     if (state === before) return;
@@ -136,6 +138,7 @@ class Maintenance implements Jobs {
 
   async #supervise(address: QueueAddress): Promise<void> {
     const { signal } = this.#stopping;
+    const graceEndsAtMs = performance.now() + STARTUP_GRACE_MS;
     for (let waitMs = CONNECT_DELAY_MS; !signal.aborted; waitMs = RECONNECT_DELAY_MS) {
       let connection: QueueConnection | undefined;
       try {
@@ -148,7 +151,10 @@ class Maintenance implements Jobs {
         await this.#use(connection);
       } catch (error) {
         this.#connection = null;
-        if (!signal.aborted) this.#setState('down', messageOf(error) || 'the connection was refused');
+        const starting = this.#status.state === 'connecting' && performance.now() < graceEndsAtMs;
+        // Node gives no message when all of a host's addresses refuse.
+        const reason = messageOf(error) || 'the connection was refused';
+        if (!signal.aborted) this.#setState(starting ? 'connecting' : 'down', reason);
       }
       await connection?.close();
     }

@@ -28,7 +28,6 @@ export function outsideTable({ name, columns, key }: OutsideTable): Table {
 export async function findTable(admin: CertifierAdmin, name: string): Promise<Table | null> {
   const outside = admin.outsideTables().find((table) => table.name === name);
   if (outside) return outsideTable(outside);
-  if (admin.status().replicas.length === 0) return null;
   const described = await admin.describe(name);
   return described && { ...described, key: null };
 }

@@ -3,9 +3,6 @@ import type { HttpServer } from '../../../shared/http/server.js';
 import type { Leader } from '../leader.js';
 import { certdbResponse, collectionResponse, retentionResponse } from '../responses.js';
 
-/** Each is a whole copy in the certifier's memory. */
-const MAX_EXTENDED_TABLES = 64;
-
 const collectionBody = z
   .strictObject({
     force: z.boolean().default(false).describe('Also free what retention keeps and open transactions need.'),
@@ -18,7 +15,7 @@ const retentionBody = z
   .meta({ examples: [{ minVersions: 1000 }] });
 
 const extendedBody = z
-  .strictObject({ tables: z.array(z.string().min(1).max(300)).max(MAX_EXTENDED_TABLES) })
+  .strictObject({ tables: z.array(z.string().min(1).max(300)) })
   .meta({ examples: [{ tables: ['public.orders', 'public.customers'] }] });
 
 export function certdbRoutes(app: HttpServer, leader: Leader): void {

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
 import type { Outcome, Verdict } from '../../../shared/certification.js';
 import type { HttpServer } from '../../../shared/http/server.js';
+import { isStamped } from '../../commit/ids.js';
 import { certifySchema, outsideId, toCertificationRequest, transactionIdSchema } from '../certify/request.js';
 import { publicName } from '../certify/tables.js';
 import type { Leader } from '../leader.js';
@@ -32,7 +33,8 @@ export function certifyRoutes(app: HttpServer, leader: Leader): void {
     },
     async ({ params: { id } }) => {
       const { admin } = leader;
-      const { kind, ...rest } = surest(await Promise.all([admin.outcome(id), admin.outcome(outsideId(id))]));
+      const candidates = isStamped(id) ? [id, outsideId(id)] : [outsideId(id)];
+      const { kind, ...rest } = surest(await Promise.all(candidates.map((known) => admin.outcome(known))));
       return { id, outcome: kind, ...rest };
     },
   );
@@ -53,7 +55,7 @@ function toResponse(verdict: Verdict) {
   }
 }
 
-/** An id may be an agent's or an outside caller's. It aborted only if it did so as both. */
+/** An id of the agents' form may also be an outside caller's. It aborted only if it did so as both. */
 function surest(outcomes: readonly Outcome[]): Outcome {
   const find = (wanted: Outcome['kind']) => outcomes.find(({ kind }) => kind === wanted);
   return find('committed') ?? find('unknown') ?? { kind: 'aborted' };
