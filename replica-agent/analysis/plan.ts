@@ -64,6 +64,8 @@ export type Plan =
       readonly name: string | null;
       readonly value: string | null;
       readonly local: boolean;
+      /** All that a SET SESSION CHARACTERISTICS sets, when that is more than `name`. */
+      readonly characteristics?: TransactionModes;
     }
   | { readonly kind: 'show'; readonly name: string }
   | { readonly kind: 'discard'; readonly what: 'all' | 'plans' | 'sequences' | 'temp' }
@@ -113,6 +115,8 @@ export interface QueryPlan {
   readonly queue: TableName | null;
   /** Whether it takes the transaction's snapshot. LOCK, NOTIFY and SET CONSTRAINTS do not. */
   readonly takesSnapshot: boolean;
+  /** It is COPY FROM STDIN. */
+  readonly copiesIn: boolean;
   /** The cursor that it declares. */
   readonly declares: { readonly name: string; readonly hold: boolean; readonly binary: boolean } | null;
   /** For EXECUTE, which is opaque: the prepared statement, and its arguments if all are constants. */

@@ -8,6 +8,51 @@ export interface CatalogColumn extends Column {
   readonly generated: 'stored' | 'virtual' | null;
   /** The sequence of an identity column, or of a default that is exactly `nextval` of one. */
   readonly sequence: TableName | null;
+  /** The type beneath any domains. */
+  readonly baseType: number;
+  /** Whether storing a value may round or cut it, as `numeric(5, 1)` does. */
+  readonly rounds: boolean;
+  /** Its default or generation expression. */
+  readonly default: Code | null;
+}
+
+/** What a stored expression or query refers to, by object id. */
+export interface Code {
+  readonly functions: readonly number[];
+  readonly operators: readonly number[];
+  /** Types that it converts values to, which may run a domain's checks. */
+  readonly types: readonly number[];
+  readonly relations: readonly number[];
+}
+
+export type Command = 'insert' | 'update' | 'delete';
+
+export interface Trigger {
+  readonly commands: readonly Command[];
+  readonly before: boolean;
+  readonly deferrable: boolean;
+  readonly function: number;
+  readonly when: Code | null;
+}
+
+/** A foreign key whose action writes to the tables that hold it. */
+export interface Cascade {
+  readonly on: 'update' | 'delete';
+  /** The referenced columns, by name. */
+  readonly key: readonly string[];
+  readonly table: number;
+  readonly performs: 'update' | 'delete';
+}
+
+/** A unique index or an exclusion constraint as ON CONFLICT sees it. */
+export interface Arbiter {
+  readonly name: string;
+  /** The key's columns, with null for an expression. */
+  readonly keys: readonly (number | null)[];
+  /** Columns that are equal, under their default equality, in any two rows that collide. */
+  readonly equal: readonly number[];
+  readonly uses: readonly number[];
+  readonly nullsDistinct: boolean;
 }
 
 /** A unique index or an exclusion constraint. */
@@ -53,4 +98,70 @@ export interface Relation {
   /** Foreign keys that this table holds, and those that point at it. */
   readonly references: readonly ForeignKeyEnd[];
   readonly referencedBy: readonly ForeignKeyEnd[];
+  /** The two parts of `name`, unquoted. */
+  readonly schema: string;
+  readonly localName: string;
+  /** Its partitions and inheritance children, at any depth. */
+  readonly descendants: readonly number[];
+  readonly arbiters: readonly Arbiter[];
+  readonly cascades: readonly Cascade[];
+  /** Users' triggers that are not disabled. */
+  readonly triggers: readonly Trigger[];
+  /** What any write evaluates: checks, index expressions and partition keys. */
+  readonly checks: readonly Code[];
+  /** Null unless row security is on. */
+  readonly policies: readonly Code[] | null;
+  /** Whether a rule rewrites writes to it. */
+  readonly hasRules: boolean;
+  /** Whether a constraint on it, or a foreign key to it, can wait for the commit. */
+  readonly deferrable: boolean;
+  /** Whether `identity` is unique after every statement, and not only at commit. */
+  readonly identityImmediate: boolean;
+  /** A view's query. Its text is null when a lock kept us from printing it. */
+  readonly view: { readonly code: Code; readonly text: string | null } | null;
+  /** The roles that hold SELECT on the whole table; 0 is PUBLIC. */
+  readonly readers: readonly number[];
 }
+
+export interface Routine {
+  readonly oid: number;
+  readonly schema: string;
+  readonly name: string;
+  readonly language: string;
+  readonly volatility: 'i' | 's' | 'v';
+  readonly isAggregate: boolean;
+  readonly argumentTypes: readonly number[];
+  /** Of all arguments, output ones included; empty when none has a name. */
+  readonly argumentNames: readonly string[];
+  readonly returnType: number;
+  readonly returnsSet: boolean;
+  readonly source: string;
+  /** The shared library of a C function. */
+  readonly library: string | null;
+  /** Argument defaults, a body in standard SQL, or the functions of an aggregate. */
+  readonly code: readonly Code[];
+}
+
+/** Operators and casts are listed only where a user or an extension made them. */
+export interface Operator {
+  readonly oid: number;
+  readonly schema: string;
+  readonly name: string;
+  readonly left: number;
+  readonly right: number;
+  readonly function: number;
+}
+
+export interface Cast {
+  readonly source: number;
+  readonly target: number;
+  /** 0 when it converts without a function. */
+  readonly function: number;
+  /** Whether PostgreSQL may apply it where the text shows no cast. */
+  readonly automatic: boolean;
+}
+
+/** Object ids from here on belong to users and extensions. */
+export const FIRST_USER_OID = 16384;
+/** The schema that the agent installs. */
+export const OWN_SCHEMA = 'pg_onecopy';

@@ -1,0 +1,25 @@
+import type { BuiltinFunction } from '../../catalog/builtins.js';
+import { Effect, type Effects } from './effect.js';
+
+/** The first pattern that matches a name gives its effects. */
+const BY_NAME: readonly (readonly [RegExp, Effects])[] = [
+  [/^(query|cursor|table|schema|database)_to_xml|^ts_(stat|rewrite)$|^currtid|^RI_FKey/, Effect.opaque],
+  [/^(setval|set_config|pg_notify)$|^pg_(try_)?advisory_/, Effect.tracked | Effect.session],
+  [/^nextval$/, Effect.draws | Effect.session],
+  [/^(txid_current|pg_current_xact_id|pg_cursor|pg_listening_channels)/, Effect.session],
+  [/^(random|array_s(huffle|ample)$|clock_timestamp$|timeofday$|gen_random_uuid$|uuidv\d$)/, Effect.none],
+  [/^(pg_sleep|pg_is_in_recovery$|pg_backend_pid$|pg_typeof$|pg_column_size$|pg_size_)/, Effect.none],
+  [/^(pg_trigger_depth|current_query|bernoulli|system|suppress_redundant_updates_trigger)$/, Effect.none],
+  [/^tsvector_update_trigger/, Effect.none],
+  [/^pg_\w+_size$|^pg_partition_|^pg_stat_get_|^pg_lock_status$|^pg_blocking_pids$/, Effect.schema],
+];
+
+const READS_CATALOG = /^(_?pg_|has_|to_reg|reg[a-z]+$|enum_|acl|row_security|format_type)|_description$/;
+
+export function builtinEffects({ name, volatility, isAggregate }: BuiltinFunction): Effects {
+  if (isAggregate) return Effect.aggregate;
+  const listed = BY_NAME.find(([pattern]) => pattern.test(name));
+  if (listed) return listed[1];
+  if (volatility === 'i') return Effect.none;
+  return (READS_CATALOG.test(name) ? Effect.schema : 0) | (volatility === 'v' ? Effect.session : 0);
+}

@@ -1,0 +1,60 @@
+import type { Node, TypeName } from 'libpg-query';
+import { OID } from '../../catalog/types.js';
+import { fixedConstant } from '../text/source.js';
+import { as } from '../text/tree.js';
+import type { Constant } from '../values/constant.js';
+import { isString } from '../values/convert.js';
+import { fieldOf } from './expressions.js';
+import type { Origin } from './scan.js';
+import type { Scope } from './scope.js';
+
+/** The column that an expression is. A view prints a varchar column with a cast to text. */
+export function originOf(node: Node | undefined, scope: Scope): Origin | null {
+  const cast = as(node, 'TypeCast');
+  const origin = fieldOf(cast ? cast.arg : node, scope)?.origin ?? null;
+  if (!cast || !origin) return origin;
+  return isString(origin.column.baseType) && plainType(cast.typeName, scope)?.oid === OID.text
+    ? origin
+    : null;
+}
+
+/** A cast to any other type could round the value, or run code. */
+function plainType(typeName: TypeName | undefined, scope: Scope) {
+  const type = typeName && !typeName.typmods ? scope.names.type(typeName) : undefined;
+  return type && scope.names.effectsOfNode('typeName', typeName ?? {}) === 0 && type.kind !== 'domain'
+    ? type
+    : undefined;
+}
+
+export function constantOf(node: Node | undefined, scope: Scope): Constant | null {
+  const literal = as(node, 'A_Const');
+  if (literal) return scope.source ? scope.source.constant(literal) : fixedConstant(literal);
+  const parameter = as(node, 'ParamRef');
+  if (parameter) return { kind: 'parameter', index: (parameter.number ?? 0) - 1 };
+  const cast = as(node, 'TypeCast');
+  const of = cast && constantOf(cast.arg, scope);
+  const type = of && plainType(cast.typeName, scope);
+  return type ? { kind: 'cast', type: type.oid, of } : null;
+}
+
+export function constantsOf(nodes: readonly Node[] | undefined, scope: Scope): Constant[] | null {
+  const constants = (nodes ?? []).map((node) => constantOf(node, scope));
+  return constants.every((constant) => constant !== null) ? constants : null;
+}
+
+/** The members of `ARRAY[...]`, which a cast of the whole applies to one by one. */
+export function arrayMembersOf(node: Node | undefined, scope: Scope): Constant[] | null {
+  const cast = as(node, 'TypeCast');
+  const array = as(cast ? cast.arg : node, 'A_ArrayExpr');
+  const members = array && constantsOf(array.elements, scope);
+  if (!members) return null;
+  if (!cast) {
+    // Here a string takes the type text, and not the column's.
+    return members.map((of) =>
+      'type' in of && of.type === 'string' ? { kind: 'cast', type: OID.text, of } : of,
+    );
+  }
+  const arrayType = plainType(cast.typeName, scope);
+  const type = arrayType?.kind === 'array' ? arrayType.inner[0] : undefined;
+  return type === undefined ? null : members.map((of) => ({ kind: 'cast', type, of }));
+}

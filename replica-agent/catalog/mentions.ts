@@ -1,0 +1,61 @@
+import type { Routine } from './model.js';
+
+/** What code may do to its session, as far as its text lets on. */
+export interface CodeMay {
+  readonly notify: boolean;
+  readonly lock: boolean;
+  readonly configure: boolean;
+  readonly setval: boolean;
+}
+
+/** Extensions whose C functions compute from their arguments and touch no table. */
+const TABLE_FREE_LIBRARIES = new Set(
+  `_int btree_gin btree_gist citext cube earthdistance fuzzystrmatch hstore isn ltree moddatetime insert_username
+   pg_trgm pgcrypto seg unaccent uuid-ossp vector`.split(/\s+/),
+);
+
+export function isCompiled(routine: Routine): boolean {
+  return routine.language === 'c' || routine.language === 'internal';
+}
+
+/** A C function is taken at its word when it says IMMUTABLE: only a superuser can install one. */
+export function isHarmlessCompiled(routine: Routine): boolean {
+  if (routine.volatility === 'i') return true;
+  // pg_trgm's set_limit changes a setting.
+  if (routine.source === 'set_limit') return false;
+  return TABLE_FREE_LIBRARIES.has(routine.library?.replace('$libdir/', '') ?? '');
+}
+
+const DYNAMIC = /\bexecute\b|_to_xml|\bts_stat\b|\bts_rewrite\b/i;
+/** UPDATE's SET follows a name, and the statement's follows the end of another or a comment. */
+const SET_STATEMENT = /(?:^|;|\*\/|--.*\n|\b(?:begin|then|else|loop)\b)\s*(?:set|reset|discard)\b/i;
+
+export function mentionsOf(source: string): CodeMay {
+  const dynamic = DYNAMIC.test(source);
+  return {
+    notify: dynamic || /notify|listen/i.test(source),
+    lock: dynamic || /advisory/i.test(source),
+    configure: dynamic || /set_config|pg_settings/i.test(source) || SET_STATEMENT.test(source),
+    setval: dynamic || /setval/i.test(source),
+  };
+}
+
+const SETTING_NAME =
+  /\b(?:set_config\s*\(\s*'+|set\s+(?:local\s+|session\s+)?)("?[\w$]+"?(?:\."?[\w$]+"?)+)/gi;
+
+/** The dotted names that follow SET or open a call of `set_config`. */
+export function customSettingsIn(source: string): string[] {
+  return [...source.matchAll(SETTING_NAME)].map(([, name = '']) => name.replaceAll('"', '').toLowerCase());
+}
+
+/** `called` names the built-in functions that stored expressions and queries call. */
+export function codeMayOf(routines: readonly Routine[], called: readonly string[]): CodeMay {
+  const unreadable = routines.some((routine) =>
+    isCompiled(routine)
+      ? !isHarmlessCompiled(routine)
+      : routine.language !== 'sql' && routine.language !== 'plpgsql',
+  );
+  if (unreadable) return { notify: true, lock: true, configure: true, setval: true };
+  const sources = routines.filter((routine) => !isCompiled(routine)).map((routine) => routine.source);
+  return mentionsOf([...sources, ...called].join(';'));
+}
