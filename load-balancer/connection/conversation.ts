@@ -126,6 +126,8 @@ export class Conversation {
       return;
     }
     this.#held.push(event);
+    // Turned off inside the transaction, which the state at its start does not show.
+    if (event.kind === 'state' && !event.state.settings.retry) this.recording.spoil();
     if (event.kind !== 'barrier') return;
     this.tookEffect = true;
     this.recording.spoil();

@@ -162,17 +162,18 @@ export class Relay implements Recoverer {
   #step(): boolean {
     const phase = this.#phase;
     const { request, status } = this.#conversation;
-    if (this.#stopping && !request && status === 'I' && phase.kind !== 'ended') this.#end(shuttingDown());
+    if (phase.kind === 'ended') return false;
+    if (phase.kind === 'relaying' && this.#conversation.due) this.flush();
+    else if (this.#stopping && !request && status === 'I') this.#end(shuttingDown());
     else if (phase.kind === 'skipping' && request) return this.#skip(request, phase.status);
-    else if (phase.kind === 'relaying') return request ? this.#forward(request) : this.#begin();
-    return false;
+    else return phase.kind === 'relaying' && (request ? this.#forward(request) : this.#begin());
+    return true;
   }
 
   #begin(): boolean {
     const conversation = this.#conversation;
     const { state } = conversation.belongings;
     const replica = this.#placement.current?.replica;
-    if (conversation.due) this.flush();
     if (!replica && state.mobility === 'bound') {
       this.#end(boundStateLost());
       return false;
@@ -197,7 +198,6 @@ export class Relay implements Recoverer {
 
   #forward(request: Request): boolean {
     const backend = this.#placement.current;
-    if (this.#conversation.due) this.flush();
     if (!request.open || !backend || backend.full) return false;
     const frames = this.#inbox.take(request);
     if (frames.length === 0) return this.#endIfAsked();

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Outcome } from '../../shared/certification.js';
 import { SqlError } from '../../shared/errors.js';
 import type { SessionReset } from '../../shared/links/agent-link.js';
@@ -9,6 +10,9 @@ import type { Replica } from '../routing/replica.js';
 import { isReplicaFault, Search } from '../routing/search.js';
 import type { Placement } from '../sessions/placement.js';
 import { Replay } from './replay.js';
+
+/** An idle listener looks for a session until it has one, and replicas that are full refuse it at once. */
+const LISTENER_PAUSE_MS = 500;
 
 /** Why a request cannot simply go on with the session in use. */
 export type Trouble =
@@ -71,6 +75,7 @@ export class Recovery {
     } catch (error) {
       const refusal = this.#refusalFor(error);
       if (this.#conversation.request) this.#conversation.hold(encodeError(refusal));
+      else await sleep(LISTENER_PAUSE_MS, undefined, { ref: false });
       return this.#connection.conclude('I');
     }
     this.#connection.resume(false);

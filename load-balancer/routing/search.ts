@@ -57,12 +57,15 @@ export class Search {
         await this.#wait();
         continue;
       }
+      const startMs = performance.now();
       try {
         return await attempt(replica);
       } catch (error) {
         if (!isReplicaFault(error)) throw error;
         if (this.#canceled) throw canceled();
         this.#tried.add(replica);
+        // An agent may itself wait a long time before it refuses.
+        this.#waitedMs += performance.now() - startMs;
         if (error instanceof SqlError && error.code === TOO_MANY_CONNECTIONS) full = error;
         else this.#suspect(replica, error);
         // A pinned client waits for room, and then needs a session elsewhere to lift its pin.

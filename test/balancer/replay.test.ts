@@ -1,5 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { MAX_RECORDED_BYTES } from '../../load-balancer/replay/recording.js';
+import type { SessionEvent } from '../../shared/links/agent-link.js';
 import { until } from '../support/until.js';
 import {
   BIND_COMPLETE,
@@ -185,14 +186,16 @@ describe('a transaction that loses', () => {
   it('is not replayed with retry off, after a barrier, or when it is too large', async () => {
     const stage = await Stage.start();
     const client = await stage.connect();
-    const loses = async (sql: string, ...before: { kind: 'barrier' }[]) => {
+    const retryOff = { kind: 'state', state: stateWith({ retry: false }) } as const;
+    const loses = async (sql: string, ...before: SessionEvent[]) => {
       client.send(query(sql));
       await stage.gets(`r1: ${sql}`, ...before, ...LOST, READY.I);
       expect(await client.read()).toEqual(['ERROR 40001', 'ready I']);
     };
     await loses('COMMIT; UPDATE', { kind: 'barrier' });
     await loses('x'.repeat(MAX_RECORDED_BYTES));
-    await stage.run(client, 'r1: SET', { kind: 'state', state: stateWith({ retry: false }) }, READY.I);
+    await loses('SET; UPDATE', retryOff, { kind: 'state', state: stateWith() });
+    await stage.run(client, 'r1: SET', retryOff, READY.I);
     await loses('UPDATE');
   });
 
