@@ -25,7 +25,7 @@ type JobQueue = Queue<JobData, Result>;
 export interface Backend {
   readonly queue: Pick<
     JobQueue,
-    'add' | 'remove' | 'getJobs' | 'getJobSchedulers' | 'upsertJobScheduler' | 'close'
+    'add' | 'remove' | 'getJobs' | 'getJobState' | 'getJobSchedulers' | 'upsertJobScheduler' | 'close'
   > &
     Failing;
   /** Not yet running. */

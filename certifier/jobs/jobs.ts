@@ -114,6 +114,10 @@ class Maintenance implements Jobs {
     return this.#history.list().filter((job) => !isFinished(job));
   }
 
+  #waiting(): Job[] {
+    return this.#history.list().filter((job) => job.state === 'waiting');
+  }
+
   #dispatch(job: Job): void {
     if (this.#connection) this.#connection.add(job);
     else if (this.#status.state !== 'connecting') void this.#runner.attempt(job);
@@ -133,7 +137,7 @@ class Maintenance implements Jobs {
     const { logger } = this.#options;
     if (state === 'down') logger.warn({ backend, reason }, 'the job queue is down; jobs run without it');
     else if (before === 'down') logger.info({ backend }, 'the job queue is back');
-    for (const job of this.#unfinished()) if (job.state === 'waiting') this.#dispatch(job);
+    for (const job of this.#waiting()) this.#dispatch(job);
   }
 
   async #supervise(address: QueueAddress): Promise<void> {
@@ -162,7 +166,12 @@ class Maintenance implements Jobs {
 
   /** Ends only by rejecting, with the reason why the connection is of no more use. */
   async #use(connection: QueueConnection): Promise<never> {
-    for (const job of await connection.load()) if (!this.#history.get(job.id)) this.#history.put(job);
+    const inherited = (await connection.load()).filter(({ id }) => !this.#history.get(id));
+    for (const job of inherited) this.#history.put(job);
+    await this.#runStranded(
+      connection,
+      inherited.filter((job) => !isFinished(job)),
+    );
     await connection.ensureSchedule(this.#scheduled);
     connection.work();
     this.#connection = connection;
@@ -170,6 +179,12 @@ class Maintenance implements Jobs {
     for (;;) {
       await connection.idle(CHECK_INTERVAL_MS);
       await connection.ensureSchedule(this.#scheduled);
+      await this.#runStranded(connection, this.#waiting());
     }
+  }
+
+  /** The queue may have lost a job, or hold it for a leader that is gone until a lock lapses. */
+  async #runStranded(connection: QueueConnection, jobs: readonly Job[]): Promise<void> {
+    for (const job of jobs) if (!(await connection.willDeliver(job.id))) void this.#runner.attempt(job);
   }
 }

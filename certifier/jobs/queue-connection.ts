@@ -87,6 +87,11 @@ export class QueueConnection {
     }
   }
 
+  async willDeliver(id: string): Promise<boolean> {
+    const state = await this.#call(this.#backend.queue.getJobState(id));
+    return state === 'waiting' || state === 'delayed';
+  }
+
   /** Adding an id that the queue already has changes nothing. */
   add(job: Job): void {
     const { task, trigger } = job;
@@ -100,7 +105,7 @@ export class QueueConnection {
     this.#backend.queue.remove(id).catch(() => {});
   }
 
-  /** Does not wait for running jobs. The queue hands those to the next worker once their locks lapse. */
+  /** Does not wait for running jobs. The next leader takes those up. */
   async close(): Promise<void> {
     this.#break(new Error('closed'));
     const { queue, worker, disconnect } = this.#backend;

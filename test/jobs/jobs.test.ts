@@ -101,10 +101,12 @@ function onQueue(startServer: () => Promise<QueueServer>, durable: boolean): voi
 
   if (!durable) return;
 
-  test('failures are retried, and the next leader finds the history', async () => {
+  test('failures are retried, and the next leader finds the history and finishes what was cut short', async () => {
     let flaky = 0;
+    const gate = new EventTarget();
     await connect({
       async copyReplica(name) {
+        if (name === 'cut-short') return void (await once(gate, 'open'));
         if (name === 'refused') throw new OperatorError('the disk is full');
         if (name === 'hopeless' || ++flaky < 2) throw new Error('the source went away');
       },
@@ -120,10 +122,14 @@ function onQueue(startServer: () => Promise<QueueServer>, durable: boolean): voi
     ]);
     const collection = await jobs.run({ kind: 'collect', force: true });
     // The queue takes jobs in order, so it has all of the above once it has delivered this one.
-    await finished(jobs.submit({ kind: 'truncate-log' }));
+    const cutShort = copy('cut-short');
+    await until(() => current(cutShort)?.state === 'running');
 
-    await jobs.stop();
-    await connect();
+    const stopped = jobs.stop();
+    await connect({ async copyReplica() {} });
+    expect(await finished(cutShort)).toMatchObject({ state: 'completed' });
+    gate.dispatchEvent(new Event('open'));
+    await stopped;
     for (const job of done)
       expect(await finished(job)).toMatchObject({ state: job.state, attempts: job.attempts });
     expect(jobs.report().jobs).toContainEqual(
