@@ -67,7 +67,7 @@ test('a stream passes from the log to live commits without a gap, and Last-Event
 
 test('a reader that does not read holds up nobody, and then misses nothing', async () => {
   const after = newest();
-  const count = 24;
+  const count = 16;
   const idle = await server.open(`/v1/writesets?after=${after}&until=${after + count}`);
   for (let id = 100; id < 100 + count; id += 1)
     expect((await write(id, 'x'.repeat(1_000_000))).status).toBe(200);

@@ -41,6 +41,7 @@ const CHARTS: Readonly<Record<string, readonly Line[]>> = {
 };
 
 const HEIGHT = 150;
+const MIN_RANGE_MS = 60_000;
 const FONT = '11px system-ui, sans-serif';
 const BYTE_STEPS = Array.from({ length: 40 }, (_, power) => 2 ** power);
 
@@ -71,7 +72,8 @@ function toSeries({ label, colour: name, unit }: Line, place: number): uPlot.Ser
     stroke: colour(name),
     fill: place === 0 ? colour(name, '1f') : undefined,
     width: 1.5,
-    points: { show: false },
+    // Latency has gaps, and a lone value between two would otherwise not show.
+    points: { show: unit === 'ms', size: 2.5, width: 0, fill: colour(name) },
     // Without a cursor the legend shows the newest value.
     value: (plot, value, series, at) => {
       const shown = at === null ? plot.data[series]?.at(-1) : value;
@@ -88,7 +90,7 @@ function createPlot(id: string, lines: readonly Line[]): uPlot {
   ]);
   const timeAxis: uPlot.Axis = {
     size: 24,
-    space: 80,
+    space: 64,
     font: FONT,
     stroke: colour('muted'),
     grid: { show: false },
@@ -101,6 +103,7 @@ function createPlot(id: string, lines: readonly Line[]): uPlot {
       width: container.clientWidth,
       height: HEIGHT,
       ms: 1,
+      padding: [8, units.length > 1 ? 0 : 12, 0, 0],
       scales: Object.fromEntries(scales),
       axes: [timeAxis, ...units.map(valueAxis)],
       series: [{}, ...lines.map(toSeries)],
@@ -116,7 +119,10 @@ function createPlot(id: string, lines: readonly Line[]): uPlot {
 
 const plots = new Map<string, uPlot>();
 
-export function drawCharts(points: readonly Point[], fromMs: number, toMs: number): void {
+export function drawCharts(points: readonly Point[], rangeMs: number, toMs: number): void {
+  // A young history fills the chart, and is not a sliver at its edge.
+  const ageMs = toMs - (points[0]?.atMs ?? toMs);
+  const fromMs = toMs - Math.min(rangeMs, Math.max(ageMs, MIN_RANGE_MS));
   const shown = points.filter(({ atMs }) => atMs >= fromMs);
   const times = shown.map(({ atMs }) => atMs);
   for (const [id, lines] of Object.entries(CHARTS)) {

@@ -64,7 +64,7 @@ export function showConflicts(overview: Overview): void {
 function ranking(title: string, entries: readonly { text: string; aborts: number }[]): HTMLElement {
   const worst = entries.toSorted((a, b) => b.aborts - a.aborts).slice(0, ROWS_SHOWN);
   const most = worst[0]?.aborts ?? 1;
-  return table(worst, 'No transaction has lost at the certifier.', [
+  return table(worst, `No ${title.toLowerCase()} is known to have lost at the certifier.`, [
     { title, cell: ({ text, aborts }) => [code(text), bar(aborts / most, 'Against the worst')] },
     { title: 'Aborts', class: 'end', cell: ({ aborts }) => count(aborts) },
   ]);

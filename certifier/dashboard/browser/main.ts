@@ -32,7 +32,7 @@ function update(overview: Overview, points: readonly Point[]): void {
   showConflicts(overview);
   showJobs(overview);
   const rangeMs = Number(byId<HTMLSelectElement>('range').value) * 60_000;
-  drawCharts(points, overview.nowMs - rangeMs, overview.nowMs);
+  drawCharts(points, rangeMs, overview.nowMs);
 }
 
 function alerts(overview: Overview): Content[] {
