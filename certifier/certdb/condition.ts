@@ -35,7 +35,8 @@ export class Condition {
         const { terms, kind } = predicate;
         if (terms.length === 0) return kind === 'and' ? '1' : '0';
         if (depth >= MAX_PREDICATE_DEPTH || terms.length > this.#budget) return this.#widen();
-        const compiled = terms.map((term) => this.#compile(term, depth + 1));
+        const compiled: string[] = [];
+        for (const term of terms) compiled.push(this.#compile(term, depth + 1));
         return combine(compiled, kind === 'and' ? ' AND ' : ' OR ');
       }
       default:
@@ -80,24 +81,27 @@ export function combine(terms: readonly string[], operator: ' AND ' | ' OR '): s
 
 export interface Seek {
   readonly column: number;
-  readonly point: boolean;
+  readonly bounds: 'point' | 'between' | 'open';
 }
 
 /** A column that bounds every row of the predicate, so that an index on it could find them. */
-export function seekOf(predicate: Predicate, depth = 0): Seek | null {
-  switch (predicate.kind) {
-    case 'compare':
-      return predicate.op === '<>' ? null : { column: predicate.column, point: predicate.op === '=' };
-    case 'in':
-      return predicate.negated || predicate.values.length === 0
-        ? null
-        : { column: predicate.column, point: true };
-    case 'and': {
-      if (depth >= MAX_PREDICATE_DEPTH) return null;
-      const seeks = predicate.terms.map((term) => seekOf(term, depth + 1));
-      return seeks.find((seek) => seek?.point) ?? seeks.find((seek) => seek !== null) ?? null;
-    }
-    default:
-      return null;
+export function seekOf(predicate: Predicate): Seek | null {
+  const leaves = conjunctsOf(predicate);
+  let best: Seek | null = null;
+  for (const leaf of leaves) {
+    const { column } = leaf;
+    if (leaf.kind === 'in' && !leaf.negated && leaf.values.length > 0) return { column, bounds: 'point' };
+    if (leaf.kind !== 'compare' || leaf.op === '<>') continue;
+    if (leaf.op === '=') return { column, bounds: 'point' };
+    const opposite = leaf.op.startsWith('<') ? ['>', '>='] : ['<', '<='];
+    const closes = (other: Leaf) =>
+      other.kind === 'compare' && other.column === column && opposite.includes(other.op);
+    if (best?.bounds !== 'between') best = { column, bounds: leaves.some(closes) ? 'between' : 'open' };
   }
+  return best;
+}
+
+function conjunctsOf(predicate: Predicate): Leaf[] {
+  if (predicate.kind === 'and') return predicate.terms.flatMap(conjunctsOf);
+  return 'column' in predicate ? [predicate] : [];
 }

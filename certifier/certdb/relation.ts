@@ -9,11 +9,11 @@ import { columnNames, placeholders, pushKeys } from './tuple.js';
 /** JavaScript's bit operators work on 32 bits, one of them the sign. */
 const MASK_BITS = 31;
 /** Scanning this many tuples costs about as much as keeping an index. */
-const MAX_SCAN_TUPLES = 128;
+const MAX_SCAN_TUPLES = 64;
 /** Each index slows every write to the table. */
 const MAX_INDEXES = 4;
-/** A range in an index also meets older tuples, so it pays only when most of them are new. */
-const RANGE_INDEX_SHARE = 1 / 4;
+/** An open range meets many older tuples in an index, so it uses one only when this share is new. */
+const OPEN_RANGE_SHARE = 1 / 4;
 
 /** A query's WHERE clause over the alias `a`, and its parameters. */
 export interface Impact {
@@ -158,7 +158,7 @@ export class Relation {
   /** Indexes appear when old snapshots first need them, and keep their cost independent of the window. */
   #indexFor(read: Read, newer: number): number {
     const seek = seekOf(read.where);
-    if (!seek || (!seek.point && newer < this.tuples.held * RANGE_INDEX_SHARE)) return -1;
+    if (!seek || (seek.bounds === 'open' && newer < this.tuples.held * OPEN_RANGE_SHARE)) return -1;
     if (!this.#indexed.has(seek.column)) {
       if (this.#indexed.size >= MAX_INDEXES) return -1;
       this.#engine.exec(`CREATE INDEX ${this.#name}_${seek.column} ON ${this.#name} (c${seek.column})`);

@@ -5,6 +5,7 @@ import type { Column } from '../../shared/writeset.js';
 /** What SQLite spends on a row beyond its values, with a share of an index. */
 export const TUPLE_OVERHEAD_BYTES = 40;
 
+const MAX_EXACT_DIGITS = 15;
 const INT = /^-?\d{1,19}$/;
 const FLOAT = /^(?:-?\d+(?:\.\d+)?(?:e[+-]?\d+)?|NaN|-?Infinity)$/;
 const NUMERIC = /^(?:-?\d+(?:\.\d+)?|NaN|-?Infinity)$/;
@@ -15,8 +16,10 @@ export function checkedKey(kind: ValueKind, text: string): SortKey | undefined {
   switch (kind) {
     case 'int': {
       if (!INT.test(text)) return undefined;
+      // A number is far cheaper than a bigint, exact at this length, and SQLite compares the two exactly.
+      if (text.length <= MAX_EXACT_DIGITS) return Number(text);
       const key = sortKey(kind, text);
-      return text.length < 19 || BigInt.asIntN(64, BigInt(key)) === key ? key : undefined;
+      return BigInt.asIntN(64, BigInt(key)) === key ? key : undefined;
     }
     case 'float':
       return FLOAT.test(text) ? sortKey(kind, text) : undefined;

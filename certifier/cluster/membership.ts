@@ -1,4 +1,4 @@
-import { OperatorError, SqlError } from '../../shared/errors.js';
+import { OperatorError } from '../../shared/errors.js';
 import type { Membership, ReplicaHello, ReplicaPort } from '../../shared/links/certifier-link.js';
 import { noCertifier } from '../log/commit-log.js';
 import { checkAdmission } from './admission.js';
@@ -35,10 +35,8 @@ export class MembershipChanges {
     await log.synced();
     log.checkOpen();
     const member = roster.get(name);
-    const taken = `another agent has joined the cluster as ${name}`;
-    // The same agent may simply have reconnected. Two different ones would take the name in turns for ever.
-    if (member.address === hello.address) this.#links.get(name)?.end(new SqlError('57P03', taken));
-    else this.#links.get(name)?.expel(new OperatorError(taken));
+    // An agent that has merely reconnected never hears this. A second one would take the name back for ever.
+    this.#links.get(name)?.expel(new OperatorError(`another agent has joined the cluster as ${name}`));
     const link = new MemberLink(this.#parts, member, hello.address, port);
     this.#links.set(name, link);
     return link;

@@ -1,7 +1,9 @@
+import { BehindLog } from '../../shared/links/certifier-link.js';
 import type { Refresh, Version } from '../../shared/writeset.js';
 import type { CommitLog } from '../log/commit-log.js';
 import type { Entry } from '../log/entry.js';
 import type { Feed } from '../log/feed.js';
+import { DamagedLog } from '../log/store.js';
 
 /** What a replica may have been sent and not yet applied: far more than comes between two reports. */
 export const WINDOW_VERSIONS = 20_000;
@@ -74,7 +76,9 @@ export class RefreshStream {
       this.#busy = false;
       this.pump();
     } catch (error) {
-      this.#break(error);
+      this.#busy = false;
+      // Any other fault of the store may pass, and the replica's next report tries again.
+      if (error instanceof BehindLog || error instanceof DamagedLog) this.#break(error);
     }
   }
 

@@ -1,9 +1,11 @@
 import type { Verdict } from '../../shared/certification.js';
+import { messageOf, OperatorError, SqlError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import type { DurableState, Forgotten } from '../log/cluster-state.js';
 import type { CommitLog } from '../log/commit-log.js';
 import { DamagedLog } from '../log/store.js';
 import { stampMsOf } from './ids.js';
+import { Recaller } from './recaller.js';
 
 /** Each has its own allowance, so that a busy cluster does not push out an outside store's ids, or keys. */
 export const REGISTER = { agents: 0, outside: 1, keys: 2 } as const;
@@ -31,6 +33,7 @@ export class VerdictBook {
   readonly #log: CommitLog;
   readonly #state: DurableState;
   readonly #limits: BookLimits;
+  readonly #recaller: Recaller;
   readonly #serials: number[];
   #young = new Map<string, Verdict>();
   #old = new Map<string, Verdict>();
@@ -52,6 +55,7 @@ export class VerdictBook {
     this.#log = log;
     this.#state = state;
     this.#limits = limits;
+    this.#recaller = new Recaller(log.store);
     this.#serials = serials;
     this.#oldEndsAt = log.durableVersion;
     this.#droppedEndsAt = log.durableVersion;
@@ -77,14 +81,14 @@ export class VerdictBook {
   ): Promise<Awaited<T>> {
     for (;;) {
       const generations = this.#generations;
-      const memos = await this.#log.store.recall(names).catch((error: unknown) => {
+      const stored = await this.#recaller.recall(names).catch((error: unknown) => {
         this.#log.checkOpen();
-        throw error;
+        if (error instanceof OperatorError) throw error;
+        throw new SqlError('57P03', 'the certifier cannot read its log', { detail: messageOf(error) });
       });
       // A verdict that was not yet in the store may have left memory meanwhile.
       if (this.#generations !== generations) continue;
-      const stored = new Map(memos.map(([, , name, value]) => [name, decode(value)]));
-      return await decide(names.map((name) => this.recent(name) ?? stored.get(name)));
+      return await decide(names.map((name) => this.recent(name) ?? decode(stored.get(name))));
     }
   }
 
@@ -134,7 +138,7 @@ export class VerdictBook {
     let { upToSerial, stampsMs, unstamped } = forgotten[register] ?? NOTHING_FORGOTTEN;
     for (const [, serial, name, value] of memos) {
       upToSerial = serial;
-      if (register === REGISTER.keys || decode(value).kind !== 'commit') continue;
+      if (register === REGISTER.keys || decode(value)?.kind !== 'commit') continue;
       const stampMs = stampMsOf(name);
       if (stampMs === null) unstamped = true;
       else
@@ -166,7 +170,8 @@ function encode(verdict: Verdict): string {
   return verdict.kind === 'commit' ? String(verdict.version) : JSON.stringify(verdict);
 }
 
-function decode(value: string): Verdict {
+function decode(value: string | undefined): Verdict | undefined {
+  if (value === undefined) return undefined;
   try {
     const parsed: Verdict | Version = JSON.parse(value);
     return typeof parsed === 'number' ? { kind: 'commit', version: parsed } : parsed;

@@ -48,6 +48,7 @@ export class Rssi {
   /** A transaction that wrote nothing has no predecessor, so it can only be a peak. */
   #readers: Observer[] = [];
   readonly #wholeReaderLsv = new Map<TableName, Version>();
+  #everythingReaderLsv = NO_LSV;
   #bytes = 0;
 
   constructor(db: CertDb) {
@@ -124,7 +125,7 @@ export class Rssi {
     const before = this.#candidate.version;
     this.#candidate.record(writeset);
     const writers: { writer: Writer; table: TableName }[] = [];
-    let maxLsv = NO_LSV;
+    let maxLsv = this.#everythingReaderLsv;
     for (let version = snapshot + 1; version <= this.#db.version; version += 1) {
       const writer = this.#writers.get(version);
       const table = writer && this.#missed(writer, written, before);
@@ -159,7 +160,9 @@ export class Rssi {
   #rememberReader(reader: Observer): void {
     this.#readers.push(reader);
     if (this.#readers.length <= MAX_REMEMBERED_READERS) return;
-    for (const { names, lsv } of this.#readers.splice(0, MAX_REMEMBERED_READERS / 2)) {
+    for (const { names, lsv, detail } of this.#readers.splice(0, MAX_REMEMBERED_READERS / 2)) {
+      if (detail?.reads.some(readsEverything))
+        this.#everythingReaderLsv = Math.max(lsv, this.#everythingReaderLsv);
       for (const name of names) {
         this.#wholeReaderLsv.set(name, Math.max(lsv, this.#wholeReaderLsv.get(name) ?? NO_LSV));
       }
@@ -200,8 +203,12 @@ function observerOf(request: CertificationRequest): Observer {
   const lsv = request.snapshot;
   if (bytes <= MAX_REMEMBERED_BYTES) return { lsv, names, detail: { reads, checks: request.checks }, bytes };
   // A read of everything reaches beyond the names, so it must stay a read.
-  const everything = reads.find(({ table }) => table === EVERYTHING);
+  const everything = reads.find(readsEverything);
   return { lsv, names, detail: everything ? { reads: [everything], checks: [] } : null, bytes: baseBytes };
+}
+
+function readsEverything({ table }: Read): boolean {
+  return table === EVERYTHING;
 }
 
 function predicateBytes(root: Predicate): number {

@@ -5,7 +5,7 @@ import type { Version } from '../../shared/writeset.js';
 import { CHUNK_BYTES, encodeChunks } from './chunks.js';
 import type { Entry } from './entry.js';
 import { pageEnd, readPage } from './reader.js';
-import { type Chunk, DamagedLog, type LogHead, type LogStore, type Memo } from './store.js';
+import type { Chunk, LogHead, LogStore, Memo } from './store.js';
 
 /** A larger batch is staged in several appends, so that it is never encoded at once. */
 const APPEND_BYTES = 8 * CHUNK_BYTES;
@@ -125,7 +125,6 @@ export class CommitLog {
       this.checkOpen();
       // A cut during the read looks like a gap.
       this.checkReaches(after);
-      if (error instanceof DamagedLog) this.#events.failed(error);
       throw error;
     }
   }

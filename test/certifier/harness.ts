@@ -56,6 +56,8 @@ export function faultyDisk(inner: LogStore) {
     hold() {
       const held = { release: () => {}, fail: (_error: Error) => {} };
       gate = new Promise((release, fail) => Object.assign(held, { release, fail }));
+      // It may fail before an append has come to wait for it.
+      gate.catch(() => {});
       return held;
     },
   };

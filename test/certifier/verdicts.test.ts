@@ -44,9 +44,8 @@ describe('verdicts', () => {
       outcome: certifier.link.outcome(winner.id),
       committedAs: certifier.link.committedAs('k'),
     };
-    // The store answers in order, so every lookup above is done once this one is.
-    await disk.store.head();
-    await disk.store.head();
+    // The store answers in order, so the lookups above are done once these are.
+    for (const _ of [1, 2, 3]) await disk.store.head();
     for (const [name, answer] of Object.entries(answers)) expect(await isPending(answer), name).toBe(true);
     expect(await r1.link.certify(request(1, writes({})))).toEqual({ kind: 'commit', version: 1 });
     expect([r1.link.latest(), r1.received, certifier.admin.status().version]).toEqual([1, 1, 1]);
