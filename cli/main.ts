@@ -4,7 +4,8 @@ import { Command } from 'commander';
 import { OperatorError } from '../shared/errors.js';
 import { replicaCommands, statusCommand, verifyCommand } from './commands/operate.js';
 import { agentCommand, balancerCommand, certifierCommand, upCommand } from './commands/serve.js';
-import { addCommand } from './config/command.js';
+import { addCommand, variableOf } from './config/command.js';
+import { readEnvFile } from './config/environment.js';
 
 const { description, version } = createRequire(import.meta.url)('../../package.json');
 
@@ -27,18 +28,22 @@ const program = new Command('onecopy')
   .description(description)
   .version(version)
   .configureOutput({ outputError: (message, write) => write(oneLine(message)) });
-for (const command of [
-  upCommand,
-  certifierCommand,
-  agentCommand,
-  balancerCommand,
-  statusCommand,
-  verifyCommand,
-]) {
-  addCommand(program, command, exit);
-}
+const commands = [upCommand, certifierCommand, agentCommand, balancerCommand, statusCommand, verifyCommand];
+for (const command of commands) addCommand(program, command, exit);
 const replica = program.command('replica').description('Add, drain, resume or remove a replica');
 for (const command of replicaCommands) addCommand(replica, command, exit);
+
+// A misspelt variable would silently leave its default in force. The environment at large is not
+// checked, since Kubernetes fills it with names like these for a service called onecopy.
+program.hook('preAction', () => {
+  const known = [...commands, ...replicaCommands].flatMap(({ settings }) =>
+    Object.keys(settings).map(variableOf),
+  );
+  for (const name of readEnvFile().keys()) {
+    if (!known.includes(name))
+      process.stderr.write(oneLine(`ignoring ${name} in .env, which is not a setting`));
+  }
+});
 
 try {
   await program.parseAsync();

@@ -13,7 +13,7 @@ export type Environment = ReadonlyMap<string, Variable>;
 /** Our variables from the process, then from `.env` in the working folder. An empty one counts as unset. */
 export function readEnvironment(): Environment {
   const environment = new Map<string, Variable>();
-  for (const [name, text] of parseEnvFile(readEnvFile())) {
+  for (const [name, text] of readEnvFile()) {
     if (text) environment.set(name, { text, source: `${name} in .env` });
   }
   for (const [name, raw = ''] of Object.entries(process.env)) {
@@ -23,7 +23,11 @@ export function readEnvironment(): Environment {
   return environment;
 }
 
-function readEnvFile(): Buffer {
+export function readEnvFile(): ReadonlyMap<string, string> {
+  return parseEnvFile(envFileBytes());
+}
+
+function envFileBytes(): Buffer {
   try {
     // Python's virtual environments are folders of the same name.
     return statSync('.env', { throwIfNoEntry: false })?.isFile() ? readFileSync('.env') : Buffer.alloc(0);

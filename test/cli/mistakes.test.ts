@@ -56,6 +56,13 @@ test.each([
   );
 });
 
+test('a misspelt variable in .env is pointed out', async () => {
+  const cwd = tempFolder();
+  writeFileSync(join(cwd, '.env'), 'ONECOPY_PASWORD=x\nONECOPY_PASSWORD=x\n');
+  const { stderr } = await onecopy(['status'], { cwd }).exited;
+  expect(stderr.match(/ignoring.*/g)).toEqual(['ignoring ONECOPY_PASWORD in .env, which is not a setting']);
+});
+
 test('a data folder that cannot be made', async () => {
   const file = join(tempFolder(), 'file');
   writeFileSync(file, '');
