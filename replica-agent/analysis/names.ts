@@ -9,6 +9,9 @@ import { type Name, nameOf, strings } from './text/tree.js';
 export const EQUALS: Name = { schema: null, name: '=' };
 const BETWEEN: readonly Name[] = ['<', '<=', '>', '>='].map((name) => ({ schema: null, name }));
 
+/** Functions that build a value of whatever type they are handed. */
+const MAKES_ANY_TYPE = /populate_record|^(domain|record|array)_in$/;
+
 export const isTemporary = (schema: string | null | undefined) => /^pg_temp(_\d+)?$/.test(schema ?? '');
 
 /** The operators that an expression applies, which for BETWEEN are not its name. */
@@ -140,6 +143,7 @@ export class Names {
     const casts = this.#visible(types.named(name), schema).filter((type) => type.kind !== 'composite');
     if (routines.length + casts.length === 0) return Effect.opaque;
     return (
+      (MAKES_ANY_TYPE.test(name) ? this.#effects.ofAnyType() : Effect.none) |
       union(routines, (routine) => this.#effects.ofFunction(routine.oid)) |
       union(casts, (type) => this.#effects.ofCastTo(type.oid))
     );

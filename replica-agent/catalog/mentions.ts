@@ -21,6 +21,8 @@ export function isCompiled(routine: Routine): boolean {
 /** A C function is taken at its word when it says IMMUTABLE: only a superuser can install one. */
 export function isHarmlessCompiled(routine: Routine): boolean {
   if (routine.volatility === 'i') return true;
+  // Types borrow their input and output from built-in ones in this way.
+  if (routine.language === 'internal') return /(in|out|recv|send)$/.test(routine.source);
   // pg_trgm's set_limit changes a setting.
   if (routine.source === 'set_limit') return false;
   return TABLE_FREE_LIBRARIES.has(routine.library?.replace('$libdir/', '') ?? '');

@@ -4,6 +4,7 @@ import { isCompiled, isHarmlessCompiled } from '../../catalog/mentions.js';
 import { type Code, FIRST_USER_OID, type Routine } from '../../catalog/model.js';
 import { OID } from '../../catalog/types.js';
 import { Names } from '../names.js';
+import { forServer } from '../text/keywords.js';
 import { tokensOf } from '../text/tokens.js';
 import { as, walk } from '../text/tree.js';
 import { builtinEffects } from './builtin-functions.js';
@@ -52,6 +53,12 @@ export class CodeEffects {
     );
   }
 
+  /** Of making a value whose type we cannot tell. */
+  ofAnyType(): Effects {
+    const domains = this.#catalog.types.user.filter((type) => type.kind === 'domain');
+    return union(domains, (type) => this.ofType(type.oid));
+  }
+
   /** Of a cast to this type that the text spells out. */
   ofCastTo(oid: number): Effects {
     const targets = new Set(this.#catalog.types.parts(oid).map((part) => part.oid));
@@ -75,7 +82,12 @@ export class CodeEffects {
    */
   implicit(userTypes: boolean): Effects {
     if (!this.#implicit) {
-      const { casts, supportFunctions } = this.#catalog;
+      const { casts, routines, supportFunctions } = this.#catalog;
+      // Support functions in C are seldom marked IMMUTABLE, but run inside index code, where no query can.
+      const interpreted = supportFunctions.filter((oid) => {
+        const routine = routines.get(oid);
+        return routine && !isCompiled(routine);
+      });
       const unseen = casts.filter(
         (cast) => cast.function !== 0 && (cast.automatic || cast.target === OID.json),
       );
@@ -83,7 +95,7 @@ export class CodeEffects {
       const of = (oid: number) => hidden(this.ofFunction(oid));
       this.#implicit = {
         builtin: union(builtin, (cast) => of(cast.function)),
-        user: union(unseen, (cast) => of(cast.function)) | union(supportFunctions, of),
+        user: union(unseen, (cast) => of(cast.function)) | union(interpreted, of),
       };
     }
     return userTypes ? this.#implicit.user : this.#implicit.builtin;
@@ -96,7 +108,10 @@ export class CodeEffects {
   }
 
   #bodyOf(routine: Routine): RoutineBody | null {
-    if (!this.#bodies.has(routine.oid)) this.#bodies.set(routine.oid, routineBody(routine));
+    if (!this.#bodies.has(routine.oid)) {
+      const source = forServer(routine.source, this.#catalog.serverVersion);
+      this.#bodies.set(routine.oid, routineBody({ ...routine, source }));
+    }
     return this.#bodies.get(routine.oid) ?? null;
   }
 
@@ -113,12 +128,10 @@ export class CodeEffects {
 
   /** A variable of a domain type runs the domain's checks whenever it is assigned. */
   #ofDeclaredTypes(source: string): Effects {
-    const { types } = this.#catalog;
+    if (/%\s*(?:row)?type\b/i.test(source)) return this.ofAnyType();
     const words = new Set([...tokensOf(source)].map((token) => token.text));
-    const copiesType = /%\s*(?:row)?type\b/i.test(source);
-    const declared = types.user.filter((type) =>
-      copiesType ? type.kind === 'domain' : words.has(type.name),
-    );
+
+    const declared = this.#catalog.types.user.filter((type) => words.has(type.name));
     return union(declared, (type) => this.ofType(type.oid));
   }
 

@@ -3,6 +3,7 @@ import type { Comparison } from '../../../shared/readset.js';
 import { operatorsOf } from '../names.js';
 import { as, nameOf } from '../text/tree.js';
 import { isString } from '../values/convert.js';
+import { fieldOf } from './expressions.js';
 import { arrayMembersOf, constantOf, constantsOf, originOf } from './operands.js';
 import type { Condition, Leaf, Origin } from './scan.js';
 import type { Scope } from './scope.js';
@@ -86,6 +87,17 @@ export class ComparisonReader {
     if (kind !== 'AEXPR_OP' || nameOf(name).name !== '=') return null;
     const [left, right] = [this.#column(lexpr), this.#column(rexpr)];
     return left && right && comparesAlike(left, right) ? [left, right] : null;
+  }
+
+  /** What `column = field` implies, where the field's values are written out. */
+  membership(): Condition | null {
+    const { kind, name, lexpr, rexpr } = this.#expression;
+    if (kind !== 'AEXPR_OP' || nameOf(name).name !== '=') return null;
+    const sided = (column: Node | undefined, field: Node | undefined) => {
+      const values = fieldOf(field, this.#scope)?.constants;
+      return values ? this.#leaf(column, { kind: 'list', values, negated: false }) : null;
+    };
+    return sided(lexpr, rexpr) ?? sided(rexpr, lexpr);
   }
 
   #column(node: Node | undefined): Origin | null {

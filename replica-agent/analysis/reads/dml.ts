@@ -8,7 +8,7 @@ import type {
   ReturningClause,
   UpdateStmt,
 } from 'libpg-query';
-import type { Command, Relation } from '../../catalog/model.js';
+import type { Command, Relation, Trigger } from '../../catalog/model.js';
 import { Effect } from '../effects/effect.js';
 import type { Write } from '../effects/writes.js';
 import { as, each, walk } from '../text/tree.js';
@@ -73,7 +73,7 @@ function readChange(
 ): Row {
   const { relation = {}, targetList } = statement;
   const base = withCtes(found, statement.withClause, outer);
-  const target = readTarget(found, relation, base);
+  const target = readTarget(found, relation, base, [command]);
   const others = readFromList(found, statement.fromClause ?? statement.usingClause, base);
   const scope = within(base, [target, ...others]);
   const scans = scope.items.flatMap((item) => item.row.scans);
@@ -83,13 +83,15 @@ function readChange(
   return readReturning(found, statement.returningClause, target, others, base);
 }
 
-function readTarget(found: Findings, range: RangeVar, scope: Scope): Item {
+function readTarget(found: Findings, range: RangeVar, scope: Scope, commands: readonly Command[]): Item {
   const target = readRelation(found, range, scope);
   const { catalog } = found.environment;
   const relation = scope.names.relation(range);
   // A trigger or a rule sees the whole row, and may decide by it to write nothing.
+  const fires = (trigger: Trigger) =>
+    relation?.kind === 'partitioned' || trigger.commands.some((command) => commands.includes(command));
   const watched =
-    relation && catalog.family(relation).some((table) => table.triggers.length > 0 || table.hasRules);
+    relation && catalog.family(relation).some((table) => table.triggers.some(fires) || table.hasRules);
   if (watched || relation?.view) {
     useAll(target.row);
     for (const scan of target.row.scans) scan.usesAll = true;
@@ -168,11 +170,17 @@ function readInsert(found: Findings, statement: InsertStmt, outer: Scope): Row {
     const target = itemOf(own, range.alias?.aliasname ?? range.relname ?? null, relation?.schema);
     return readReturning(found, statement.returningClause, target, [], base);
   }
-  const target = readTarget(found, { ...range, inh: relation?.kind !== 'table' }, base);
+  const updates = conflict.action === 'ONCONFLICT_UPDATE';
+  const target = readTarget(
+    found,
+    { ...range, inh: relation?.kind !== 'table' },
+    base,
+    updates ? ['update'] : [],
+  );
   const [scan] = target.row.scans;
   if (scan?.relation === relation && scan) restrictToArbiters(found, scan, statement, base);
   else for (const each of target.row.scans) each.usesAll = true;
-  if (conflict.action === 'ONCONFLICT_UPDATE') {
+  if (updates) {
     const scope = within(base, [target, itemOf(own, 'excluded')]);
     readAssignments(found, conflict.targetList, target.row, scope);
     readExpression(found, conflict.whereClause, scope);
@@ -210,7 +218,7 @@ function insertedColumns(statement: InsertStmt, relation: Relation, source: Row 
 function readMerge(found: Findings, statement: MergeStmt, outer: Scope): Row {
   const { relation = {}, sourceRelation } = statement;
   const base = withCtes(found, statement.withClause, outer);
-  const target = readTarget(found, relation, base);
+  const target = readTarget(found, relation, base, ['update', 'delete']);
   const sources = readFromList(found, sourceRelation && [sourceRelation], base);
   const clauses = each(statement.mergeWhenClauses, 'MergeWhenClause');
   const has = (kind: MergeWhenClause['matchKind']) => clauses.some((clause) => clause.matchKind === kind);

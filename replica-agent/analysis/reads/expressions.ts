@@ -2,22 +2,20 @@ import type { ColumnRef, Node, SubLink, TypeName } from 'libpg-query';
 import { FIRST_USER_OID } from '../../catalog/model.js';
 import { as, strings, walk } from '../text/tree.js';
 import type { Findings } from './findings.js';
-import { type Field, findField, findRange, type Row, type Scope, useAll } from './scope.js';
+import { type Field, findField, findRange, type Row, type Scope, SYSTEM_COLUMNS, useAll } from './scope.js';
 import { readQuery } from './select.js';
-
-const SYSTEM_COLUMNS = new Set(['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoid']);
 
 export function isStar(reference: ColumnRef): boolean {
   return as(reference.fields?.at(-1), 'A_Star') !== undefined;
 }
 
-/** The field that an expression is, if it is nothing more than one. */
+/** The field that an expression is, if it is nothing more than one and we know where its values come from. */
 export function fieldOf(node: Node | undefined, scope: Scope): Field | undefined {
   const reference = as(node, 'ColumnRef');
   if (!reference || isStar(reference)) return undefined;
   const path = strings(reference.fields);
   const field = findField(scope, path);
-  return field?.origin ? field : undefined;
+  return field?.origin || field?.constants ? field : undefined;
 }
 
 /** Records every column, subquery and call in any part of a tree. */

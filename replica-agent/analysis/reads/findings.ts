@@ -69,7 +69,12 @@ export class Findings {
       scan.usesAll = true;
       this.add(union(relation.policies, (policy) => code.ofCode(policy)));
     }
-    for (const column of relation.columns) if (column.typeOid >= FIRST_USER_OID) this.userTypes = true;
+    for (const { typeOid, baseType } of relation.columns) {
+      if (typeOid < FIRST_USER_OID) continue;
+      this.userTypes = true;
+      // A literal that meets an array of a domain becomes one, and passes the domain's checks.
+      this.effects |= code.ofType(baseType);
+    }
     this.scans.push(scan);
     return scan;
   }

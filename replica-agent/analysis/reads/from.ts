@@ -2,6 +2,7 @@ import type { JoinExpr, Node, RangeFunction, RangeVar } from 'libpg-query';
 import type { Relation } from '../../catalog/model.js';
 import { Effect, union } from '../effects/effect.js';
 import { EQUALS } from '../names.js';
+import { forServer } from '../text/keywords.js';
 import { parse } from '../text/parser.js';
 import { as, nameOf, strings } from '../text/tree.js';
 import { comparesAlike } from './comparisons.js';
@@ -77,7 +78,7 @@ export function readRelation(found: Findings, range: RangeVar, scope: Scope): It
 }
 
 function rowOfRelation(found: Findings, relation: Relation, inherits: boolean): Row {
-  const { code, viewNames } = found.environment;
+  const { catalog, code, viewNames } = found.environment;
   if (!relation.view) {
     const virtual = relation.columns.flatMap(
       (column) => (column.generated === 'virtual' && column.default) || [],
@@ -88,7 +89,8 @@ function rowOfRelation(found: Findings, relation: Relation, inherits: boolean): 
   found.expand();
   found.depends.add(relation.name);
   found.add(code.ofCode(relation.view.code, true));
-  const parsed = relation.view.text === null ? 'too-complex' : parse(relation.view.text, true);
+  const { text } = relation.view;
+  const parsed = text === null ? 'too-complex' : parse(forServer(text, catalog.serverVersion), true);
   if (typeof parsed === 'string') {
     found.add(Effect.opaque);
     return UNKNOWN_ROW;

@@ -19,7 +19,9 @@ export function restrictToArbiters(found: Findings, scan: Scan, statement: Inser
   const arbiters = relation.arbiters.filter((arbiter) => !infer || mayBeInferred(arbiter, infer, relation));
   for (const arbiter of arbiters) for (const position of arbiter.uses) scan.use(position);
 
-  const rows = each(as(statement.selectStmt, 'SelectStmt')?.valuesLists, 'List').map(
+  // With any further clause, VALUES settles its own types before it meets the columns.
+  const { valuesLists, op, limitOption, ...clauses } = as(statement.selectStmt, 'SelectStmt') ?? {};
+  const rows = each(Object.keys(clauses).length === 0 ? valuesLists : [], 'List').map(
     ({ items = [] }) => items,
   );
   const targets = each(statement.cols, 'ResTarget');

@@ -42,18 +42,18 @@ export function constantsOf(nodes: readonly Node[] | undefined, scope: Scope): C
   return constants.every((constant) => constant !== null) ? constants : null;
 }
 
+/** A string that meets no column, as in an array or a subquery's output, takes the type text. */
+export function standingAlone(of: Constant): Constant {
+  return 'type' in of && of.type === 'string' ? { kind: 'cast', type: OID.text, of } : of;
+}
+
 /** The members of `ARRAY[...]`, which a cast of the whole applies to one by one. */
 export function arrayMembersOf(node: Node | undefined, scope: Scope): Constant[] | null {
   const cast = as(node, 'TypeCast');
   const array = as(cast ? cast.arg : node, 'A_ArrayExpr');
   const members = array && constantsOf(array.elements, scope);
   if (!members) return null;
-  if (!cast) {
-    // Here a string takes the type text, and not the column's.
-    return members.map((of) =>
-      'type' in of && of.type === 'string' ? { kind: 'cast', type: OID.text, of } : of,
-    );
-  }
+  if (!cast) return members.map(standingAlone);
   const arrayType = plainType(cast.typeName, scope);
   const type = arrayType?.kind === 'array' ? arrayType.inner[0] : undefined;
   return type === undefined ? null : members.map((of) => ({ kind: 'cast', type, of }));

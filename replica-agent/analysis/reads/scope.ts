@@ -2,6 +2,7 @@ import type { Alias } from 'libpg-query';
 import type { Names } from '../names.js';
 import type { Source } from '../text/source.js';
 import { strings } from '../text/tree.js';
+import type { Constant } from '../values/constant.js';
 import type { Origin, Scan } from './scan.js';
 
 /** A column as a query sees it. */
@@ -10,6 +11,8 @@ export interface Field {
   readonly name: string | null;
   /** Set when it is a table's column unchanged, so that a condition on it holds for the table. */
   readonly origin: Origin | null;
+  /** Set when its values are written out, as in VALUES. */
+  readonly constants?: readonly Constant[] | null;
   /** Records that the result depends on its value. */
   use(): void;
 }
@@ -47,6 +50,8 @@ export interface Scope {
   /** Null inside a view, whose text is not the statement's. */
   readonly source: Source | null;
 }
+
+export const SYSTEM_COLUMNS = new Set(['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoid']);
 
 const NO_CTES: Scope['ctes'] = new Map();
 
@@ -132,8 +137,8 @@ export function findField(scope: Scope, path: readonly string[]): Field | undefi
   let doubtful = false;
   for (let level: Scope | null = scope; level; level = level.parent) {
     const [field] = level.items.flatMap((item) => named(item.row));
-    if (field) return doubtful ? { ...field, origin: null } : field;
-    doubtful ||= level.items.some((item) => hasUnknownNames(item.row));
+    if (field) return doubtful ? { ...field, origin: null, constants: null } : field;
+    doubtful ||= SYSTEM_COLUMNS.has(name ?? '') || level.items.some((item) => hasUnknownNames(item.row));
   }
   return undefined;
 }

@@ -6,6 +6,7 @@ import { readModification } from './dml.js';
 import { fieldOf, isStar, readExpression } from './expressions.js';
 import type { Findings } from './findings.js';
 import { readFromList } from './from.js';
+import { constantsOf, standingAlone } from './operands.js';
 import type { Scan } from './scan.js';
 import {
   computed,
@@ -68,18 +69,29 @@ export function readBlock(found: Findings, select: SelectStmt, outer: Scope): Bl
 
   const barriers = found.barriers;
   const output = select.valuesLists
-    ? valuesRow(select.valuesLists)
+    ? valuesRow(select.valuesLists, scope)
     : readTargets(found, select.targetList, scope, scans);
   const { withClause, fromClause, whereClause, targetList, lockingClause, intoClause, ...rest } = select;
   readExpression(found, rest, scope);
   return { select, scope, output, hasBarrier: found.barriers > barriers };
 }
 
-function valuesRow(lists: readonly Node[]): Row {
-  const fields = (as(lists[0], 'List')?.items ?? []).map((_, at) => computed(`column${at + 1}`));
+function valuesRow(lists: readonly Node[], scope: Scope): Row {
+  const rows = each(lists, 'List').map(({ items = [] }) => items);
   // `t.*` in a list stands for several columns.
-  const open = (as(lists[0], 'List')?.items ?? []).some(expands);
-  return { fields, open, scans: [] };
+  if (rows.some((row) => row.some(expands))) return UNKNOWN_ROW;
+  const fields = (rows[0] ?? []).map((_, at) =>
+    written(
+      `column${at + 1}`,
+      rows.flatMap((row) => row[at] ?? []),
+      scope,
+    ),
+  );
+  return { fields, open: false, scans: [] };
+}
+
+function written(name: string | null, values: readonly Node[], scope: Scope): Field {
+  return { ...computed(name), constants: constantsOf(values, scope)?.map(standingAlone) ?? null };
 }
 
 function expands(node: Node | undefined): boolean {
@@ -110,7 +122,7 @@ export function readTargets(
     else {
       readExpression(found, val, scope);
       if (expands(val)) open = true;
-      else fields.push(computed(name ?? defaultName(val)));
+      else if (val) fields.push(written(name ?? defaultName(val), [val], scope));
     }
   }
   // A column of an outer query stays what it is there, whatever happens to this query's rows.

@@ -3,6 +3,7 @@ import { SqlError } from '../../../shared/errors.js';
 import { customSettingsIn, mentionsOf } from '../../catalog/mentions.js';
 import type { Plan, QueryPlan } from '../plan.js';
 import type { Environment } from '../reads/findings.js';
+import { forServer } from '../text/keywords.js';
 import { parse } from '../text/parser.js';
 import { constantText, Source } from '../text/source.js';
 import { type Piece, startsQuery } from '../text/split.js';
@@ -48,16 +49,19 @@ const CURSOR_HOLD = 0x20;
 
 /** Whether a statement that has no session plan defines or changes objects. */
 export function isDdl(node: Node, found: Survey): boolean {
-  return 'SelectStmt' in node ? found.creates : !QUERIES.has(tagOf(node)) && !OTHERS.has(tagOf(node));
+  return 'SelectStmt' in node
+    ? found.creates !== null
+    : !QUERIES.has(tagOf(node)) && !OTHERS.has(tagOf(node));
 }
 
 /** Plans one statement; null for a syntax error. With `blind`, no name in it is trusted. */
 export function classify(
-  sql: string,
+  text: string,
   piece: Piece,
   environment: Environment,
   blind: boolean,
 ): Classified | null {
+  const sql = forServer(text, environment.catalog.serverVersion);
   const isQuery = startsQuery(piece.key, 0);
   const parsed = parse(sql, isQuery);
   if (parsed === 'syntax-error') return null;

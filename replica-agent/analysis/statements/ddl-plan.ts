@@ -67,9 +67,9 @@ function listedRelations(node: Node): RangeVar[] {
 /** Whether all that it creates, alters or drops is temporary. In doubt it is not. */
 function isAboutTemporaries(node: Node, found: Survey, { names }: Environment): boolean {
   const body = Object.values(node)[0] as Record<string, unknown>;
-  const into = as(node, 'CreateTableAsStmt')?.into ?? as(node, 'SelectStmt')?.intoClause;
+
   const created =
-    into?.rel ??
+    found.creates ??
     as(node, 'CreateStmt')?.relation ??
     as(node, 'ViewStmt')?.view ??
     as(node, 'CreateSeqStmt')?.sequence;

@@ -3,7 +3,7 @@ import { SqlError } from '../../../shared/errors.js';
 import { OWN_SCHEMA } from '../../catalog/model.js';
 import type { Environment } from '../reads/findings.js';
 import type { Survey } from '../text/survey.js';
-import { as, each, nameOf, option, strings, type Tag, tagOf } from '../text/tree.js';
+import { as, each, isOn, nameOf, option, strings, type Tag, tagOf } from '../text/tree.js';
 
 /** Everything that is refused with 0A000 for its text alone: what it is, and what to do instead. */
 const REFUSALS = {
@@ -23,11 +23,13 @@ const REFUSALS = {
   twoPhase: ['two-phase commit', 'Use COMMIT, and an outbox table to coordinate with other systems.'],
   subscription: ['a subscription', 'Load the data through the cluster, with COPY or pg_dump and psql.'],
   largeObject: ['writing large objects', 'Store the data in a bytea column.'],
-  catalog: ['writing to a system catalog', 'Use the DDL statement that makes this change.'],
+  catalog: ['writing to a system catalog', 'Use the DDL or SET statement that makes this change.'],
   own: [
     `changing or calling the objects of ${OWN_SCHEMA}`,
     'They belong to the replica agent. Leave them out.',
   ],
+  hiddenCreate: ['creating a table under EXPLAIN ANALYZE or PREPARE', 'Run the statement by itself.'],
+  temporaryChild: ['a temporary table that inherits from a permanent one', 'Use LIKE in place of INHERITS.'],
   snapshot: ['importing a snapshot', 'Read in one transaction. Run pg_dump without --jobs.'],
   replication: [
     'managing replication slots and origins',
@@ -71,14 +73,16 @@ function errorFor(refusal: Refusal | undefined): SqlError | null {
   return new SqlError('0A000', `${what} is not supported on a replicated database`, { hint });
 }
 
-/** `runs` is false for DDL, whose calls are stored or evaluated out of our sight. */
+/** `runs` is false for DDL, which may not so much as name our schema. */
 export function refusalOf(
   node: Node,
   found: Survey,
   environment: Environment,
   runs: boolean,
 ): SqlError | null {
-  return errorFor(byStatement(node) ?? byContent(node, found, environment, runs));
+  return errorFor(
+    byStatement(node) ?? byCreation(node, found, environment) ?? byContent(node, found, environment, runs),
+  );
 }
 
 /** For a text that was not parsed: `names` are its words. */
@@ -109,6 +113,18 @@ function byStatement(node: Node): Refusal | undefined {
   if (option(as(node, 'AlterDatabaseStmt')?.options, 'tablespace')) return 'database';
   if (eventTriggersOf(node).some((name) => name.includes(OWN_EVENT_TRIGGER))) return 'own';
   return BY_STATEMENT[tagOf(node)] ?? BY_OBJECT[objectType ?? ''];
+}
+
+function byCreation(node: Node, found: Survey, { names }: Environment): Refusal | undefined {
+  // No event trigger would give us a text to replay.
+  const hides = 'PrepareStmt' in node || isOn(as(node, 'ExplainStmt')?.options, 'analyze');
+  if (hides && found.creates && found.creates.relpersistence !== 't') return 'hiddenCreate';
+  // Writes to the parent would return the child's rows as its own.
+  const table = as(node, 'CreateStmt') ?? as(node, 'AlterTableStmt');
+  if (!table?.relation || !names.isTemporary(table.relation)) return undefined;
+  const added = each(as(node, 'AlterTableStmt')?.cmds, 'AlterTableCmd').flatMap(({ def }) => def ?? []);
+  const parents = each(as(node, 'CreateStmt')?.inhRelations ?? added, 'RangeVar');
+  return parents.some((parent) => !names.isTemporary(parent)) ? 'temporaryChild' : undefined;
 }
 
 function eventTriggersOf(node: Node): string[] {
@@ -142,7 +158,7 @@ function byContent(
   }
   for (const { schema, name } of found.calls.map((call) => nameOf(call.funcname))) {
     if ((schema ?? (context.searchPath.includes(OWN_SCHEMA) && OWN_SCHEMA)) === OWN_SCHEMA) return 'own';
-    const refusal = runs && (schema ?? 'pg_catalog') === 'pg_catalog' ? byFunction(name) : undefined;
+    const refusal = (schema ?? 'pg_catalog') === 'pg_catalog' ? byFunction(name) : undefined;
     if (refusal) return refusal;
   }
   if (runs) return undefined;

@@ -1,4 +1,4 @@
-import type { A_Const, FuncCall, LockingClause, Node, RangeVar } from 'libpg-query';
+import type { A_Const, FuncCall, IntoClause, LockingClause, Node, RangeVar } from 'libpg-query';
 import { walk } from './tree.js';
 
 /** What a statement holds anywhere in its tree, with no name resolved. */
@@ -12,8 +12,8 @@ export interface Survey {
   readonly constants: readonly A_Const[];
   /** Every part of every other name. */
   readonly names: ReadonlySet<string>;
-  /** It is SELECT INTO. */
-  readonly creates: boolean;
+  /** The target of SELECT INTO or CREATE ... AS. */
+  readonly creates: RangeVar | null;
 }
 
 const DML = new Set(['InsertStmt', 'UpdateStmt', 'DeleteStmt', 'MergeStmt']);
@@ -26,14 +26,14 @@ export function survey(tree: Node): Survey {
     locks: [] as LockingClause[],
     constants: [] as A_Const[],
     names: new Set<string>(),
-    creates: false,
+    creates: null as RangeVar | null,
   };
   walk(tree, (key, value) => {
     if (key === 'A_Const') found.constants.push(value);
     else if (key === 'String') found.names.add((value as { sval?: string }).sval ?? '');
     else if (key === 'FuncCall' || key === 'funccall') found.calls.push(value);
     else if (key === 'LockingClause') found.locks.push(value);
-    else if (key === 'intoClause') found.creates = true;
+    else if (key === 'intoClause' || key === 'into') found.creates = (value as IntoClause).rel ?? null;
     else if (DML.has(key)) found.written.push((value as { relation: RangeVar }).relation);
     else if ('relname' in value) found.relations.push(value as RangeVar);
     return key !== 'A_Const';
