@@ -36,7 +36,6 @@ export interface RowChanges {
 /** Who ran a statement, and the settings that give its text a meaning. */
 export interface Origin {
   readonly role: string;
-  readonly sessionRole: string;
   readonly settings: Readonly<Record<string, string>>;
 }
 

@@ -119,8 +119,13 @@ export interface LockClaim {
 }
 
 export type PeerMessage =
-  /** The channels that the sender's clients listen on, in full. */
-  | { readonly kind: 'listening'; readonly replica: string; readonly channels: readonly string[] }
+  /** The channels that the sender's clients listen on, in full. A `newcomer` wants to hear the others'. */
+  | {
+      readonly kind: 'listening';
+      readonly replica: string;
+      readonly channels: readonly string[];
+      readonly newcomer?: boolean;
+    }
   | { readonly kind: 'notify'; readonly after: Version; readonly notifications: readonly Notification[] };
 
 export interface Notification {

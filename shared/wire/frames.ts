@@ -96,6 +96,10 @@ export class FieldReader {
     return this.#frame.subarray(this.#advance(count), this.#at);
   }
 
+  rest(): Buffer {
+    return this.bytes(this.#frame.length - this.#at);
+  }
+
   /** A length-prefixed value, as in Bind and DataRow. */
   value(): Buffer | null {
     const length = this.int32();

@@ -102,7 +102,7 @@ test('a start outside the log gets a plain answer', async () => {
 });
 
 test('the text of our own DDL, which may hold a verifier, is never sent', () => {
-  const origin = { role: 'ann', sessionRole: 'ann', settings: {} };
+  const origin = { role: 'ann', settings: {} };
   const steps = [
     { kind: 'ddl', sql: 'CREATE ROLE bob', origin },
     { kind: 'ddl', sql: "ALTER ROLE bob PASSWORD 'SCRAM-SHA-256$…'", origin: null },

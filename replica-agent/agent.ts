@@ -1,0 +1,164 @@
+import { messageOf, OperatorError, SqlError } from '../shared/errors.js';
+import type { AgentLink, AgentSession, Login, SessionPeer } from '../shared/links/agent-link.js';
+import { BehindLog } from '../shared/links/certifier-link.js';
+import { loadParser } from './analysis/analyzer.js';
+import type { AgentOptions } from './options.js';
+import type { Replica, Totals } from './replica.js';
+import { Tenure } from './tenure.js';
+
+const RECONNECT_MS = 200;
+/** A server that stays away is mentioned in the log this often. */
+const COMPLAIN_EVERY_ATTEMPTS = 150;
+
+const VERIFIER =
+  'SELECT rolpassword FROM pg_authid WHERE rolname = $1 AND (rolvaliduntil > now()) IS NOT FALSE';
+
+export interface Agent extends AgentLink {
+  /** Resolves when the replica has first caught up. */
+  readonly serving: Promise<void>;
+  /** Resolves when the agent has stopped for good: with the cause, or with null after `stop`. */
+  readonly stopped: Promise<Error | null>;
+  stop(): Promise<void>;
+}
+
+/** Checks the server and joins the cluster. From then on it outlasts any restart of that server. */
+export async function startAgent(options: AgentOptions): Promise<Agent> {
+  await loadParser();
+  const agent = new RunningAgent(options);
+  await agent.start();
+  return agent;
+}
+
+class RunningAgent implements Agent {
+  readonly serving: Promise<void>;
+  readonly stopped: Promise<Error | null>;
+  readonly #options: AgentOptions;
+  readonly #totals: Totals = {
+    readOnly: 0,
+    updates: 0,
+    localAborts: 0,
+    refreshes: 0,
+    executeMs: 0,
+    applyMs: 0,
+  };
+  #tenure: Tenure | null = null;
+  #retry: NodeJS.Timeout | undefined;
+  #over = false;
+  #onServing = (): void => {};
+  #onStopped = (_: Error | null): void => {};
+
+  constructor(options: AgentOptions) {
+    this.#options = options;
+    this.serving = new Promise((resolve) => {
+      this.#onServing = resolve;
+    });
+    this.stopped = new Promise((resolve) => {
+      this.#onStopped = resolve;
+    });
+  }
+
+  async start(): Promise<void> {
+    try {
+      await this.#begin();
+    } catch (error) {
+      if (error instanceof BehindLog) return this.#finish(error);
+      if (error instanceof OperatorError) throw error;
+      const { host, port } = this.#options.server;
+      throw new OperatorError(
+        `cannot start the replica on PostgreSQL at ${host}:${port}: ${messageOf(error)}`,
+        { cause: error },
+      );
+    }
+  }
+
+  async verifier(user: string): Promise<string | null> {
+    const replica = this.#serving();
+    await replica.catchUp();
+    const found = await replica.chores
+      .query<{ rolpassword: string | null }>(VERIFIER, [user])
+      .catch((error: unknown) => {
+        throw this.#unavailable(error);
+      });
+    return found.rows[0]?.rolpassword ?? null;
+  }
+
+  async open(login: Login, peer: SessionPeer): Promise<AgentSession> {
+    const { database } = this.#options.server;
+    if (login.database !== database) {
+      const hint = `This cluster replicates one database, "${database}". Use schemas to keep things apart.`;
+      throw new SqlError('3D000', `database "${login.database}" does not exist`, { hint, severity: 'FATAL' });
+    }
+    const replica = this.#serving();
+    await replica.catchUp();
+    return replica.open(login, peer).catch((error: unknown) => {
+      throw error instanceof SqlError && !error.code.startsWith('57') ? error : this.#unavailable(error);
+    });
+  }
+
+  async stop(): Promise<void> {
+    this.#finish(null);
+  }
+
+  #serving(): Replica {
+    const tenure = this.#tenure;
+    if (tenure?.replica && tenure.state === 'serving') return tenure.replica;
+    throw new SqlError('57P03', `replica "${this.#options.name}" is not serving`);
+  }
+
+  #unavailable(cause: unknown): SqlError {
+    return new SqlError('57P03', `replica "${this.#options.name}" is not serving`, {
+      detail: messageOf(cause),
+    });
+  }
+
+  async #begin(): Promise<void> {
+    let begun = false;
+    let endedEarly: Error | null = null;
+    const tenure = new Tenure(this.#options, this.#totals, {
+      serving: () => this.#onServing(),
+      ended: (cause) => {
+        if (begun) this.#recover(cause, 0);
+        else endedEarly = cause;
+      },
+    });
+    try {
+      await tenure.begin();
+      if (endedEarly) throw endedEarly;
+      if (this.#over) throw new Error('the agent has stopped');
+    } catch (error) {
+      tenure.stop();
+      throw error;
+    }
+    begun = true;
+    this.#tenure = tenure;
+  }
+
+  #recover(cause: Error, attempts: number): void {
+    const { logger, name } = this.#options;
+    this.#tenure = null;
+    if (this.#over) return;
+    if (cause instanceof OperatorError || cause instanceof BehindLog) {
+      this.#finish(cause);
+      return;
+    }
+    if (attempts % COMPLAIN_EVERY_ATTEMPTS === 0)
+      logger.warn({ replica: name }, `out of service, and trying again: ${cause.message}`);
+    this.#retry = setTimeout(() => {
+      this.#begin().catch((error: unknown) =>
+        this.#recover(error instanceof Error ? error : new Error(String(error)), attempts + 1),
+      );
+    }, RECONNECT_MS);
+  }
+
+  #finish(cause: Error | null): void {
+    if (this.#over) return;
+    this.#over = true;
+    clearTimeout(this.#retry);
+    this.#tenure?.stop();
+    this.#tenure = null;
+    if (cause instanceof BehindLog) this.#options.onBehindLog();
+    else if (cause)
+      this.#options.logger.warn({ replica: this.#options.name }, `the agent has stopped: ${cause.message}`);
+    this.#onStopped(cause);
+  }
+}

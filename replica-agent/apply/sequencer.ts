@@ -1,0 +1,212 @@
+import { invariant } from '../../shared/errors.js';
+import { EVERYTHING, type Refresh, SCHEMA, type TableName, type Version } from '../../shared/writeset.js';
+
+/** Refreshes that nobody waits for gather this long, since a larger batch costs less a row. */
+const GATHER_MS = 20;
+const MAX_BATCH = 1000;
+
+/** A transaction of this replica that is open and has asked for its verdict. */
+export interface LocalCommit {
+  /** False when it has been rolled back, so that its writeset must be applied as a refresh. */
+  readonly open: boolean;
+  /** Resolves with whether it committed. */
+  commit(version: Version): Promise<boolean>;
+}
+
+/** The I/O that the sequencer puts in order. */
+export interface SequencerHost {
+  /** Applies the entries in one transaction, and calls `committing` just before it commits. */
+  apply(entries: readonly Refresh[], committing: () => void): Promise<void>;
+  /** After a local commit that gave no answer: whether it took effect all the same. */
+  holds(version: Version): Promise<boolean>;
+  schemaChanged(entry: Refresh): Promise<void>;
+  advanced(entries: readonly Refresh[]): void;
+  failed(error: unknown): void;
+}
+
+interface Waiter {
+  readonly version: Version;
+  readonly deadlineMs: number;
+  readonly resolve: (reached: boolean) => void;
+}
+
+export function changesSchema({ writeset }: Refresh): boolean {
+  return writeset.altered.includes(SCHEMA) || writeset.altered.includes(EVERYTHING);
+}
+
+/** Commits the log on one replica in version order, so that every snapshot is a gap-free prefix of it. */
+export class Sequencer {
+  /** Every snapshot taken from now on includes this version, and the catalog is as of it. */
+  applied: Version;
+  /** No snapshot taken so far includes a later version. */
+  visible: Version;
+  received: Version;
+  /** From just before a change of schema commits until the catalog has been read again. */
+  schemaInFlux = false;
+  /** The newest version that altered any relation as a whole. */
+  lastAltered: Version = 0;
+  readonly #alteredAt = new Map<TableName, Version>();
+  readonly #changedAt = new Map<TableName, Version>();
+  readonly #host: SequencerHost;
+  readonly #pending: Refresh[] = [];
+  readonly #local = new Map<string, LocalCommit>();
+  readonly #stops: { readonly version: Version; readonly work: () => Promise<void> }[] = [];
+  #waiters: Waiter[] = [];
+  #running = false;
+  #gathering: NodeJS.Timeout | null = null;
+
+  constructor(applied: Version, host: SequencerHost) {
+    this.applied = applied;
+    this.visible = applied;
+    this.received = applied;
+    this.#host = host;
+  }
+
+  /** Received and not yet applied, oldest first. */
+  get pending(): readonly Refresh[] {
+    return this.#pending;
+  }
+
+  receive(entries: readonly Refresh[]): void {
+    let urgent = this.#waiters.length > 0;
+    for (const entry of entries) {
+      invariant(entry.version === this.received + 1, `refresh ${entry.version} follows ${this.received}`);
+      this.received = entry.version;
+      this.#pending.push(entry);
+      urgent ||= this.#local.has(entry.id) || entry.writeset.altered.length > 0;
+    }
+    if (urgent || this.#pending.length >= MAX_BATCH) this.#start();
+    else this.#gathering ??= setTimeout(() => this.#gathered(), GATHER_MS);
+  }
+
+  expect(id: string, local: LocalCommit): void {
+    this.#local.set(id, local);
+  }
+
+  forget(id: string): void {
+    this.#local.delete(id);
+  }
+
+  /** Resolves with false if the version has not been applied by the first `expire` after `waitMs`. */
+  reached(version: Version, waitMs: number): Promise<boolean> {
+    if (this.applied >= version) return Promise.resolve(true);
+    this.#start();
+    return new Promise((resolve) =>
+      this.#waiters.push({ version, deadlineMs: performance.now() + waitMs, resolve }),
+    );
+  }
+
+  expire(nowMs: number): void {
+    this.#settle((waiter) => waiter.deadlineMs <= nowMs, false);
+  }
+
+  /** Does `work` while the replica stands exactly at `version`. False if it may already be further on. */
+  stopAt(version: Version, work: () => Promise<void>): boolean {
+    if (this.#running ? version < this.received : version < this.applied) return false;
+    this.#stops.push({ version, work });
+    this.#stops.sort((a, b) => a.version - b.version);
+    this.#start();
+    return true;
+  }
+
+  /** The version after `snapshot` that altered one of these as a whole, if there is one. */
+  alteredSince(snapshot: Version, names: Iterable<TableName>): { table: TableName; winner: Version } | null {
+    for (const table of names) {
+      const winner = this.#alteredAt.get(table) ?? 0;
+      if (winner > snapshot) return { table, winner };
+    }
+    return null;
+  }
+
+  /** The last version that changed rows of this table here, if an open transaction may have missed it. */
+  lastChange(table: TableName): Version | null {
+    return this.#changedAt.get(table) ?? null;
+  }
+
+  /** Forgets the changes that no open transaction can have missed. */
+  forgetChanges(oldestSnapshot: Version): void {
+    for (const changes of [this.#alteredAt, this.#changedAt]) {
+      for (const [table, version] of changes) if (version <= oldestSnapshot) changes.delete(table);
+    }
+  }
+
+  #gathered(): void {
+    this.#gathering = null;
+    this.#start();
+  }
+
+  #start(): void {
+    if (this.#running) return;
+    this.#running = true;
+    // After a failure it stays marked as running: nothing more may be applied.
+    this.#run().catch((error: unknown) => this.#host.failed(error));
+  }
+
+  async #run(): Promise<void> {
+    for (;;) {
+      while (this.#stops[0]?.version === this.applied) await this.#stops.shift()?.work();
+      const [first] = this.#pending;
+      if (!first || !this.#due()) break;
+      const local = this.#local.get(first.id);
+      const batch = local?.open ? [first] : this.#nextBatch();
+      if (!local?.open || !(await this.#commitLocally(first, local))) {
+        await this.#host.apply(batch, () => this.#committing(batch));
+      }
+      if (changesSchema(first)) await this.#host.schemaChanged(first);
+      this.schemaInFlux = false;
+      this.#pending.splice(0, batch.length);
+      this.applied += batch.length;
+      this.#host.advanced(batch);
+      this.#settle((waiter) => waiter.version <= this.applied, true);
+    }
+    this.#running = false;
+    if (this.#pending.length > 0) this.#gathering ??= setTimeout(() => this.#gathered(), GATHER_MS);
+  }
+
+  #due(): boolean {
+    if (this.#gathering === null || this.#waiters.length > 0 || this.#stops.length > 0) return true;
+    return (
+      this.#pending.length >= MAX_BATCH ||
+      this.#pending.some((entry) => this.#local.has(entry.id) || entry.writeset.altered.length > 0)
+    );
+  }
+
+  async #commitLocally(entry: Refresh, local: LocalCommit): Promise<boolean> {
+    this.#committing([entry]);
+    return (await local.commit(entry.version)) || this.#host.holds(entry.version);
+  }
+
+  /** An entry that alters anything goes alone: a new enum value, for one, is unusable until it commits. */
+  #nextBatch(): Refresh[] {
+    const batch: Refresh[] = [];
+    for (const entry of this.#pending) {
+      const alters = entry.writeset.altered.length > 0;
+      if (batch.length > 0 && (alters || this.#local.get(entry.id)?.open)) break;
+      batch.push(entry);
+      if (alters || batch.length === MAX_BATCH || entry.version === this.#stops[0]?.version) break;
+    }
+    return batch;
+  }
+
+  #committing(batch: readonly Refresh[]): void {
+    for (const entry of batch) {
+      this.visible = entry.version;
+      this.schemaInFlux ||= changesSchema(entry);
+      for (const { table } of entry.writeset.marks) this.#changedAt.set(table, entry.version);
+      for (const table of entry.writeset.altered) {
+        this.#alteredAt.set(table, entry.version);
+        this.lastAltered = entry.version;
+      }
+    }
+  }
+
+  #settle(isDue: (waiter: Waiter) => boolean, reached: boolean): void {
+    if (this.#waiters.length === 0) return;
+    const waiters = this.#waiters;
+    this.#waiters = [];
+    for (const waiter of waiters) {
+      if (isDue(waiter)) waiter.resolve(reached);
+      else this.#waiters.push(waiter);
+    }
+  }
+}

@@ -1,0 +1,103 @@
+import type pg from 'pg';
+
+/** Most waits end by themselves sooner than this, and each look costs a query. */
+const LOOK_EVERY_MS = 10;
+/** A backend that is not a client's of ours, or that ignores a cancel, is ended after this long. */
+const TERMINATE_AFTER_MS = 3000;
+
+/** A client's session, as the watchdog sees it. */
+export interface Blocker {
+  /** It has asked for a verdict, so rolling it back costs its client nothing. */
+  readonly certifying: boolean;
+  /** Rolls its transaction back, and reports a serialization failure unless the verdict says otherwise. */
+  evict(watch: Watch): void;
+  /** Its backend is about to be terminated by us. */
+  condemn(): void;
+}
+
+export interface Watch {
+  /** How long a transaction that is still at work may keep the backend waiting. */
+  readonly graceMs: number;
+  /** Whether backends that are not clients' sessions must give way too. */
+  readonly overridesAll: boolean;
+  /** What the backend is busy with, for the loser's error. */
+  describe(): { readonly tables: readonly string[]; readonly winner: number | null };
+}
+
+interface Watched {
+  readonly watch: Watch;
+  readonly sinceMs: number;
+  readonly blockedSinceMs: Map<number, number>;
+}
+
+/**
+ * Breaks the hidden deadlock: a refresh waits for a lock held by a local transaction that waits,
+ * or will wait, for the refresh. PostgreSQL cannot see the second wait, so we look for the first.
+ */
+export class Watchdog {
+  readonly #client: pg.Client;
+  readonly #blockerOf: (pid: number) => Blocker | undefined;
+  readonly #watched = new Map<number, Watched>();
+  #looking = false;
+
+  constructor(client: pg.Client, blockerOf: (pid: number) => Blocker | undefined) {
+    this.#client = client;
+    this.#blockerOf = blockerOf;
+  }
+
+  watch(pid: number, watch: Watch): void {
+    this.#watched.set(pid, { watch, sinceMs: performance.now(), blockedSinceMs: new Map() });
+    this.#lookSoon();
+  }
+
+  unwatch(pid: number): void {
+    this.#watched.delete(pid);
+  }
+
+  /** Resolves once the signal is sent, so that it cannot hit a statement sent afterwards. */
+  async cancel(pid: number): Promise<void> {
+    await this.#client.query('SELECT pg_cancel_backend($1)', [pid]).catch(() => {});
+  }
+
+  #lookSoon(): void {
+    if (this.#looking || this.#watched.size === 0) return;
+    this.#looking = true;
+    setTimeout(() => {
+      // A broken connection is reported by its own error event.
+      void this.#look()
+        .catch(() => this.#watched.clear())
+        .then(() => {
+          this.#looking = false;
+          this.#lookSoon();
+        });
+    }, LOOK_EVERY_MS);
+  }
+
+  async #look(): Promise<void> {
+    for (const [pid, watched] of [...this.#watched]) {
+      if (performance.now() - watched.sinceMs < LOOK_EVERY_MS) continue;
+      const { rows } = await this.#client.query<{ pids: number[] }>({
+        name: 'blockers',
+        text: 'SELECT pg_blocking_pids($1) AS pids',
+        values: [pid],
+      });
+      if (this.#watched.get(pid) !== watched) continue;
+      const pids = rows[0]?.pids ?? [];
+      for (const known of watched.blockedSinceMs.keys())
+        if (!pids.includes(known)) watched.blockedSinceMs.delete(known);
+      for (const blocking of pids) await this.#clear(blocking, watched);
+    }
+  }
+
+  async #clear(pid: number, { watch, blockedSinceMs }: Watched): Promise<void> {
+    const sinceMs = blockedSinceMs.get(pid) ?? performance.now();
+    blockedSinceMs.set(pid, sinceMs);
+    const blockedMs = performance.now() - sinceMs;
+    const blocker = this.#blockerOf(pid);
+    if (blocker && (blocker.certifying || blockedMs >= watch.graceMs)) blocker.evict(watch);
+    if (watch.overridesAll && blockedMs >= watch.graceMs + TERMINATE_AFTER_MS) {
+      blocker?.condemn();
+      await this.#client.query('SELECT pg_terminate_backend($1)', [pid]);
+    }
+  }
+}

@@ -1,0 +1,64 @@
+import pg from 'pg';
+import { IMAGE_SETTINGS } from '../../shared/image.js';
+import type { ServerAddress } from '../options.js';
+
+const CONNECT_TIMEOUT_MS = 10_000;
+
+/** Our own connections override whatever users have set for the database or for all roles. */
+const ADMIN_SETTINGS: Readonly<Record<string, string>> = {
+  ...IMAGE_SETTINGS,
+  role: 'none',
+  client_encoding: 'UTF8',
+  client_min_messages: 'error',
+  default_transaction_isolation: 'read committed',
+  default_transaction_read_only: 'off',
+  default_tablespace: '',
+  standard_conforming_strings: 'on',
+  array_nulls: 'on',
+  xmloption: 'content',
+  row_security: 'on',
+  statement_timeout: '0',
+  lock_timeout: '0',
+  idle_in_transaction_session_timeout: '0',
+  idle_session_timeout: '0',
+  jit: 'off',
+};
+
+/** The `options` startup parameter for one of the agent's own connections. */
+export function adminOptions(extra: Readonly<Record<string, string>> = {}): string {
+  const settings = Object.entries({ ...ADMIN_SETTINGS, ...extra });
+  return settings.map(([name, value]) => `-c ${name}=${value.replace(/[\\ ]/g, '\\$&')}`).join(' ');
+}
+
+export function adminConfig({ tls, ...address }: ServerAddress, purpose: string): pg.ClientConfig {
+  return {
+    ...address,
+    ssl: tls ?? false,
+    options: adminOptions(),
+    application_name: `onecopy ${purpose}`,
+    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    keepAlive: true,
+  };
+}
+
+/** `onError` hears of a connection that breaks while no query is there to report it. */
+export async function connectAdmin(
+  address: ServerAddress,
+  purpose: string,
+  onError: (error: Error) => void = () => {},
+): Promise<pg.Client> {
+  const client = new pg.Client(adminConfig(address, purpose));
+  client.on('error', onError);
+  await client.connect();
+  return client;
+}
+
+export async function backendPid(client: pg.ClientBase): Promise<number> {
+  const { rows } = await client.query<{ pid: number }>('SELECT pg_backend_pid() AS pid');
+  return rows[0]?.pid ?? 0;
+}
+
+/** Closes without waiting, since the server may be the reason why we are closing. */
+export function disconnect(client: pg.Client): void {
+  client.end().catch(() => {});
+}

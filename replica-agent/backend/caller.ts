@@ -1,0 +1,90 @@
+import { Backend, decodeDataRow } from '../../shared/wire/backend.js';
+import type { Frame } from '../../shared/wire/frames.js';
+import {
+  BINARY_FORMAT,
+  encodeBind,
+  encodeExecute,
+  encodeParse,
+  encodeTarget,
+  Frontend,
+  PORTAL,
+  STATEMENT,
+  TEXT_FORMAT,
+} from '../../shared/wire/frontend.js';
+import { type Connection, IGNORE, type Sink } from './connection.js';
+
+/** Strings go as text. Buffers go in binary, where no client encoding touches them. */
+export type Argument = string | Buffer | null;
+
+/** Rows come in binary. */
+export type RowHandler = (row: readonly (Buffer | null)[]) => void;
+
+/** One of the agent's own statements. A named one is parsed once in each backend. */
+export interface Call {
+  readonly name: string;
+  readonly parse: Frame;
+}
+
+export function call(sql: string, name = ''): Call {
+  return { name, parse: encodeParse({ name, sql, types: [] }) };
+}
+
+/** A portal of our own, so that the client's unnamed one lives on. */
+const OUR_PORTAL = 'onecopy';
+const EXECUTE = encodeExecute({ portal: OUR_PORTAL, maxRows: 0 });
+const CLOSE_PORTAL = encodeTarget(Frontend.Close, { kind: PORTAL, name: OUR_PORTAL });
+const BINARY = [BINARY_FORMAT];
+
+function bindOf(statement: string, values: readonly Argument[]): Frame {
+  const formats = values.map((value) => (Buffer.isBuffer(value) ? BINARY_FORMAT : TEXT_FORMAT));
+  return encodeBind({ portal: OUR_PORTAL, statement, formats, values, resultFormats: BINARY });
+}
+
+const BARE_BIND = bindOf('', []);
+
+/** Queues the agent's own statements on a connection, beside whatever else goes there. */
+export class Caller {
+  /** Counts the times that the unnamed statement was overwritten. */
+  unnamedUses = 0;
+  readonly #connection: Connection;
+  #prepared = new Set<string>();
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  /** `onNotice` is for a statement that runs the client's triggers. */
+  queue({ name, parse }: Call, values: readonly Argument[] = [], onRow?: RowHandler, onNotice?: Sink): void {
+    const connection = this.#connection;
+    if (name === '') {
+      this.unnamedUses += 1;
+      connection.send(parse, IGNORE);
+    } else if (!this.#prepared.has(name)) {
+      const prepared = this.#prepared;
+      connection.send(encodeTarget(Frontend.Close, { kind: STATEMENT, name }), IGNORE);
+      connection.send(parse, () => prepared.add(name));
+    }
+    const sink: Sink = (frame) => {
+      if (frame[0] === Backend.DataRow) onRow?.(decodeDataRow(frame));
+      else if (frame[0] === Backend.NoticeResponse) onNotice?.(frame);
+    };
+    connection.send(name === '' && values.length === 0 ? BARE_BIND : bindOf(name, values), IGNORE);
+    connection.send(EXECUTE, onRow || onNotice ? sink : IGNORE);
+    connection.send(CLOSE_PORTAL, IGNORE);
+  }
+
+  /** Runs it with whatever is queued, and returns the first value of its last row. */
+  async value(statement: Call, values: readonly Argument[] = []): Promise<Buffer | null> {
+    let value: Buffer | null = null;
+    this.queue(statement, values, (row) => {
+      value = row[0] ?? null;
+    });
+    await this.#connection.sync();
+    return value;
+  }
+
+  /** Code that we cannot see may have replaced our named statements with its own. */
+  distrust(): void {
+    this.#prepared = new Set();
+  }
+}

@@ -1,0 +1,204 @@
+import { SqlError } from '../../shared/errors.js';
+import type { LockClaim } from '../../shared/links/certifier-link.js';
+import { Backend, decodeDataRow } from '../../shared/wire/backend.js';
+import { encodeBind, encodeExecute, encodeParse } from '../../shared/wire/frontend.js';
+import type { AdvisoryCall, Execution, QueryPlan } from '../analysis/plan.js';
+import { call } from '../backend/caller.js';
+import { BackendError, IGNORE } from '../backend/connection.js';
+import { ensureParsed, queueDescribe } from '../session/forward.js';
+import type { SessionParts } from '../session/parts.js';
+import { timeoutMs } from '../session/settings.js';
+import type { Prepared } from '../session/statements.js';
+import { unmarked } from '../transaction/calls.js';
+import { Loss } from '../transaction/loss.js';
+import type { Transaction } from '../transaction/transaction.js';
+import { argumentsOf, keyOf } from './lock-keys.js';
+
+/** A longer wait is made of several, each of which joins the queue anew. */
+const LONGEST_WAIT_MS = 600_000;
+
+const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks');
+
+const idOf = ({ key, shared }: LockClaim): string => `${shared ? 'shared' : 'exclusive'} ${key}`;
+
+/**
+ * Makes one session's advisory locks exclude across the cluster. The backend's own locks are the truth,
+ * with their counts and scopes, and the certifier holds a claim for each. A lock that the text shows
+ * is claimed before the statement; one taken by code that we cannot see, after it.
+ */
+export class AdvisoryLocks {
+  readonly #parts: SessionParts;
+  readonly #held = new Map<string, LockClaim>();
+  #holder: string | null = null;
+  /** A statement may have taken locks that we have not yet looked for. */
+  #unsure = false;
+  /** Locks that others have won and that our backend must give back. */
+  #usurped: LockClaim[] = [];
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+  }
+
+  get holding(): boolean {
+    return this.#held.size > 0;
+  }
+
+  get active(): boolean {
+    return this.#held.size > 0 || this.#unsure;
+  }
+
+  /** Called before a statement runs. Returns whether `reconcile` must follow it. */
+  expect(plan: QueryPlan): boolean {
+    const hidden = plan.opaque && (this.#parts.replica.catalog.codeMay.lock || plan.executes !== null);
+    this.#unsure ||= plan.advisory !== null || hidden;
+    return this.#unsure;
+  }
+
+  async acquire(
+    tx: Transaction,
+    plan: QueryPlan,
+    prepared: Prepared | null,
+    execution: Execution,
+  ): Promise<void> {
+    const { replica, outbox } = this.#parts;
+    // A session's locks outlive a rollback, so a replay would count them twice.
+    if (plan.advisory?.some(({ scope }) => scope === 'session')) outbox.event({ kind: 'barrier' });
+    for (const lock of plan.advisory ?? []) {
+      if (lock.action !== 'lock' && lock.action !== 'try') continue;
+      const key = await this.#evaluate(tx, plan, lock, prepared, execution);
+      if (key === null) continue;
+      const claim = this.#claim(key, lock.shared);
+      if (this.#held.has(idOf(claim))) continue;
+      this.#unsure = true;
+      if (lock.action === 'lock') await this.#waitFor(claim);
+      else if (!(await this.#take(claim, 0))) await replica.shadows.cast(claim);
+    }
+  }
+
+  /** Brings the claims in line with what the backend holds. Throws if it holds what another has. */
+  async reconcile(): Promise<void> {
+    const { backend, replica } = this.#parts;
+    const native = new Map<string, LockClaim>();
+    backend.caller.queue(HELD_LOCKS, [], ([key, shared]) => {
+      const claim = this.#claim(String(key), shared?.[0] === 1);
+      native.set(idOf(claim), claim);
+    });
+    await backend.sync();
+    this.#unsure = false;
+    for (const [id, claim] of this.#held) {
+      if (native.has(id)) continue;
+      this.#held.delete(id);
+      replica.membership.unlock(claim);
+    }
+    for (const [id, claim] of native) {
+      if (!this.#held.has(id) && !(await this.#take(claim, 0).catch(() => false))) this.#usurped.push(claim);
+    }
+    if (this.#usurped.length === 0) return;
+    this.#unsure = true;
+    const message = 'could not serialize access due to a concurrent advisory lock';
+    throw new Loss(
+      message,
+      'A session on another replica holds a lock that this statement took.',
+      null,
+      null,
+    );
+  }
+
+  /** After a transaction. A lock that was another's is given back, and the next attempt finds it taken. */
+  async settle(): Promise<void> {
+    const { backend, replica } = this.#parts;
+    do {
+      for (const claim of this.#usurped.splice(0)) {
+        const unlock = call(
+          `SELECT pg_catalog.pg_advisory_unlock${claim.shared ? '_shared' : ''}(${argumentsOf(claim.key)})`,
+        );
+        while ((await backend.caller.value(unlock))?.[0] === 1);
+        await replica.shadows.cast(claim);
+      }
+      await this.reconcile().catch((error: unknown) => {
+        if (!(error instanceof Loss || error instanceof BackendError)) throw error;
+      });
+    } while (this.#usurped.length > 0);
+  }
+
+  /** Resolves with whether the certifier has given them all back. */
+  async reclaim(): Promise<boolean> {
+    const { membership } = this.#parts.replica;
+    const claims = [...this.#held.values()].map((claim) => membership.lock({ ...claim, reclaim: true }, 0));
+    return (await Promise.all(claims).catch(() => [null])).every((version) => version !== null);
+  }
+
+  releaseAll(): void {
+    for (const claim of this.#held.values()) this.#parts.replica.membership.unlock(claim);
+    this.#held.clear();
+  }
+
+  #claim(key: string, shared: boolean): LockClaim {
+    this.#holder ??= this.#parts.replica.nextId();
+    return { holder: this.#holder, key, shared };
+  }
+
+  async #take(claim: LockClaim, waitMs: number): Promise<boolean> {
+    const { replica, backend, admission } = this.#parts;
+    try {
+      const version = await backend.interruptible(replica.membership.lock(claim, waitMs));
+      if (version === null) return false;
+      this.#held.set(idOf(claim), claim);
+      // What the last holder wrote is what the lock protects.
+      admission.raiseFloor(version);
+      return true;
+    } catch (error) {
+      replica.membership.unlock(claim);
+      throw error;
+    }
+  }
+
+  async #waitFor(claim: LockClaim): Promise<void> {
+    const { values } = this.#parts.state;
+    const lockMs = timeoutMs(values.lock_timeout);
+    const statementMs = timeoutMs(values.statement_timeout);
+    for (let leftMs = Math.min(lockMs, statementMs); leftMs > 0; leftMs -= LONGEST_WAIT_MS) {
+      if (await this.#take(claim, Math.min(leftMs, LONGEST_WAIT_MS))) return;
+    }
+    if (lockMs <= statementMs) throw new SqlError('55P03', 'canceling statement due to lock timeout');
+    throw new SqlError('57014', 'canceling statement due to statement timeout');
+  }
+
+  /** The key that a call will lock, or null if it locks none or we may not compute it twice. */
+  async #evaluate(
+    tx: Transaction,
+    plan: QueryPlan,
+    lock: AdvisoryCall,
+    prepared: Prepared | null,
+    execution: Execution,
+  ) {
+    const { backend, control, admission, state } = this.#parts;
+    const { connection, caller } = backend;
+    const sources = lock.arguments(execution.statement);
+    if (sources.every((source) => /^\s*-?\d{1,19}\s*$/.test(source)) && !state.stale) return keyOf(sources);
+    if (plan.opaque || plan.sequences !== 'none' || !prepared) return null;
+    // Outside the transaction if possible: its snapshot should come after the lock.
+    if (tx.snapshot === null) await admission.admit(null);
+    if (tx.begun) control.enter(tx, true);
+    if (state.stale) await state.read();
+    const { formats, values } = execution.parameters;
+    if (values.length > 0 && !prepared.resolvedTypes) {
+      ensureParsed(this.#parts, prepared, unmarked(prepared.sql), IGNORE);
+      queueDescribe(this.#parts, prepared, IGNORE);
+      await backend.sync();
+    }
+    let row: (Buffer | null)[] = [];
+    const sql = `SELECT ${sources.map((source) => `(${source}\n)::pg_catalog.int8`).join(', ')}`;
+    caller.unnamedUses += 1;
+    connection.send(
+      encodeParse({ name: '', sql, types: prepared.resolvedTypes ?? [] }, state.reading.encoding),
+      IGNORE,
+    );
+    connection.send(encodeBind({ portal: '', statement: '', formats, values, resultFormats: [] }), IGNORE);
+    connection.send(encodeExecute({ portal: '', maxRows: 0 }), (frame) => {
+      if (frame[0] === Backend.DataRow) row = decodeDataRow(frame);
+    });
+    await backend.sync();
+    return row.length === 0 || row.includes(null) ? null : keyOf(row.map(String));
+  }
+}

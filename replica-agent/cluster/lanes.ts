@@ -1,0 +1,172 @@
+import { createHash } from 'node:crypto';
+import { EVERYTHING, SCHEMA, type TableName, type Version, type Writeset } from '../../shared/writeset.js';
+import type { Execution, QueryPlan } from '../analysis/plan.js';
+import type { Watch } from '../apply/watchdog.js';
+import type { SessionParts } from '../session/parts.js';
+import type { Transaction } from '../transaction/transaction.js';
+
+/** A holder whose client is silent for this long lets go: certification still decides. */
+const LANE_IDLE_MS = 1000;
+const FENCE_IDLE_MS = 2000;
+/** How long a fence's holder waits for a local transaction's lock before that one must give way. */
+const FENCE_GRACE_MS = 2000;
+/** After this many losses a transaction fences the tables that it lost on, then all that it used. */
+const LOSSES_TO_FENCE = 3;
+const LOSSES_TO_FENCE_ALL = 6;
+const LOSSES_TO_STOP_THE_WORLD = 12;
+/** A transaction that ran this long fences at its first loss: it would lose to short ones for ever. */
+const LONG_MS = 250;
+
+const FENCE_WATCH: Watch = {
+  graceMs: FENCE_GRACE_MS,
+  overridesAll: false,
+  describe: () => ({ tables: [], winner: null }),
+};
+
+/** Types are known only once a statement has been described, and a lane is needed before that. */
+const typesSeen = new WeakMap<QueryPlan, readonly number[]>();
+
+/** What earlier attempts at a transaction have taught. */
+interface History {
+  readonly kind: string;
+  losses: number;
+  readonly fences: Set<TableName>;
+}
+
+/** The lanes and fences of one session's transactions. They only spare aborts, and decide nothing. */
+export class Lanes {
+  readonly #parts: SessionParts;
+  #holder: string | null = null;
+  #lanes: string[] = [];
+  #fences: TableName[] = [];
+  #current: History | null = null;
+  #afterLoss: History | null = null;
+  /** What the replica had applied when the transaction began to queue for a learned lane. */
+  #queuedAt: Version | null = null;
+  #waitedMs = 0;
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+  }
+
+  /** Takes what this statement needs and, for a transaction's first, what the transaction will. */
+  claim(tx: Transaction, plan: QueryPlan, execution: Execution): Promise<void> | undefined {
+    const lanes: string[] = [];
+    const fences: TableName[] = [];
+    if (!tx.admitted) this.#atStart(plan, execution, lanes, fences);
+    tx.admitted = true;
+    if (plan.queue) lanes.push(`queue ${plan.queue}`);
+    if (plan.ddl) {
+      if (plan.takesSnapshot) lanes.push(SCHEMA);
+      fences.push(...plan.ddl.tables);
+      for (const table of plan.ddl.tables) this.#current?.fences.add(table);
+    }
+    const wanted = lanes.filter((lane) => !this.#lanes.includes(lane));
+    const fenced = fences.filter((table) => !this.#fences.includes(table));
+    return wanted.length + fenced.length > 0 ? this.#acquire(wanted, fenced) : undefined;
+  }
+
+  /** The certifier releases a holder's lanes when it judges its request. */
+  handOver(): string | undefined {
+    const holder = this.#holder ?? undefined;
+    this.#forget();
+    return holder;
+  }
+
+  release(): void {
+    if (this.#holder !== null) this.#parts.replica.membership.releaseLanes(this.#holder);
+    this.#forget();
+  }
+
+  expire(idleMs: number): void {
+    if (idleMs >= (this.#fences.length > 0 ? FENCE_IDLE_MS : LANE_IDLE_MS)) this.release();
+  }
+
+  committed(version: Version, writeset: Writeset): void {
+    const { replica } = this.#parts;
+    if (!this.#current) return;
+    const spared = this.#queuedAt !== null && replica.recent.overlaps(writeset, this.#queuedAt, version);
+    replica.heat.committed(this.#current.kind, spared, performance.now());
+  }
+
+  /** Prepares for the next attempt, whether the balancer makes it or the client. */
+  lost(tx: Transaction, table: TableName | null): void {
+    const { replica } = this.#parts;
+    const history = this.#current;
+    replica.totals.localAborts += tx.commit ? 0 : 1;
+    if (!history) return;
+    const nowMs = performance.now();
+    const [first] = tx.footprint.executed;
+    if (first && first.execution.parameters.types.length > 0)
+      typesSeen.set(first.plan, first.execution.parameters.types);
+    const long = tx.ownSchema || nowMs - tx.startedMs - this.#waitedMs > LONG_MS;
+    history.losses += 1;
+    if (!long)
+      replica.heat.lost(history.kind, table !== null && (first?.plan.tables.includes(table) ?? true), nowMs);
+    if (table && !table.startsWith('(') && (long || history.losses >= LOSSES_TO_FENCE))
+      history.fences.add(table);
+    if (history.losses >= (long ? 2 : LOSSES_TO_FENCE_ALL)) {
+      for (const name of tx.footprint.depends) if (!name.startsWith('(')) history.fences.add(name);
+    }
+    if (history.losses >= (long ? 4 : LOSSES_TO_STOP_THE_WORLD)) history.fences.add(EVERYTHING);
+    if (tx.ownSchema) history.fences.add(SCHEMA);
+    this.#afterLoss = history;
+  }
+
+  #atStart(plan: QueryPlan, execution: Execution, lanes: string[], fences: TableName[]): void {
+    const { replica, state } = this.#parts;
+    const kind = plan.shape.text;
+    const history =
+      this.#afterLoss?.kind === kind ? this.#afterLoss : { kind, losses: 0, fences: new Set<TableName>() };
+    this.#current = history;
+    this.#afterLoss = null;
+    this.#queuedAt = null;
+    this.#waitedMs = 0;
+    lanes.push(...state.settings.lanes);
+    for (const table of history.fences) (table === SCHEMA ? lanes : fences).push(table);
+    const advice = lanes.length > 0 ? null : replica.heat.adviceFor(kind, performance.now());
+    if (!advice) return;
+    lanes.push((advice === 'keyed' && laneOfRows(plan, execution)) || `learned ${digest(kind)}`);
+    this.#queuedAt = replica.sequencer.applied;
+  }
+
+  async #acquire(lanes: string[], fences: TableName[]): Promise<void> {
+    const { replica, backend, admission } = this.#parts;
+    const startedMs = performance.now();
+    this.#holder ??= replica.nextId();
+    this.#lanes.push(...lanes);
+    this.#fences.push(...fences);
+    replica.laneHolders.add(backend.connection.pid);
+    admission.raiseFloor(
+      await backend.interruptible(replica.membership.acquireLanes({ holder: this.#holder, lanes, fences })),
+    );
+    this.#waitedMs += performance.now() - startedMs;
+    // Writers that our fence holds up at the certifier still hold their locks here.
+    if (this.#fences.length > 0) replica.watchdog.watch(backend.connection.pid, FENCE_WATCH);
+  }
+
+  #forget(): void {
+    if (this.#holder === null) return;
+    const { replica, backend } = this.#parts;
+    if (this.#fences.length > 0) replica.watchdog.unwatch(backend.connection.pid);
+    replica.laneHolders.delete(backend.connection.pid);
+    this.#holder = null;
+    this.#lanes = [];
+    this.#fences = [];
+  }
+}
+
+/** Lane names are shown to operators, who must not see the values in them. */
+function digest(text: string): string {
+  return createHash('sha1').update(text).digest('hex').slice(0, 10);
+}
+
+/** The same for every statement that reads the same rows of a table, whatever its shape. */
+function laneOfRows(plan: QueryPlan, execution: Execution): string | null {
+  const { parameters } = execution;
+  const types = parameters.types.length > 0 ? parameters.types : (typesSeen.get(plan) ?? []);
+  if (types.length < parameters.values.length) return null;
+  const { reads, guards } = plan.reads({ ...execution, parameters: { ...parameters, types } });
+  const read = guards[0] ?? reads[0];
+  return read ? `learned ${read.table} ${digest(JSON.stringify(read.where))}` : null;
+}

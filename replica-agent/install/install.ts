@@ -1,0 +1,98 @@
+import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import pg from 'pg';
+import { OperatorError } from '../../shared/errors.js';
+import { IMAGE_SETTINGS } from '../../shared/image.js';
+import type { Version } from '../../shared/writeset.js';
+
+/** The format of what `sql/tables.sql` stores. */
+const FORMAT = 1;
+
+const CODE_FILES = [
+  'capture',
+  'sequences',
+  'roles',
+  'ddl-steps',
+  'ddl-events',
+  'session',
+  'apply',
+  'activate',
+];
+
+const SET_IMAGE_SETTINGS = Object.entries(IMAGE_SETTINGS)
+  .map(([name, value]) => `SET ${name} = ${name === 'search_path' ? value : pg.escapeLiteral(value)}`)
+  .join(' ');
+
+function script(name: string): string {
+  const text = readFileSync(new URL(`./sql/${name}.sql`, import.meta.url), 'utf8');
+  return text.replaceAll('SET image_settings', SET_IMAGE_SETTINGS);
+}
+
+/** What a replica remembers about its place in a cluster. */
+export interface Installation {
+  readonly clusterId: string;
+  /** Null on a fresh copy, which takes the name of the first agent that runs it. */
+  readonly name: string | null;
+  readonly applied: Version;
+}
+
+export async function readInstallation(client: pg.ClientBase): Promise<Installation | null> {
+  const found = await client.query("SELECT FROM pg_namespace WHERE nspname = 'pg_onecopy'");
+  if (found.rowCount === 0) return null;
+  const { rows: formats } = await client.query<{ format: number }>('SELECT format FROM pg_onecopy.node');
+  const format = formats[0]?.format ?? 0;
+  if (format > FORMAT) {
+    throw new OperatorError(
+      `schema pg_onecopy has format ${format}, and this onecopy reads up to ${FORMAT}: upgrade onecopy`,
+    );
+  }
+  const { rows } = await client.query<{ clusterId: string; name: string | null; applied: string }>(
+    'SELECT cluster_id AS "clusterId", name, (SELECT max(version) FROM pg_onecopy.applied) AS applied FROM pg_onecopy.node',
+  );
+  const [node] = rows;
+  if (!node) throw new OperatorError('schema pg_onecopy is damaged: copy this replica afresh');
+  return { ...node, applied: Number(node.applied) };
+}
+
+/**
+ * Installs our schema, or brings its code up to date, in one transaction. Backends that present
+ * `secret` are from then on the agent's.
+ */
+export async function install(
+  client: pg.ClientBase,
+  node: Installation,
+  secret: string | null,
+): Promise<void> {
+  const fresh = (await readInstallation(client)) === null;
+  await client.query('BEGIN');
+  try {
+    await client.query(`SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL session_replication_role = replica;
+      SET LOCAL synchronous_commit = on`);
+    if (fresh) {
+      await client.query(script('tables'));
+      await client.query('INSERT INTO pg_onecopy.node (format) VALUES ($1)', [FORMAT]);
+      await client.query('INSERT INTO pg_onecopy.applied VALUES ($1)', [node.applied]);
+    }
+    // Our own DDL is not to be captured. Nobody else sees the triggers off: activate.sql turns them on.
+    await client.query("UPDATE pg_event_trigger SET evtenabled = 'D' WHERE evtname ~ '^0_onecopy_'");
+    const secretHash = secret === null ? null : createHash('sha256').update(secret).digest();
+    await client.query('UPDATE pg_onecopy.node SET cluster_id = $1, name = $2, secret_hash = $3', [
+      node.clusterId,
+      node.name,
+      secretHash,
+    ]);
+    for (const name of CODE_FILES) await client.query(script(name));
+    await client.query('COMMIT');
+  } catch (error) {
+    await client.query('ROLLBACK').catch(() => {});
+    throw error;
+  }
+}
+
+/** Marks a database that was restored from a dump as a copy of a cluster at `version`. */
+export function adoptCopy(
+  client: pg.ClientBase,
+  copy: { readonly clusterId: string; readonly version: Version },
+): Promise<void> {
+  return install(client, { clusterId: copy.clusterId, name: null, applied: copy.version }, null);
+}

@@ -1,0 +1,138 @@
+-- The capture triggers, which record the row changes that rewriting cannot see.
+-- `SET image_settings` is replaced at installation by the settings under which images are printed.
+
+CREATE OR REPLACE FUNCTION pg_onecopy.refuse(what text, hint text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  RAISE feature_not_supported USING MESSAGE = what, HINT = hint;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.name_of(relation oid) RETURNS text LANGUAGE sql STABLE
+RETURN (SELECT format('%I.%I', nspname, relname)
+        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = relation);
+
+CREATE OR REPLACE FUNCTION pg_onecopy.transaction_pass() RETURNS bigint LANGUAGE sql STABLE
+RETURN (date_part('epoch', transaction_timestamp()) * 1000000)::bigint;
+
+-- Null in a backend that is not the agent's.
+CREATE OR REPLACE FUNCTION pg_onecopy.held_pass() RETURNS bigint LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN currval('pg_onecopy.pass');
+EXCEPTION WHEN object_not_in_prerequisite_state THEN
+  RETURN NULL;
+END $$;
+
+-- Whether a change must be recorded: false in the applier. Raises unless the agent will collect it.
+CREATE OR REPLACE FUNCTION pg_onecopy.recording() RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+  pass bigint := pg_onecopy.held_pass();
+BEGIN
+  IF pass = pg_onecopy.transaction_pass() THEN RETURN true; END IF;
+  IF pass = -1 THEN RETURN false; END IF;
+  IF pass IS NULL THEN
+    PERFORM pg_onecopy.refuse('this database is a onecopy replica and cannot be changed directly',
+      'Connect to the load balancer.');
+  END IF;
+  PERFORM pg_onecopy.refuse('cannot replicate a change made at this point',
+    'Make the change in a statement of its own, not during maintenance or while a held cursor is filled.');
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.spend(bytes bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  IF setval('pg_onecopy.budget', greatest(currval('pg_onecopy.budget') - bytes, -1)) < 0 THEN
+    RAISE program_limit_exceeded USING MESSAGE = 'writeset is too large', CONSTRAINT = 'onecopy_writeset';
+  END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.record_step(step jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  place bigint := setval('pg_onecopy.step', currval('pg_onecopy.step') + 2) - 1;
+BEGIN
+  INSERT INTO pg_onecopy.captured VALUES (pg_current_xact_id(), place, NULL, NULL, NULL, step::text);
+END $$;
+
+-- Logs SQL of our own making, which replicas run as the agent.
+CREATE OR REPLACE FUNCTION pg_onecopy.record_sql(sql text) RETURNS void LANGUAGE sql
+RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'ddl', 'sql', sql));
+
+CREATE OR REPLACE FUNCTION pg_onecopy.record_clear(relation oid) RETURNS void LANGUAGE sql
+RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'clear', 'table', pg_onecopy.name_of(relation)));
+
+-- Replaces whatever other replicas hold in a relation with what it holds here.
+CREATE OR REPLACE FUNCTION pg_onecopy.record_contents(relation oid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  bytes bigint;
+BEGIN
+  PERFORM pg_onecopy.record_clear(relation);
+  EXECUTE format(
+    'WITH kept AS (INSERT INTO pg_onecopy.captured SELECT pg_current_xact_id(), $1, $2, $3, NULL, textin(record_out(t.*))
+       FROM ONLY %s t RETURNING octet_length(new) AS bytes) SELECT coalesce(sum(bytes), 0) FROM kept', relation::regclass)
+    INTO bytes USING currval('pg_onecopy.step'), relation, pg_onecopy.name_of(relation);
+  PERFORM pg_onecopy.spend(bytes);
+END $$;
+
+-- record_out and not a cast to text: a table's owner could define that cast, and it would run as us.
+CREATE OR REPLACE FUNCTION pg_onecopy.capture() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+SET image_settings AS $$
+DECLARE
+  named text := format('%I.%I', TG_TABLE_SCHEMA, TG_TABLE_NAME);
+  before text;
+  after text;
+  bytes bigint;
+BEGIN
+  IF NOT pg_onecopy.recording() THEN RETURN NULL; END IF;
+  IF TG_LEVEL = 'ROW' THEN
+    IF TG_OP <> 'INSERT' THEN before := textin(record_out(OLD)); END IF;
+    IF TG_OP <> 'DELETE' THEN after := textin(record_out(NEW)); END IF;
+    INSERT INTO pg_onecopy.captured VALUES (pg_current_xact_id(), currval('pg_onecopy.step'), TG_RELID, named, before, after);
+    PERFORM pg_onecopy.spend(coalesce(octet_length(before), 0) + coalesce(octet_length(after), 0));
+  ELSIF TG_OP = 'INSERT' THEN
+    WITH kept AS (
+      INSERT INTO pg_onecopy.captured
+      SELECT pg_current_xact_id(), currval('pg_onecopy.step'), TG_RELID, named, NULL, textin(record_out(r.*))
+      FROM onecopy_inserted r RETURNING octet_length(captured.new) AS size)
+    SELECT coalesce(sum(size), 0) INTO bytes FROM kept;
+    PERFORM pg_onecopy.spend(bytes);
+  ELSE
+    -- Not always empty: another trigger of the same TRUNCATE may have written here already.
+    PERFORM pg_onecopy.record_contents(TG_RELID);
+  END IF;
+  RETURN NULL;
+END $$;
+
+-- For RETURNING, in a session whose own settings would print the row differently.
+CREATE OR REPLACE FUNCTION pg_onecopy.image(value anyelement) RETURNS text LANGUAGE plpgsql STABLE
+SET image_settings AS $$
+BEGIN
+  RETURN textin(record_out(value));
+END $$;
+
+-- Gives a table its capture triggers, or puts them right again.
+CREATE OR REPLACE FUNCTION pg_onecopy.protect_table(relation regclass) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  -- Clients cannot send this mark: the agent writes the text of every statement that a backend runs.
+  unless_rewritten constant text := $when$ WHEN (NOT (starts_with(current_query(), '/*onecopy:rewritten*/')
+    AND pg_trigger_depth() = 0 AND currval('pg_onecopy.pass') IS NOT NULL)) $when$;
+  is_partition boolean := (SELECT relispartition FROM pg_class WHERE oid = relation);
+  ours constant name[] := '{0_onecopy_insert, 0_onecopy_change, 0_onecopy_truncate}';
+  present name;
+BEGIN
+  IF 3 = (SELECT count(*) FROM pg_trigger
+          WHERE tgrelid = relation AND tgname = ANY (ours) AND tgisinternal AND tgenabled = 'A'
+            AND (tgname <> ours[1] OR (tgnewtable IS NULL) = is_partition)) THEN
+    RETURN;
+  END IF;
+  FOR present IN SELECT tgname FROM pg_trigger
+                 WHERE tgrelid = relation AND (tgname = ANY (ours) OR tgfoid = 'pg_onecopy.capture'::regproc) LOOP
+    EXECUTE format('DROP TRIGGER %I ON %s', present, relation);
+  END LOOP;
+  -- A statement trigger is ten times faster, but does not fire for rows routed to a partition.
+  EXECUTE format('CREATE TRIGGER %I AFTER INSERT ON %s %s %s EXECUTE FUNCTION pg_onecopy.capture()', ours[1], relation,
+    CASE WHEN is_partition THEN 'FOR EACH ROW' ELSE 'REFERENCING NEW TABLE AS onecopy_inserted' END, unless_rewritten);
+  EXECUTE format('CREATE TRIGGER %I AFTER UPDATE OR DELETE ON %s FOR EACH ROW %s EXECUTE FUNCTION pg_onecopy.capture()',
+    ours[2], relation, unless_rewritten);
+  EXECUTE format('CREATE TRIGGER %I AFTER TRUNCATE ON %s EXECUTE FUNCTION pg_onecopy.capture()', ours[3], relation);
+  -- Internal, so that dumps and DISABLE TRIGGER USER leave them out; ALWAYS, whatever session_replication_role says.
+  UPDATE pg_trigger SET tgisinternal = true, tgenabled = 'A' WHERE tgrelid = relation AND tgname = ANY (ours);
+  -- Only a change to its pg_class row makes backends read a table's triggers again.
+  UPDATE pg_class SET relhastriggers = true WHERE oid = relation;
+END $$;

@@ -1,0 +1,171 @@
+-- Event triggers capture DDL wherever it runs: at the top level, in DO blocks and in functions.
+
+-- Writes to catalogs that only DDL makes. The rest change with maintenance too, or replicate by state.
+CREATE OR REPLACE FUNCTION pg_onecopy.catalog_writes() RETURNS bigint LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest('{pg_type, pg_proc, pg_namespace, pg_depend,
+    pg_constraint, pg_attrdef, pg_trigger, pg_rewrite, pg_policy, pg_enum, pg_sequence, pg_description, pg_default_acl,
+    pg_event_trigger, pg_largeobject, pg_largeobject_metadata, pg_tablespace, pg_subscription, pg_parameter_acl}'::regclass[]) AS catalog);
+END $$;
+
+-- Accounts for all that has happened to the catalogs since the last command, or refuses it.
+CREATE OR REPLACE FUNCTION pg_onecopy.account_for_catalogs() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  IF currval('pg_onecopy.explained') NOT IN (-1, pg_onecopy.catalog_writes()) THEN
+    PERFORM pg_onecopy.refuse('cannot replicate a change to the system catalogs made in this way',
+      'Run REASSIGN OWNED and statements about event triggers on their own, outside functions. Store large objects as bytea.');
+  END IF;
+  PERFORM pg_onecopy.record_facts();
+END $$;
+
+-- Runs with the caller's rights and settings, so every name in it is qualified.
+CREATE OR REPLACE FUNCTION pg_onecopy.origin() RETURNS text LANGUAGE sql STABLE
+RETURN jsonb_build_object('role', current_user, 'settings',
+  (SELECT jsonb_object_agg(name, current_setting(name)) FROM unnest('{search_path, DateStyle, IntervalStyle, TimeZone,
+    timezone_abbreviations, extra_float_digits, bytea_output, lc_monetary, lc_numeric, lc_time, xmloption, xmlbinary,
+    standard_conforming_strings, backslash_quote, transform_null_equals, array_nulls, check_function_bodies,
+    default_table_access_method, default_toast_compression, default_text_search_config}'::text[]) AS name))::text;
+
+-- Fires just before on_command_start, which as a security definer cannot see who its caller is.
+CREATE OR REPLACE FUNCTION pg_onecopy.on_command_origin() RETURNS event_trigger LANGUAGE plpgsql AS $$
+BEGIN
+  PERFORM pg_catalog.set_config('onecopy.origin', pg_onecopy.origin(), true);
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.open_command(covers boolean, origin jsonb DEFAULT NULL, first_step bigint DEFAULT NULL)
+RETURNS void LANGUAGE sql
+BEGIN ATOMIC
+  INSERT INTO pg_onecopy.commands (xid, depth, covers, origin, first_step)
+  SELECT pg_current_xact_id(), count(*), open_command.covers OR coalesce(bool_or(c.covers), false), open_command.origin, open_command.first_step
+  FROM pg_onecopy.commands c;
+END;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.close_command() RETURNS pg_onecopy.commands LANGUAGE sql
+BEGIN ATOMIC
+  DELETE FROM pg_onecopy.commands WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands) RETURNING *;
+END;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.on_command_start() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+SET image_settings AS $$
+DECLARE
+  first_step bigint;
+BEGIN
+  -- It changes nothing that replicas share, and may run outside a transaction.
+  IF TG_TAG = 'REINDEX' THEN RETURN; END IF;
+  IF pg_onecopy.held_pass() = pg_onecopy.transaction_pass() AND NOT EXISTS (SELECT FROM pg_onecopy.commands WHERE covers) THEN
+    PERFORM pg_onecopy.account_for_catalogs();
+    PERFORM setval('pg_onecopy.explained', -1);
+    first_step := setval('pg_onecopy.step', currval('pg_onecopy.step') + 1);
+  END IF;
+  PERFORM pg_onecopy.open_command(TG_TAG ~ '^(CREATE|ALTER) EXTENSION', current_setting('onecopy.origin')::jsonb, first_step);
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.on_rewrite() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+SET image_settings AS $$
+BEGIN
+  UPDATE pg_onecopy.commands SET rewritten = rewritten || pg_event_trigger_table_rewrite_oid(),
+    rewrite_reasons = rewrite_reasons | pg_event_trigger_table_rewrite_reason()
+  WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands);
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.is_temporary(schema_name text, identity text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN coalesce(schema_name ~ '^pg_(toast_)?temp', identity ~ '(^| )pg_temp(_\d+)?\.', false);
+
+CREATE OR REPLACE FUNCTION pg_onecopy.on_drop() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+SET image_settings AS $$
+BEGIN
+  IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE schema_name = 'pg_onecopy') THEN
+    PERFORM pg_onecopy.refuse('cannot drop an object that onecopy needs', 'To leave onecopy, see docs/operations.md.');
+  END IF;
+  DELETE FROM pg_onecopy.strides
+    WHERE sequence IN (SELECT objid FROM pg_event_trigger_dropped_objects() WHERE object_type = 'sequence');
+  UPDATE pg_onecopy.commands SET (dropped_temporary, dropped_lasting) = (
+    SELECT coalesce(bool_or(temporary), false), coalesce(bool_or(NOT temporary), false)
+    FROM pg_event_trigger_dropped_objects(), LATERAL (SELECT is_temporary OR pg_onecopy.is_temporary(schema_name, object_identity)) AS t (temporary)
+    WHERE original)
+  WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands);
+END $$;
+
+-- Brings relations under replication. `redeclared` are sequences whose increment was just stated.
+CREATE OR REPLACE FUNCTION pg_onecopy.protect(relations oid[], redeclared oid[] DEFAULT '{}') RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+  relation record;
+BEGIN
+  PERFORM pg_onecopy.open_command(true);
+  -- A crash would empty an unlogged table on one replica alone. Referenced tables must go first.
+  FOR relation IN SELECT oid::regclass, relkind FROM pg_onecopy.replicated r
+                  WHERE oid = ANY (relations) AND relpersistence = 'u' AND relkind IN ('r', 'S')
+                  ORDER BY relkind DESC, EXISTS (SELECT FROM pg_constraint WHERE conrelid = r.oid AND contype = 'f'), oid LOOP
+    EXECUTE format('ALTER %s %s SET LOGGED', CASE relation.relkind WHEN 'r' THEN 'TABLE' ELSE 'SEQUENCE' END, relation.oid);
+    RAISE NOTICE '% is logged, since replicas must not differ after a crash', relation.oid;
+  END LOOP;
+  PERFORM pg_onecopy.protect_table(oid) FROM pg_onecopy.replicated WHERE oid = ANY (relations) AND relkind = 'r';
+  PERFORM pg_onecopy.protect_sequence(oid, oid = ANY (redeclared)) FROM pg_onecopy.replicated WHERE oid = ANY (relations) AND relkind = 'S';
+  PERFORM pg_onecopy.close_command();
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.mentions_temporary(statement text) RETURNS boolean LANGUAGE sql STABLE
+RETURN pg_my_temp_schema() <> 0 AND (statement ~* '\mpg_temp(_\d+)?"?\s*\.' OR EXISTS (
+  SELECT FROM pg_class, regexp_replace(replace(relname, '"', '""'), '([^[:alnum:]_])', '\\\1', 'g') AS word
+  WHERE relnamespace = pg_my_temp_schema() AND relkind <> 'i'
+    AND statement ~* ('(\m(on|table|like|sequence|of)\s+|,\s*)"?' || word || '"?\s*([,;)"]|$|\m(to|from|including|excluding)\M)')));
+
+-- The lc_messages setting keeps the words of PG_CONTEXT, where the text of a nested command is, in English.
+CREATE OR REPLACE FUNCTION pg_onecopy.on_command_end() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+SET image_settings SET lc_messages = 'C' AS $$
+DECLARE
+  command pg_onecopy.commands;
+  context text;
+  statement text;
+  step jsonb;
+  temporary boolean;
+  lasting boolean;
+  subjects oid[];
+BEGIN
+  IF TG_TAG = 'REINDEX' THEN RETURN; END IF;
+  command := pg_onecopy.close_command();
+  IF EXISTS (SELECT FROM pg_onecopy.commands WHERE covers) THEN RETURN; END IF;
+
+  GET DIAGNOSTICS context = PG_CONTEXT;
+  context := substring(context FROM '\n(.*)');
+  statement := coalesce(substring(context FROM '^SQL statement "(.*?)"\nPL/pgSQL function '), context, current_query());
+  SELECT command.dropped_temporary OR coalesce(bool_or(t.temporary), false), command.dropped_lasting OR coalesce(bool_or(NOT t.temporary), false),
+      array_agg(DISTINCT objid) FILTER (WHERE classid = 'pg_class'::regclass)
+    INTO temporary, lasting, subjects
+    FROM pg_event_trigger_ddl_commands(), LATERAL (SELECT pg_onecopy.is_temporary(schema_name, object_identity)
+      -- GRANT and REVOKE do not say what they were about.
+      OR (objid IS NULL AND pg_onecopy.mentions_temporary(statement))) AS t (temporary);
+  -- A command that reports nothing did nothing, unless it is one of those that never report.
+  lasting := lasting OR (NOT temporary AND statement !~* '\mif\s+(not\s+)?exists\M');
+
+  step := jsonb_build_object('kind', 'ddl', 'origin', command.origin, 'context', context);
+  IF lasting AND pg_onecopy.recording() THEN
+    IF temporary OR (TG_TAG = 'CREATE TABLE' AND statement ~* '\mlike\M' AND pg_onecopy.mentions_temporary(statement)) THEN
+      PERFORM pg_onecopy.refuse('cannot replicate a command that names both temporary and lasting objects',
+        'Give the temporary objects a command of their own.');
+    END IF;
+    IF context !~ '^SQL statement "' THEN
+      PERFORM pg_onecopy.refuse('cannot replicate DDL inside a function in this language', 'Write the function in PL/pgSQL.');
+    END IF;
+    IF TG_TAG !~ 'FUNCTION|PROCEDURE' AND statement ~* '\m(to|from|authorization|role|user|for|by)\s+session_user\M'
+      OR statement ~* '\mowner\s+to\s+session_user\M' THEN
+      PERFORM pg_onecopy.refuse('cannot replicate a command that names SESSION_USER as a role', 'Use CURRENT_USER, or the name.');
+    END IF;
+    -- The extension's script writes these rows again on every replica.
+    DELETE FROM pg_onecopy.captured c WHERE command.covers AND xid = pg_current_xact_id() AND c.step >= command.first_step;
+    PERFORM pg_onecopy.record_command(command, TG_TAG, statement,
+      step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END), subjects);
+  ELSIF command.first_step IS NOT NULL THEN
+    -- The agent counts the commands of a string that holds several.
+    PERFORM pg_onecopy.record_step(step || jsonb_build_object('skip', true, 'temporary', temporary));
+  END IF;
+
+  IF lasting THEN
+    PERFORM pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.locked WHERE altered),
+      CASE WHEN statement ~* '\mincrement\s+(by\M|[-+\d])' THEN coalesce(subjects, '{}') ELSE '{}' END);
+  END IF;
+  IF command.first_step IS NOT NULL AND NOT EXISTS (SELECT FROM pg_onecopy.commands) THEN
+    PERFORM setval('pg_onecopy.explained', pg_onecopy.catalog_writes());
+  END IF;
+END $$;

@@ -1,0 +1,94 @@
+-- Roles and the database's own privileges and settings fire no event trigger, so they replicate by
+-- state: each fact comes with the SQL that makes it true and the SQL that undoes it, and the log gets
+-- the difference from the facts last known. A password thus travels only as its verifier.
+
+CREATE OR REPLACE VIEW pg_onecopy.facts (key, rank, role, put, undo) AS
+  WITH db AS (SELECT oid, datname, datdba, datacl FROM pg_database WHERE datname = current_database()),
+  -- As JSON, since the options that a membership has depend on the server's version.
+  memberships AS (
+    SELECT concat_ws(' ', roleid, member, grantor) AS key, admin_option, to_jsonb(m) AS options,
+      CASE WHEN grantor = 10 THEN 2 ELSE 4 END AS rank, roleid::regrole AS granted, member::regrole AS grantee,
+      CASE WHEN grantor <> 10 AND to_jsonb(m) ? 'set_option' THEN ' GRANTED BY ' || grantor::regrole END AS granted_by
+    FROM pg_auth_members m)
+  SELECT 'role ' || oid, 1, rolname,
+    format('ALTER ROLE %I %s CONNECTION LIMIT %s PASSWORD %L%s', rolname,
+      (SELECT string_agg(CASE WHEN held THEN word ELSE 'NO' || word END, ' ') FROM (VALUES
+        (rolsuper, 'SUPERUSER'), (rolinherit, 'INHERIT'), (rolcreaterole, 'CREATEROLE'), (rolcreatedb, 'CREATEDB'),
+        (rolcanlogin, 'LOGIN'), (rolreplication, 'REPLICATION'), (rolbypassrls, 'BYPASSRLS')) AS flags (held, word)),
+      rolconnlimit, rolpassword, ' VALID UNTIL ' || quote_literal(rolvaliduntil)),
+    format('DROP ROLE IF EXISTS %I', rolname)
+  FROM pg_authid WHERE rolname !~ '^pg_'
+  UNION ALL
+  SELECT 'member ' || key, rank, NULL,
+    format('GRANT %s TO %s%s%s', granted, grantee,
+      ' WITH INHERIT ' || (options ->> 'inherit_option') || ', SET ' || (options ->> 'set_option'), granted_by),
+    format('REVOKE %s FROM %s%s', granted, grantee, granted_by)
+  FROM memberships
+  UNION ALL
+  SELECT 'admin ' || key, rank + 1, NULL, format('GRANT %s TO %s WITH ADMIN OPTION%s', granted, grantee, granted_by),
+    format('REVOKE ADMIN OPTION FOR %s FROM %s%s', granted, grantee, granted_by)
+  FROM memberships WHERE admin_option
+  UNION ALL
+  SELECT concat_ws(' ', 'settings', setrole, setdatabase), 6, NULL,
+    format('SELECT pg_onecopy.put_settings(%L, %L, %L)', setrole::regrole, setdatabase <> 0, setconfig),
+    format('SELECT pg_onecopy.put_settings(%L, %L, NULL)', setrole::regrole, setdatabase <> 0)
+  FROM pg_db_role_setting, db WHERE setdatabase IN (0, db.oid)
+  UNION ALL
+  SELECT DISTINCT concat_ws(' ', 'privilege', grantee, privilege_type, is_grantable), 6, NULL::name,
+    format('GRANT %s ON DATABASE %I TO %s%s', privilege_type, datname, holder, CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END),
+    format('REVOKE %s ON DATABASE %I FROM %s CASCADE', privilege_type, datname, holder)
+  FROM db, aclexplode(coalesce(datacl, acldefault('d', datdba))), coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC') AS holder
+  UNION ALL
+  SELECT concat_ws(' ', 'comment', classoid, objoid), 6, NULL,
+    format('COMMENT ON %s IS %L', subject, description), format('COMMENT ON %s IS NULL', subject)
+  FROM pg_shdescription, db, LATERAL (SELECT CASE
+    WHEN classoid = 'pg_authid'::regclass THEN 'ROLE ' || objoid::regrole
+    WHEN objoid = db.oid THEN format('DATABASE %I', datname) END) AS named (subject)
+  WHERE subject IS NOT NULL;
+
+-- ALTER ROLE ... SET would need to know which settings are lists. The catalog has no such trouble.
+CREATE OR REPLACE FUNCTION pg_onecopy.put_settings(role regrole, in_database boolean, settings text[]) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+  db oid := coalesce((SELECT oid FROM pg_database WHERE in_database AND datname = current_database()), 0);
+BEGIN
+  DELETE FROM pg_db_role_setting WHERE setdatabase = db AND setrole = role;
+  INSERT INTO pg_db_role_setting SELECT db, role, settings WHERE settings IS NOT NULL;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.ensure_role(role name) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  IF NOT EXISTS (SELECT FROM pg_authid WHERE rolname = role) THEN EXECUTE format('CREATE ROLE %I', role); END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.learn_facts() RETURNS void LANGUAGE sql SET image_settings
+BEGIN ATOMIC
+  DELETE FROM pg_onecopy.known_facts WHERE (key, put) NOT IN (SELECT key, put FROM pg_onecopy.facts);
+  INSERT INTO pg_onecopy.known_facts SELECT * FROM pg_onecopy.facts WHERE key NOT IN (SELECT key FROM pg_onecopy.known_facts);
+END;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.rows_written(relation oid) RETURNS bigint LANGUAGE sql
+RETURN pg_stat_get_xact_tuples_inserted(relation) + pg_stat_get_xact_tuples_updated(relation)
+  + pg_stat_get_xact_tuples_deleted(relation);
+
+CREATE OR REPLACE FUNCTION pg_onecopy.record_facts() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  statement text;
+BEGIN
+  IF 0 = (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest(
+    '{pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_shdescription}'::regclass[]) AS catalog) THEN
+    RETURN;
+  END IF;
+  -- What is gone goes first, under the old names; then roles get their new names; then all the rest.
+  FOR statement IN
+    SELECT sql FROM pg_onecopy.known_facts was FULL JOIN pg_onecopy.facts now USING (key), LATERAL (VALUES
+      (-was.rank, CASE WHEN now.put IS NULL THEN was.undo END),
+      (0, CASE WHEN was.role <> now.role THEN format('ALTER ROLE %I RENAME TO %I', was.role, now.role)
+               WHEN was.role IS NULL AND now.role IS NOT NULL THEN format('SELECT pg_onecopy.ensure_role(%L)', now.role) END),
+      (now.rank, now.put)) AS change (place, sql)
+    WHERE was.put IS DISTINCT FROM now.put AND sql IS NOT NULL ORDER BY place, key
+  LOOP
+    PERFORM pg_onecopy.record_sql(statement);
+  END LOOP;
+  IF FOUND THEN PERFORM pg_onecopy.learn_facts(); END IF;
+END $$;

@@ -1,0 +1,255 @@
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type pg from 'pg';
+import type { Logger } from 'pino';
+import { SqlError } from '../shared/errors.js';
+import type { Login, SessionPeer } from '../shared/links/agent-link.js';
+import type { ClusterView, Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
+import { decodeError } from '../shared/wire/backend.js';
+import type { Refresh, Step, Version } from '../shared/writeset.js';
+import { Analyzer } from './analysis/analyzer.js';
+import type { Applier } from './apply/applier.js';
+import { Refresher } from './apply/refresher.js';
+import { Sequencer } from './apply/sequencer.js';
+import { Watchdog } from './apply/watchdog.js';
+import { disconnect } from './backend/admin.js';
+import { BackendError } from './backend/connection.js';
+import { logIn } from './backend/login.js';
+import { SideConnection } from './backend/side-connection.js';
+import type { Catalog } from './catalog/catalog.js';
+import { Heat } from './cluster/heat.js';
+import { Inspector } from './cluster/inspector.js';
+import { Maintenance } from './cluster/maintenance.js';
+import { NotificationRelay } from './cluster/notifications.js';
+import { RecentKeys } from './cluster/recent.js';
+import { Shadows } from './cluster/shadows.js';
+import type { AgentOptions, ServerAddress } from './options.js';
+import { Session } from './session/session.js';
+import { EarlyCertifier } from './transaction/early-certifier.js';
+
+/** How long a login waits for the newest roles. `eventual` reads must get in without a certifier. */
+const LOGIN_FRESHNESS_MS = 2000;
+/** A server that is shutting down has told all of its backends within this time. */
+const SHUTDOWN_SPREAD_MS = 100;
+
+export type Totals = { -readonly [Name in keyof ReplicaTotals]: number };
+
+/** What the agent has set up before a replica can start. */
+export interface Footing {
+  readonly options: AgentOptions;
+  readonly membership: Membership;
+  readonly applier: Applier;
+  /** For the watchdog, which must never queue behind other work. */
+  readonly monitor: pg.Client;
+  readonly secret: string;
+  readonly applied: Version;
+  readonly totals: Totals;
+  advanced(): void;
+  failed(error: unknown): void;
+}
+
+/** One PostgreSQL server from one of its starts to its next stop, and all that the sessions on it share. */
+export class Replica {
+  readonly name: string;
+  readonly server: ServerAddress;
+  readonly logger: Logger;
+  readonly maxWritesetBytes: number;
+  readonly secret: string;
+  readonly totals: Totals;
+  readonly membership: Membership;
+  readonly sequencer: Sequencer;
+  readonly watchdog: Watchdog;
+  readonly early = new EarlyCertifier();
+  readonly heat = new Heat();
+  readonly recent = new RecentKeys();
+  readonly shadows: Shadows;
+  readonly notifications: NotificationRelay;
+  readonly maintenance: Maintenance;
+  readonly inspector = new Inspector(this);
+  /** For short queries of the agent's own. */
+  readonly chores: SideConnection;
+  /** By the pid of their backend. */
+  readonly sessions = new Map<number, Session>();
+  readonly laneHolders = new Set<number>();
+  view: ClusterView = { replicas: [] };
+  #analyzer: Analyzer | null = null;
+  #catalog: Catalog | null = null;
+  readonly #footing: Footing;
+  readonly #refresher: Refresher;
+  readonly #connections: SideConnection[];
+  readonly #idSuffix = randomBytes(6).toString('hex');
+  #ids = 0;
+  #stopped = false;
+
+  constructor(footing: Footing) {
+    const { options, membership, applier, monitor } = footing;
+    const { name, server, logger } = options;
+    this.#footing = footing;
+    this.name = name;
+    this.server = server;
+    this.logger = logger;
+    this.maxWritesetBytes = options.maxWritesetBytes;
+    this.secret = footing.secret;
+    this.totals = footing.totals;
+    this.membership = membership;
+    this.watchdog = new Watchdog(monitor, (pid) => this.sessions.get(pid));
+    this.chores = new SideConnection(server, 'chores');
+    const catalogs = new SideConnection(server, 'catalog');
+    const locks = new SideConnection(server, 'locks');
+    this.#connections = [this.chores, catalogs, locks];
+    this.#refresher = new Refresher(applier, this.watchdog, catalogs);
+    this.sequencer = new Sequencer(footing.applied, {
+      apply: (entries, committing) => this.#apply(entries, committing),
+      holds: (version) => this.#refresher.holds(version),
+      schemaChanged: (entry) => this.readCatalog(entry),
+      advanced: (entries) => this.#advanced(entries),
+      failed: footing.failed,
+    });
+    this.shadows = new Shadows(locks, membership);
+    this.notifications = new NotificationRelay({
+      name,
+      server,
+      membership,
+      sequencer: this.sequencer,
+      logger,
+    });
+    this.maintenance = new Maintenance(
+      server,
+      () => this.nextId(),
+      (steps, id) => this.publish(steps, id),
+    );
+  }
+
+  get catalog(): Catalog {
+    if (!this.#catalog) throw new Error('the catalog has not been read');
+    return this.#catalog;
+  }
+
+  get analyzer(): Analyzer {
+    this.#analyzer ??= new Analyzer(this.catalog);
+    return this.#analyzer;
+  }
+
+  /** Whether this replica is behind while another one is not. */
+  get outrun(): boolean {
+    const quick = this.view.replicas.filter(({ state, slow }) => state === 'serving' && !slow);
+    return quick.length > 0 && !quick.some(({ name }) => name === this.name);
+  }
+
+  /** Unique in the cluster. The certifier can tell from it how old it is. */
+  nextId(): string {
+    return `${Date.now().toString(36)}-${this.#idSuffix}-${this.#ids++}`;
+  }
+
+  requireMember(name: string | null): void {
+    const names = this.view.replicas.map((replica) => replica.name);
+    if (name === null || name === this.name || names.includes(name)) return;
+    throw new SqlError('22023', `invalid value for parameter "onecopy.replica": "${name}"`, {
+      hint: `Available values: any, ${names.join(', ')}.`,
+    });
+  }
+
+  async readCatalog(entry: Refresh | null): Promise<void> {
+    this.#catalog = await this.#refresher.readCatalog(entry);
+    this.#analyzer = null;
+  }
+
+  receive(entries: readonly Refresh[]): void {
+    if (this.#stopped) return;
+    for (const entry of entries) {
+      this.early.received(entry);
+      this.recent.add(entry);
+    }
+    this.sequencer.receive(entries);
+  }
+
+  /** Logs steps of the agent's own, which conflict with nothing. */
+  publish(
+    steps: readonly Step[],
+    id = this.nextId(),
+    altered: readonly string[] = [],
+  ): ReturnType<Membership['certify']> {
+    const readset = { reads: [], joins: [] };
+    const writeset = { steps, marks: [], altered };
+    return this.membership.certify({
+      id,
+      snapshot: this.sequencer.received,
+      readset,
+      guards: [],
+      checks: [],
+      depends: [],
+      writeset,
+    });
+  }
+
+  /** Waits a short while for the newest version. */
+  async catchUp(): Promise<void> {
+    const latest = this.membership.latest();
+    const version =
+      typeof latest === 'number'
+        ? latest
+        : await Promise.race([latest.catch(() => 0), sleep(LOGIN_FRESHNESS_MS, 0)]);
+    await this.sequencer.reached(version, LOGIN_FRESHNESS_MS);
+  }
+
+  async open(login: Login, peer: SessionPeer): Promise<Session> {
+    const loggedIn = await logIn(this.server, { ...login.parameters, user: login.user }, login);
+    const session = new Session(this, login, loggedIn, peer);
+    this.sessions.set(session.pid, session);
+    try {
+      if (this.#stopped) throw new Error('the replica has stopped');
+      await session.start();
+      return session;
+    } catch (error) {
+      session.close();
+      throw error instanceof BackendError ? decodeError(error.frame) : error;
+    }
+  }
+
+  /** False if it was forgotten before. */
+  forget(session: Session): boolean {
+    return this.sessions.get(session.pid) === session && this.sessions.delete(session.pid);
+  }
+
+  async serverLives(): Promise<boolean> {
+    await sleep(SHUTDOWN_SPREAD_MS);
+    return (
+      !this.#stopped &&
+      this.#footing.monitor.query('SELECT').then(
+        () => true,
+        () => false,
+      )
+    );
+  }
+
+  /** Clients' connections may move to other replicas. */
+  endSessions(): void {
+    for (const session of [...this.sessions.values()]) session.end(null);
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.endSessions();
+    this.sequencer.expire(Number.POSITIVE_INFINITY);
+    this.membership.leave();
+    this.#footing.applier.close();
+    disconnect(this.#footing.monitor);
+    for (const part of [...this.#connections, this.notifications, this.maintenance, this.inspector])
+      part.close();
+  }
+
+  async #apply(entries: readonly Refresh[], committing: () => void): Promise<void> {
+    const startedMs = performance.now();
+    await this.#refresher.apply(entries, committing);
+    this.totals.applyMs += performance.now() - startedMs;
+    this.totals.refreshes += entries.length;
+  }
+
+  #advanced(entries: readonly Refresh[]): void {
+    for (const entry of entries) {
+      this.early.applied(entry);
+      this.maintenance.applied(entry);
+    }
+    this.#footing.advanced();
+  }
+}

@@ -1,0 +1,123 @@
+import { encodeQuery } from '../../shared/wire/frontend.js';
+import { Caller } from '../backend/caller.js';
+import { BackendError, type Connection, IGNORE, type Sink } from '../backend/connection.js';
+import type { Replica } from '../replica.js';
+import { BEGIN_READ_WRITE, COMMIT, ENTER } from '../transaction/calls.js';
+
+const QUERY_CANCELED = '57014';
+const ROLLBACK = encodeQuery('ROLLBACK');
+
+/** A client's backend, with the rules on when it may be interrupted and when it may be left unread. */
+export class ClientBackend {
+  readonly connection: Connection;
+  readonly caller: Caller;
+  readonly relayNotice: Sink;
+  readonly #replica: Replica;
+  #clientPaused = false;
+  /** Our own exchanges are always read: other transactions may be waiting for them. */
+  #mayPause = true;
+  #concluding = false;
+  #cancelling: Promise<void> | null = null;
+  /** What to report in place of the error that our cancel causes. */
+  #cause: Error | null = null;
+  #stopWait: ((cause: Error) => void) | null = null;
+
+  constructor(replica: Replica, connection: Connection, relayNotice: Sink) {
+    this.#replica = replica;
+    this.connection = connection;
+    this.caller = new Caller(connection);
+    this.relayNotice = relayNotice;
+  }
+
+  get paused(): boolean {
+    return this.#clientPaused;
+  }
+
+  setPaused(paused: boolean): void {
+    this.#clientPaused = paused;
+    this.connection.setPaused(paused && this.#mayPause);
+  }
+
+  /** An exchange of our own. */
+  sync(): Promise<void> {
+    return this.#exchange(false, () => this.connection.sync());
+  }
+
+  /** An exchange whose replies go to the client, at the client's pace. `start` begins it. */
+  relay(start: () => Promise<void>): Promise<void> {
+    return this.#exchange(true, start);
+  }
+
+  /** An exchange that ends a transaction. A cancel could leave us unsure of how it ended. */
+  async conclude(): Promise<void> {
+    this.#concluding = true;
+    try {
+      await this.sync();
+    } finally {
+      this.#concluding = false;
+    }
+  }
+
+  async rollBack(): Promise<void> {
+    this.#concluding = true;
+    try {
+      while (this.connection.status !== 'I') {
+        this.caller.unnamedUses += 1;
+        await this.#exchange(false, () => this.connection.query(ROLLBACK, IGNORE)).catch((error: unknown) => {
+          if (!(error instanceof BackendError)) throw error;
+        });
+      }
+    } finally {
+      this.#concluding = false;
+    }
+  }
+
+  /** Gets the pass that lets the backend write. DISCARD takes it away. */
+  queueEnter(): void {
+    const outside = this.connection.status === 'I';
+    if (outside) this.caller.queue(BEGIN_READ_WRITE);
+    this.caller.queue(ENTER, [this.#replica.secret, String(this.#replica.sequencer.applied)]);
+    if (outside) this.caller.queue(COMMIT);
+  }
+
+  /** A wait of the agent's own that `interrupt` can end. */
+  interruptible<Result>(wait: Promise<Result>): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      this.#stopWait = reject;
+      wait.then(resolve, reject);
+    });
+  }
+
+  /** Stops the statement or wait in progress, if any, which then fails with `cause`. */
+  interrupt(cause: Error): void {
+    this.#stopWait?.(cause);
+    this.#stopWait = null;
+    if (!this.connection.busy || this.#concluding) return;
+    this.#cause = cause;
+    // A backend that is blocked in writing to us would never see the signal.
+    this.#setMayPause(false);
+    this.#cancelling ??= this.#replica.watchdog.cancel(this.connection.pid).then(() => {
+      this.#cancelling = null;
+    });
+  }
+
+  async #exchange(mayPause: boolean, start: () => Promise<void>): Promise<void> {
+    while (this.#cancelling) await this.#cancelling;
+    this.#cause = null;
+    this.#setMayPause(mayPause);
+    const startedMs = performance.now();
+    try {
+      await start();
+    } catch (error) {
+      throw error instanceof BackendError && error.code === QUERY_CANCELED ? (this.#cause ?? error) : error;
+    } finally {
+      this.#replica.totals.executeMs += performance.now() - startedMs;
+      this.#setMayPause(true);
+    }
+  }
+
+  #setMayPause(mayPause: boolean): void {
+    this.#mayPause = mayPause;
+    if (this.#clientPaused) this.connection.setPaused(mayPause);
+  }
+}

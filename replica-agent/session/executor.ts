@@ -1,0 +1,289 @@
+import { invariant, SqlError } from '../../shared/errors.js';
+import { decodeDataRow } from '../../shared/wire/backend.js';
+import type { Frame } from '../../shared/wire/frames.js';
+import type { Execution, Parameters, QueryPlan, Rewrite, Statement } from '../analysis/plan.js';
+import { unmarked } from '../transaction/calls.js';
+import { writesetTooLarge } from '../transaction/footprint.js';
+import { lostTo } from '../transaction/loss.js';
+import { type Effects, NO_CODE, UNSEEN_CODE } from '../transaction/observer.js';
+import type { Transaction } from '../transaction/transaction.js';
+import { rowKey } from '../writeset/keys.js';
+import { CopyIn } from './copy-in.js';
+import { explain } from './explain.js';
+import { type Forwarding, forward } from './forward.js';
+import type { SessionParts } from './parts.js';
+import { Relay } from './relay.js';
+import { SessionCommands } from './session-commands.js';
+import type { Analysed, Portal, Prepared } from './statements.js';
+import { mayRunAlone, takesSnapshot } from './traits.js';
+import type { Unit } from './units.js';
+
+/** A unit with its names looked up. It has a prepared statement, a portal, or both. */
+export interface Job {
+  readonly unit: Unit;
+  readonly prepared: Prepared | null;
+  /** The portal that an earlier unit bound. */
+  readonly portal: Portal | null;
+  statement: Analysed;
+}
+
+const NONE: readonly never[] = [];
+
+/** Runs in the backend whatever the agent does not answer itself. */
+export class Executor {
+  copyIn: CopyIn | null = null;
+  readonly #parts: SessionParts;
+  readonly #commands: SessionCommands;
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+    this.#commands = new SessionCommands(parts);
+  }
+
+  /** Returns the reply that ends its Execute, which the caller sends. */
+  async run(job: Job): Promise<Frame | null> {
+    const { control, replica } = this.#parts;
+    if (job.statement.plan.kind === 'query' || takesSnapshot(job.statement.plan)) {
+      const waiting = this.#admit(job);
+      if (waiting) await waiting;
+      if (this.#parts.state.stale && takesSnapshot(job.statement.plan)) await this.#readState();
+      if (job.prepared) job.statement = job.prepared.analyse(this.#parts.state.reading);
+    } else if (job.unit.execute || job.unit.simple) {
+      await this.#commands.check(job.statement.plan);
+    }
+    const { plan } = job.statement;
+    if (plan.kind === 'refused') throw plan.error;
+    if (control.tx?.loss) throw control.tx.loss;
+
+    const tx = this.#runsAlone(job) ? null : control.current();
+    const first = takesSnapshot(plan) && (!tx || tx.snapshot === null);
+    const ending = await (tx ? this.#runInside(job, tx) : this.#runAlone(job));
+    invariant(
+      this.#parts.backend.connection.status === (tx ? 'T' : 'I'),
+      'only the agent begins and ends transactions',
+    );
+    if (first) this.#parts.outbox.saw(replica.sequencer.visible);
+    if (plan.kind === 'unparsed')
+      throw new SqlError('42601', 'syntax error', {
+        detail: "PostgreSQL 18's grammar, which onecopy uses, rejects this text.",
+      });
+    if (ending && plan.kind !== 'query') await this.#commands.done(plan, job.statement.sql, tx);
+    return ending;
+  }
+
+  #runsAlone({ unit, statement }: Job): boolean {
+    const { control, replica } = this.#parts;
+    if (control.tx) return false;
+    if (!unit.bind && !unit.execute && !unit.simple) return true;
+    return mayRunAlone(statement.plan, unit, replica.membership.mode);
+  }
+
+  /** Lanes first and freshness second, so that the snapshot includes the lane's last holder. */
+  #admit(job: Job): Promise<void> | undefined {
+    const { control, admission, lanes, advisory, state } = this.#parts;
+    const { unit, statement } = job;
+    const plan = statement.plan.kind === 'query' ? statement.plan : null;
+    if (this.#runsAlone(job)) return admission.admit(plan?.plain && !state.stale ? plan : null);
+    const tx = control.current();
+    const runs = plan && (unit.execute || unit.simple) && !job.portal?.started;
+    if (!runs || !(plan.ddl || plan.advisory || plan.queue || !tx.admitted)) {
+      return tx.snapshot === null ? admission.admit(null) : undefined;
+    }
+    const execution = executionOf(job, null);
+    const queued = lanes.claim(tx, plan, execution);
+    if (!queued && !plan.advisory) return tx.snapshot === null ? admission.admit(null) : undefined;
+    return (async () => {
+      await queued;
+      if (plan.advisory)
+        await advisory.acquire(tx, plan, job.prepared ?? job.portal?.prepared ?? null, execution);
+      await (tx.snapshot === null ? admission.admit(null) : admission.reach(plan.ddl ? admission.floor : 0));
+    })();
+  }
+
+  async #readState(): Promise<void> {
+    const { control, state } = this.#parts;
+    if (control.tx?.begun) control.enter(control.tx, true);
+    await state.read();
+  }
+
+  async #runAlone(job: Job): Promise<Frame | null> {
+    const { backend, outbox } = this.#parts;
+    const { connection, caller } = backend;
+    const forwarding = this.#forwarding(job, null, null);
+    const relay = new Relay(outbox, null);
+    this.#commands.prepare(job.statement.plan, job.unit, relay, null);
+    const asItCame = forwarding.sql === job.prepared?.sql && job.statement.plan.kind !== 'deallocate';
+    const query = asItCame ? job.unit.simple?.query : null;
+    try {
+      if (query) {
+        caller.unnamedUses += 1;
+        await backend.relay(() => connection.query(query, relay.sink));
+      } else {
+        forward(this.#parts, forwarding, relay);
+        await backend.relay(() => connection.sync());
+      }
+    } catch (error) {
+      throw explain(this.#parts, error, job.statement, query ? 0 : shiftOf(job, forwarding));
+    }
+    return relay.ending;
+  }
+
+  async #runInside(job: Job, tx: Transaction): Promise<Frame | null> {
+    const { control, observer, backend, outbox, replica, state } = this.#parts;
+    const { unit, statement } = job;
+    const plan = statement.plan.kind === 'query' ? statement.plan : null;
+    const executes = unit.execute !== null || unit.simple !== null;
+    const rewrite = rewriteFor(job);
+    const effects = effectsOf(job, tx);
+    const { catalog } = replica;
+    const { footprint } = tx;
+    const changesBefore = footprint.changes.length;
+    const overLimit = (): void => backend.interrupt(writesetTooLarge(replica.maxWritesetBytes));
+    const relay = new Relay(outbox, rewrite && { rewrite, footprint, overLimit });
+
+    control.enter(tx, takesSnapshot(statement.plan));
+    if (plan) footprint.begin(plan);
+    if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null);
+    if (executes && plan) this.#expect(tx, plan, statement.sql);
+    const mayLock = executes && plan !== null && this.#parts.advisory.expect(plan);
+    this.#commands.prepare(statement.plan, unit, relay, tx);
+    const forwarding = this.#forwarding(job, rewrite, tx);
+    forward(this.#parts, forwarding, relay);
+    try {
+      if (executes && plan?.copiesIn) await this.#copy(relay, tx);
+      if (executes || effects.opaque) observer.after(tx, effects, () => relay.hadRows);
+      if (effects.opaque) state.queueCheck();
+      if (executes && statement.plan.kind === 'rollback-to') observer.recover(tx);
+      await backend.relay(() => backend.connection.sync());
+    } catch (error) {
+      // Its reads may have stopped anywhere, and an error is an observation too.
+      if (plan) footprint.widen(plan.tables);
+      throw explain(this.#parts, error, statement, shiftOf(job, forwarding));
+    }
+
+    if (footprint.overLimit) throw writesetTooLarge(replica.maxWritesetBytes);
+    if (unit.bind && job.prepared) {
+      const { formats, values, resultFormats } = unit.bind.message;
+      const portal = { prepared: job.prepared, statement, formats, values, resultFormats, started: executes };
+      this.#parts.statements.bind(unit.portal ?? '', portal);
+    }
+    if (!plan) return relay.ending;
+    if (executes && !job.portal?.started)
+      footprint.record(plan, executionOf(job, plan.bounded ? relay : null));
+    if (executes && job.portal) job.portal.started = true;
+    if (catalog !== replica.catalog || replica.sequencer.schemaInFlux) await this.#recheckPlan(job, plan, tx);
+    observer.checkAlterations(tx, rewrite !== null);
+    if (rewrite) this.#certifyEarly(tx, changesBefore);
+    relay.noteDraws();
+    if (mayLock) await this.#parts.advisory.reconcile();
+    return relay.ending;
+  }
+
+  /** Notes what a statement may do, before it runs and perhaps fails half way. */
+  #expect(tx: Transaction, plan: QueryPlan, sql: string): void {
+    const { replica, state, observer } = this.#parts;
+    const { codeMay, customSettings } = replica.catalog;
+    tx.defer(plan.deferred);
+    tx.usedSequences ||= plan.sequences !== 'none';
+    tx.notifies ||= plan.notifies || (plan.opaque && codeMay.notify);
+    if (plan.configures) state.touched(plan.configures, true);
+    if (plan.opaque && codeMay.configure) state.touched(customSettings, true);
+    if (plan.ddl?.unannounced) observer.announce(Buffer.from(sql, state.reading.encoding));
+    if (!plan.declares) return;
+    tx.cursors ??= new Map();
+    tx.cursors.set(plan.declares.name, { opaque: plan.opaque, binary: plan.declares.binary });
+    tx.localEffects ||= plan.declares.hold;
+    if (plan.declares.hold) state.touched();
+  }
+
+  #forwarding(job: Job, rewrite: Rewrite | null, tx: Transaction | null): Forwarding {
+    const { unit, prepared, statement } = job;
+    const { plan } = statement;
+    let sql = unmarked(prepared?.sql ?? '');
+    if (rewrite) sql = rewrite.sql(statement as Statement);
+    else if (plan.kind === 'query' && plan.substitute && !(plan.ddl?.concurrently && tx?.explicit)) {
+      sql = unmarked(plan.substitute(statement as Statement));
+    }
+    const binary = plan.kind === 'cursor' && tx?.cursors?.get(plan.cursor ?? '')?.binary === true;
+    return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null };
+  }
+
+  async #copy(relay: Relay, tx: Transaction): Promise<void> {
+    const { backend } = this.#parts;
+    const copyIn = new CopyIn(this.#parts, tx.footprint.bytesLeft);
+    this.copyIn = copyIn;
+    relay.onCopyIn = () => copyIn.start();
+    try {
+      await backend.relay(() => backend.connection.flush());
+    } catch (error) {
+      copyIn.stop();
+      await backend.sync();
+      throw copyIn.failure ?? error;
+    } finally {
+      copyIn.stop();
+      this.copyIn = null;
+    }
+  }
+
+  /** The schema changed while the statement ran, so PostgreSQL may have read its text otherwise than we did. */
+  async #recheckPlan(job: Job, plan: QueryPlan, tx: Transaction): Promise<void> {
+    const { replica, admission, state } = this.#parts;
+    const version = replica.sequencer.visible;
+    if (plan.opaque || !job.prepared) return;
+    await admission.reach(version);
+    const now = job.prepared.analyse(state.reading).plan;
+    const same =
+      now.kind === 'query' &&
+      !now.opaque &&
+      now.deferred === plan.deferred &&
+      typeof now.capture === typeof plan.capture &&
+      now.tables.join() === plan.tables.join();
+    if (!same && tx.snapshot !== null) throw lostTo(plan.tables[0] ?? '(schema)', version);
+  }
+
+  #certifyEarly(tx: Transaction, from: number): void {
+    const { early } = this.#parts.replica;
+    const { changes } = tx.footprint;
+    for (let at = from; at < changes.length && early.follows(tx); at += 1) {
+      const change = changes[at];
+      if (!change || change.before === null) return;
+      const table = change.relation.name;
+      const winner = early.changed(tx, table, rowKey(change.relation, change.before), this.#lose);
+      if (winner !== undefined) throw lostTo(table, winner);
+    }
+  }
+
+  readonly #lose = (table: string, winner: number): void => this.#parts.lose(lostTo(table, winner));
+}
+
+/** A portal that is left open, or read a few rows at a time, might never show us all of its images. */
+function rewriteFor({ unit, statement: { plan }, prepared }: Job): Rewrite | null {
+  if (!prepared || plan.kind !== 'query' || typeof plan.capture !== 'object') return null;
+  if (unit.bind && (!unit.execute || (unit.execute.maxRows > 0 && plan.capture.returning))) return null;
+  return plan.capture;
+}
+
+function effectsOf({ statement: { plan }, unit }: Job, tx: Transaction): Effects {
+  if (plan.kind === 'query') return plan;
+  if (plan.kind !== 'cursor' || plan.closes || !(unit.execute || unit.simple)) return NO_CODE;
+  // A cursor that we did not see declared was opened by a function.
+  return (tx.cursors?.get(plan.cursor ?? '')?.opaque ?? true) ? UNSEEN_CODE : NO_CODE;
+}
+
+function executionOf({ unit, prepared, portal, statement }: Job, relay: Relay | null): Execution {
+  const bound = unit.bind?.message ?? portal;
+  const parameters: Parameters = {
+    types: (prepared ?? portal?.prepared)?.resolvedTypes ?? NONE,
+    formats: bound?.formats ?? NONE,
+    values: bound?.values ?? NONE,
+  };
+  const last = relay?.lastRow ? decodeDataRow(relay.lastRow) : null;
+  const result = relay?.completed ? { rows: relay.rows, last, formats: bound?.resultFormats ?? NONE } : null;
+  return { statement: statement as Statement, parameters, result };
+}
+
+/** What to add to a position in the text that the backend got, to find it in the client's. */
+function shiftOf({ prepared, statement }: Job, { sql }: Forwarding): number {
+  if (sql === prepared?.sql) return prepared.offset;
+  return statement.offset - Math.max(0, sql.indexOf(statement.sql));
+}

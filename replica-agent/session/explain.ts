@@ -1,0 +1,71 @@
+import { SqlError } from '../../shared/errors.js';
+import { Backend, decodeReport, encodeReport, type ReportFields } from '../../shared/wire/backend.js';
+import type { TableName } from '../../shared/writeset.js';
+import type { QueryPlan } from '../analysis/plan.js';
+import { BackendError } from '../backend/connection.js';
+import { writesetTooLarge } from '../transaction/footprint.js';
+import { evictedBy, type Loss, lostTo } from '../transaction/loss.js';
+import type { SessionParts } from './parts.js';
+import type { Analysed } from './statements.js';
+
+/** PostgreSQL chose this transaction to break a deadlock. Running it again may win. */
+export function isDeadlock(error: unknown): boolean {
+  return error instanceof BackendError && error.code === '40P01' && !isRaised(decodeReport(error.frame));
+}
+
+function isRaised(fields: ReportFields): boolean {
+  return fields.R === 'exec_stmt_raise';
+}
+
+/** Turns the backend's error into the client's. `shift` corrects a position in the statement's text. */
+export function explain(
+  parts: SessionParts,
+  error: unknown,
+  statement: Analysed | null,
+  shift: number,
+): unknown {
+  if (!(error instanceof BackendError)) return error;
+  // As latin1, which keeps the bytes of any encoding.
+  const fields = decodeReport(error.frame, 'latin1');
+  const plan = statement?.plan.kind === 'query' ? statement.plan : null;
+  const loss = isRaised(fields) ? null : lossIn(parts, fields, plan);
+  if (loss) return loss;
+  if (fields.n === 'onecopy_writeset') return writesetTooLarge(parts.replica.maxWritesetBytes);
+  if (fields.C === '2D000' && parts.control.tx?.explicit === false) {
+    return new SqlError('0A000', 'cannot replicate a COMMIT or ROLLBACK inside a procedure or DO block', {
+      hint: 'Let the client end each transaction, and call the procedure once for each.',
+    });
+  }
+  const ours = fields.W?.startsWith('PL/pgSQL function pg_onecopy.') && fields.C === '0A000';
+  if (!ours && (shift === 0 || fields.P === undefined)) return error;
+  const P = fields.P && String(Math.max(1, Number(fields.P) + shift));
+  return new BackendError(
+    encodeReport(Backend.ErrorResponse, { ...fields, P, W: ours ? undefined : fields.W }, 'latin1'),
+  );
+}
+
+function lossIn(
+  { replica, control }: SessionParts,
+  fields: ReportFields,
+  plan: QueryPlan | null,
+): Loss | null {
+  const { tx } = control;
+  const snapshot = tx?.snapshot ?? Number.POSITIVE_INFINITY;
+  const changed = (tables: Iterable<TableName>): Loss | null => {
+    for (const table of tables) {
+      const winner = replica.sequencer.lastChange(table) ?? 0;
+      if (winner > snapshot) return lostTo(table, winner);
+    }
+    return null;
+  };
+  const target = typeof plan?.capture === 'object' ? [plan.capture.relation.name] : (plan?.tables ?? []);
+  if (fields.C === '40001' || (fields.C === 'XX000' && fields.M?.startsWith('tuple concurrently'))) {
+    const everyTable = replica.catalog.relations.map((relation) => relation.name);
+    return changed([...target, ...everyTable]) ?? evictedBy(target[0] ?? null, null);
+  }
+  if (!tx?.serializable || (fields.C !== '23505' && fields.C !== '23P01')) return null;
+  // A unique index sees past the snapshot. If the transaction has looked for that row and not found
+  // it, no serial order explains the error.
+  const read = tx.footprint.executed.filter((earlier) => earlier.plan.capture === 'none');
+  return changed(target.filter((table) => read.some((earlier) => earlier.plan.tables.includes(table))));
+}

@@ -1,0 +1,53 @@
+import type { PendingCommit, SessionEvent, SessionPeer } from '../../shared/links/agent-link.js';
+import type { Frame } from '../../shared/wire/frames.js';
+import type { Version } from '../../shared/writeset.js';
+
+/** Replies go out in mid-request once there is this much, so that a large result streams. */
+const FLUSH_BYTES = 32 * 1024;
+
+/** Replies and events on their way to the balancer, gathered so that most requests make one call. */
+export class Outbox {
+  /** The newest version that the connection has seen. */
+  seen: Version = 0;
+  /** While a reset is pending, all that the session says belongs to the past. */
+  muted = false;
+  readonly #peer: SessionPeer;
+  #items: (Frame | SessionEvent)[] = [];
+  #bytes = 0;
+
+  constructor(peer: SessionPeer) {
+    this.#peer = peer;
+  }
+
+  readonly push = (frame: Frame): void => {
+    this.#items.push(frame);
+    this.#bytes += frame.length;
+  };
+
+  event(event: SessionEvent): void {
+    this.#items.push(event);
+  }
+
+  saw(version: Version): void {
+    if (version <= this.seen) return;
+    this.seen = version;
+    this.event({ kind: 'seen', version });
+  }
+
+  flush(): void {
+    if (this.#items.length === 0) return;
+    const items = this.#items;
+    this.#items = [];
+    this.#bytes = 0;
+    if (!this.muted) this.#peer.replies(items);
+  }
+
+  flushIfFull(): void {
+    if (this.#bytes >= FLUSH_BYTES) this.flush();
+  }
+
+  committing(commit: PendingCommit): boolean | Promise<boolean> {
+    this.flush();
+    return !this.muted && this.#peer.committing(commit);
+  }
+}

@@ -1,0 +1,121 @@
+import { parseImage } from '../../shared/image.js';
+import {
+  Backend,
+  decodeCommandComplete,
+  decodeDataRow,
+  encodeDataRow,
+  NO_DATA,
+} from '../../shared/wire/backend.js';
+import { FieldReader, type Frame, FrameWriter } from '../../shared/wire/frames.js';
+import type { Rewrite } from '../analysis/plan.js';
+import type { Footprint } from '../transaction/footprint.js';
+import type { Outbox } from './outbox.js';
+
+/** The bytes of a field of a RowDescription that follow its name. */
+const FIELD_BYTES = 18;
+
+function addedColumns({ command }: Rewrite): number {
+  return command === 'update' ? 2 : 1;
+}
+
+/** A RowDescription as it would be without the images. */
+export function withoutImages(description: Frame, rewrite: Rewrite): Frame {
+  if (!rewrite.returning) return NO_DATA;
+  const reader = new FieldReader(description);
+  const kept = reader.uint16() - addedColumns(rewrite);
+  const start = reader.offset;
+  for (let field = 0; field < kept; field += 1) {
+    reader.string('latin1');
+    reader.bytes(FIELD_BYTES);
+  }
+  return new FrameWriter(Backend.RowDescription)
+    .uint16(kept)
+    .bytes(description.subarray(start, reader.offset))
+    .end();
+}
+
+/** Where a rewritten statement's images go. */
+export interface Capture {
+  readonly rewrite: Rewrite;
+  readonly footprint: Footprint;
+  overLimit(): void;
+}
+
+/** Passes on what one Execute returns, and keeps what the agent needs of it. */
+export class Relay {
+  rows = 0;
+  lastRow: Frame | null = null;
+  /** Held back, since the client must not hear of success before the agent's own checks. */
+  ending: Frame | null = null;
+  /** Replaces the value that SHOW returns. */
+  shown: string | undefined;
+  onCopyIn: (() => void) | null = null;
+  readonly #outbox: Outbox;
+  readonly #capture: Capture | null;
+
+  constructor(outbox: Outbox, capture: Capture | null) {
+    this.#outbox = outbox;
+    this.#capture = capture;
+  }
+
+  get completed(): boolean {
+    return this.ending?.[0] === Backend.CommandComplete;
+  }
+
+  /** Whether it returned or changed any row. */
+  get hadRows(): boolean {
+    return (
+      this.rows > 0 ||
+      (this.ending !== null && this.completed && !decodeCommandComplete(this.ending).endsWith(' 0'))
+    );
+  }
+
+  readonly sink = (frame: Frame): void => {
+    switch (frame[0]) {
+      case Backend.DataRow:
+        this.rows += 1;
+        this.lastRow = frame;
+        if (this.#capture) this.#captureRow(frame, this.#capture);
+        else this.#outbox.push(this.shown === undefined ? frame : encodeDataRow([this.shown]));
+        break;
+      case Backend.CommandComplete:
+      case Backend.PortalSuspended:
+      case Backend.EmptyQueryResponse:
+        this.ending = frame;
+        break;
+      case Backend.CopyInResponse:
+        this.#outbox.push(frame);
+        this.onCopyIn?.();
+        break;
+      default:
+        this.#outbox.push(frame);
+    }
+  };
+
+  /** Notes the sequence values in the last inserted row, which are the last that were drawn. */
+  noteDraws(): void {
+    if (!this.#capture || this.rows === 0 || this.#capture.rewrite.sequences.length === 0) return;
+    const { rewrite, footprint } = this.#capture;
+    const fields = parseImage(footprint.changes.at(-1)?.after ?? '()', Math.max(...rewrite.sequences) + 1);
+    for (const column of rewrite.sequences) {
+      const sequence = rewrite.relation.columns[column]?.sequence;
+      const value = fields[column];
+      if (sequence && value && /^-?\d+$/.test(value)) footprint.drawn.set(sequence, value);
+    }
+  }
+
+  #captureRow(frame: Frame, { rewrite, footprint, overLimit }: Capture): void {
+    if (footprint.overLimit) return;
+    const values = decodeDataRow(frame);
+    const after = rewrite.command === 'delete' ? null : values.pop();
+    const before = rewrite.command === 'insert' ? null : values.pop();
+    if (rewrite.returning) this.#outbox.push(encodeDataRow(values));
+    const change = {
+      relation: rewrite.relation,
+      before: before?.toString() ?? null,
+      after: after?.toString() ?? null,
+    };
+    footprint.changes.push(change);
+    if (!footprint.spend((before?.length ?? 0) + (after?.length ?? 0))) overLimit();
+  }
+}

@@ -1,0 +1,227 @@
+import { SqlError } from '../../shared/errors.js';
+import {
+  Backend,
+  BIND_COMPLETE,
+  CLOSE_COMPLETE,
+  EMPTY_QUERY_RESPONSE,
+  encodeError,
+  NO_DATA,
+  PARSE_COMPLETE,
+  READY_FOR_QUERY,
+} from '../../shared/wire/backend.js';
+import { type Frame, FrameWriter, HEADER_BYTES, protocolViolation } from '../../shared/wire/frames.js';
+import { decodeQuery, decodeTarget, Frontend, PORTAL, STATEMENT } from '../../shared/wire/frontend.js';
+import { BackendError, IGNORE } from '../backend/connection.js';
+import { Unavailable } from '../transaction/admission.js';
+import { unmarked } from '../transaction/calls.js';
+import { isControl } from '../transaction/control.js';
+import { Loss } from '../transaction/loss.js';
+import { Executor, type Job } from './executor.js';
+import { explain, isDeadlock } from './explain.js';
+import type { SessionParts } from './parts.js';
+import { type Analysed, Prepared } from './statements.js';
+import { emptyUnit, requireUtf8, takeUnit, type Unit } from './units.js';
+
+/** Answers a client's messages as PostgreSQL would, one Query, unit or other message at a time. */
+export class Requests {
+  readonly executor: Executor;
+  readonly #parts: SessionParts;
+  /** After an error in the extended protocol, everything is ignored until the next Sync. */
+  skipping = false;
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+    this.executor = new Executor(parts);
+  }
+
+  /** Returns false when nothing can be done without more input. Throws only what ends the session. */
+  async next(): Promise<boolean> {
+    const { inbox } = this.#parts;
+    const frame = inbox.peek();
+    if (!frame) return false;
+    const type = frame[0];
+    if (this.skipping && type !== Frontend.Sync) {
+      inbox.take();
+      return true;
+    }
+    const endsRequest = type === Frontend.Sync || type === Frontend.Query || type === Frontend.FunctionCall;
+    try {
+      if (
+        type === Frontend.Parse ||
+        type === Frontend.Bind ||
+        type === Frontend.Describe ||
+        type === Frontend.Execute
+      ) {
+        const unit = takeUnit(inbox);
+        if (!unit) return false;
+        const ending = await this.#run(this.#jobOf(unit));
+        if (ending) this.#parts.outbox.push(ending);
+      } else {
+        inbox.take();
+        const waiting = this.#other(frame);
+        if (waiting) await waiting;
+      }
+    } catch (error) {
+      await this.#fail(error);
+      this.skipping = !endsRequest;
+      if (!endsRequest) this.#parts.outbox.flush();
+    }
+    if (!endsRequest) return true;
+    const { control, state, outbox } = this.#parts;
+    if (!control.tx && state.unsettled) await state.settle();
+    outbox.push(READY_FOR_QUERY[control.status]);
+    outbox.flush();
+    return true;
+  }
+
+  #other(frame: Frame): Promise<void> | undefined {
+    const { control, outbox } = this.#parts;
+    switch (frame[0]) {
+      case Frontend.Query:
+        return this.#query(frame);
+      case Frontend.Sync:
+        this.skipping = false;
+        return control.tx?.explicit === false ? control.commit([]) : undefined;
+      case Frontend.Flush:
+        return void outbox.flush();
+      case Frontend.Close:
+        return this.#close(frame);
+      case Frontend.CopyData:
+      case Frontend.CopyDone:
+      case Frontend.CopyFail:
+        return undefined;
+      case Frontend.FunctionCall:
+        throw new SqlError('0A000', 'fast-path function calls are not supported', {
+          hint: 'Call the function with SELECT. Store large objects as bytea.',
+        });
+      default:
+        throw protocolViolation(`invalid frontend message type ${frame[0]}`);
+    }
+  }
+
+  async #query(frame: Frame): Promise<void> {
+    const { state, control, outbox, statements } = this.#parts;
+    const { reading } = state;
+    const sql = decodeQuery(frame, reading.encoding);
+    if (reading.encoding === 'utf8') requireUtf8(sql, frame, HEADER_BYTES);
+    statements.remove('');
+    statements.portals.delete('');
+    const all = reading.analyze(sql)?.map((statement) => Prepared.ofQuery(statement, reading));
+    const query = all?.length === 1 && unmarked(sql) === sql ? frame : null;
+    const list = all?.length ? all : [new Prepared('', sql, [], null)];
+    let ending: Frame | null = null;
+    for (const prepared of list) {
+      if (ending) outbox.push(ending);
+      ending = null;
+      // Text that we cannot parse is only parsed, so that PostgreSQL words the error.
+      const unit: Unit = { ...emptyUnit(), last: prepared === list.at(-1), simple: all ? { query } : null };
+      ending = await this.#run({ unit, prepared, portal: null, statement: prepared.analyse(state.reading) });
+    }
+    // As in PostgreSQL, the last statement is complete only once it has committed.
+    if (control.tx?.explicit === false) await control.commit(ending ? [ending] : []);
+    if (ending) outbox.push(ending);
+  }
+
+  #jobOf(unit: Unit): Job {
+    const { statements, state } = this.#parts;
+    if (unit.statement === null) {
+      const portal = statements.portals.get(unit.portal ?? '') ?? null;
+      return { unit, prepared: null, portal, statement: portal?.statement ?? cursorNamed(unit.portal ?? '') };
+    }
+    if (unit.parse && unit.statement === '') statements.remove('');
+    const prepared = unit.parse
+      ? Prepared.ofParse(unit.parse, state.reading.encoding)
+      : this.#prepared(unit.statement);
+    const statement = prepared.analyse(state.reading);
+    this.#parts.control.requireUsable(statement.plan.kind);
+    if (unit.parse) statements.requireFree(prepared.name);
+    if (statement.plan.kind !== 'unparsed') return { unit, prepared, portal: null, statement };
+    return { unit: emptyUnit(), prepared, portal: null, statement };
+  }
+
+  #prepared(name: string): Prepared {
+    const { statements, state } = this.#parts;
+    const prepared = statements.get(name) ?? state.preparedWithSql(name);
+    if (prepared) return prepared;
+    const what = name === '' ? 'unnamed prepared statement' : `prepared statement "${name}"`;
+    throw new SqlError('26000', `${what} does not exist`);
+  }
+
+  #run(job: Job): Promise<Frame | null> {
+    const { plan } = job.statement;
+    this.#parts.control.requireUsable(plan.kind);
+    return isControl(plan) || plan.kind === 'empty' ? this.#answer(job) : this.executor.run(job);
+  }
+
+  /** Transaction control never reaches the backend as the client sent it. */
+  async #answer({ unit, prepared, statement }: Job): Promise<Frame | null> {
+    const { outbox, statements, control } = this.#parts;
+    if (unit.parse && prepared) {
+      statements.add(prepared);
+      outbox.push(PARSE_COMPLETE);
+    }
+    if (unit.describeStatement) {
+      const writer = new FrameWriter(Backend.ParameterDescription);
+      outbox.push(writer.list(prepared?.types ?? [], (type) => writer.int32(type)).end());
+      outbox.push(NO_DATA);
+    }
+    if (unit.bind && prepared) {
+      const { values, formats, resultFormats, portal } = unit.bind.message;
+      if (values.length !== prepared.types.length) {
+        const supplied = `bind message supplies ${values.length} parameters`;
+        throw new SqlError(
+          '08P01',
+          `${supplied}, but prepared statement "${prepared.name}" requires ${prepared.types.length}`,
+        );
+      }
+      // A portal lives until its transaction ends, so it needs one.
+      if (!unit.execute) control.current();
+      if (!unit.execute)
+        statements.bind(portal, { prepared, statement, formats, values, resultFormats, started: false });
+      else statements.portals.delete(portal);
+      outbox.push(BIND_COMPLETE);
+    }
+    if (unit.describePortal) outbox.push(NO_DATA);
+    if (!unit.execute && !unit.simple) return null;
+    return isControl(statement.plan) ? control.run(statement.plan, unit.last) : EMPTY_QUERY_RESPONSE;
+  }
+
+  async #close(frame: Frame): Promise<void> {
+    const { statements, outbox, backend, state } = this.#parts;
+    const { kind, name } = decodeTarget(frame);
+    if (kind !== STATEMENT && kind !== PORTAL)
+      throw new SqlError('08P01', `invalid CLOSE message subtype ${kind}`);
+    if (kind === STATEMENT) statements.remove(name);
+    else statements.portals.delete(name);
+    backend.connection.send(frame, IGNORE);
+    backend.caller.distrust();
+    await backend.sync();
+    if (kind === STATEMENT ? state.preparedWithSql(name) : state.session.holdsCursors) state.touched();
+    outbox.push(CLOSE_COMPLETE);
+  }
+
+  async #fail(cause: unknown): Promise<void> {
+    const { control, outbox, lanes, admission } = this.#parts;
+    const error = explain(this.#parts, cause, null, 0);
+    if (!(error instanceof BackendError || (error instanceof SqlError && error.severity === 'ERROR')))
+      throw error;
+    const { tx } = control;
+    const lost = error instanceof Loss || isDeadlock(error);
+    if (error instanceof Loss && tx) {
+      // Only a rollback to a savepoint could follow, and the transaction would lose again at its commit.
+      tx.loss ??= error;
+      admission.raiseFloor(error.winner);
+    }
+    if (lost && tx && !tx.failed) lanes.lost(tx, error instanceof Loss ? error.table : null);
+    const reportedBefore = tx?.failed === true;
+    await control.statementFailed();
+    if (lost && !reportedBefore) outbox.event({ kind: 'lost' });
+    if (error instanceof Unavailable) outbox.event({ kind: 'unavailable' });
+    outbox.push(error instanceof BackendError ? error.frame : encodeError(error));
+  }
+}
+
+/** A portal that no Bind made can only be a cursor. If it is not, the backend says so. */
+function cursorNamed(cursor: string): Analysed {
+  return { sql: '', offset: 0, literals: [], plan: { kind: 'cursor', cursor, closes: false } };
+}

@@ -1,0 +1,311 @@
+import { isDeepStrictEqual } from 'node:util';
+import pg from 'pg';
+import { SqlError } from '../../shared/errors.js';
+import type { SessionState } from '../../shared/links/agent-link.js';
+import { encodeWarning } from '../../shared/wire/backend.js';
+import type { Version } from '../../shared/writeset.js';
+import type { Analyzer } from '../analysis/analyzer.js';
+import { CONTEXT_SETTINGS, type Context, type Isolation, type Statement } from '../analysis/plan.js';
+import { call } from '../backend/caller.js';
+import { BackendError } from '../backend/connection.js';
+import type { Transaction } from '../transaction/transaction.js';
+import { arrayLiteral } from '../writeset/fields.js';
+import type { SessionParts } from './parts.js';
+import { DEFAULT_OWN_SETTINGS, OWN_SETTING_NAMES, type OwnSettings, withSetting } from './settings.js';
+import { Prepared } from './statements.js';
+
+/** A connection that has set more settings than this no longer moves. */
+const MAX_VARIABLES = 1000;
+/** Restored last and in this order: after them the session may lack the right to restore others. */
+const IDENTITY = ['session_authorization', 'role'];
+const ALWAYS_READ = [
+  ...CONTEXT_SETTINGS,
+  ...OWN_SETTING_NAMES,
+  ...IDENTITY,
+  'default_transaction_isolation',
+  'lock_timeout',
+  'statement_timeout',
+];
+/** Settings that do not outlast a transaction, or cannot be read back. */
+const NOT_STATE = /^(transaction_(isolation|read_only|deferrable)|seed|onecopy\.origin)$/;
+
+const READ_STATE = call('SELECT pg_onecopy.session_state($1, $2)');
+const RUN = call('SELECT pg_onecopy.run($1)');
+const SET = call("SELECT pg_catalog.set_config($1, pg_catalog.convert_from($2, 'UTF8'), false)");
+const RESET_ALL = ['RESET SESSION AUTHORIZATION', 'RESET ROLE', 'RESET ALL'].map((sql) => call(sql));
+
+export interface SqlPrepared {
+  readonly name: string;
+  readonly sql: string;
+  readonly types: readonly number[];
+}
+
+/** A row of `pg_onecopy.session`. */
+interface BackendSession extends Pick<Context, 'role' | 'searchPath' | 'tempNames'> {
+  readonly prepares: readonly SqlPrepared[];
+  readonly channels: readonly string[];
+  readonly holdsCursors: boolean;
+}
+
+type Values = Readonly<Record<string, string | null>>;
+
+/** How this session's text is to be read just now. A new object means that plans must be made again. */
+export interface Reading {
+  analyze(sql: string): Statement[] | null;
+  readonly encoding: 'utf8' | 'latin1';
+  /** Differs whenever the settings do that give literals their meaning. */
+  readonly settings: string;
+}
+
+/** Follows what a backend holds between transactions, by asking it after anything that may have changed that. */
+export class StateKeeper {
+  settings: OwnSettings = DEFAULT_OWN_SETTINGS;
+  values: Values = {};
+  session: BackendSession = {
+    role: '',
+    searchPath: [],
+    tempNames: [],
+    prepares: [],
+    channels: [],
+    holdsCursors: false,
+  };
+  /** What the balancer was last told. */
+  reported: SessionState | null = null;
+  /** The replica that the connection was pinned to when its last request ended. */
+  pinned: string | null = null;
+  /** What we know may be out of date: ask before analysing another statement. */
+  stale = true;
+  /** The state may have changed since the balancer was told. */
+  dirty = true;
+  /** It has drawn from a sequence, so `currval` would not survive a move. */
+  drewValues = false;
+  /** Why the session cannot go on. */
+  ruined: SqlError | null = null;
+  readonly #parts: SessionParts;
+  readonly #user: string;
+  readonly #variables = new Set(OWN_SETTING_NAMES);
+  #discover = false;
+  #raw: Buffer | null = null;
+  #reading: { readonly analyzer: Analyzer; readonly ownSchema: boolean; readonly reading: Reading } | null =
+    null;
+  #toRedo: SessionState | null = null;
+
+  constructor(parts: SessionParts, user: string) {
+    this.#parts = parts;
+    this.#user = user;
+  }
+
+  get minVersion(): Version {
+    return this.settings.version;
+  }
+
+  get defaultIsolation(): Isolation {
+    return this.values.default_transaction_isolation === 'repeatable read'
+      ? 'repeatable read'
+      : 'serializable';
+  }
+
+  get mobility(): SessionState['mobility'] {
+    const { advisory, statements } = this.#parts;
+    const { tempNames, holdsCursors } = this.session;
+    if (tempNames.length > 0 || holdsCursors || advisory.holding || this.#variables.size > MAX_VARIABLES)
+      return 'bound';
+    return this.drewValues || statements.namesUserTypes ? 'reluctant' : 'free';
+  }
+
+  get reading(): Reading {
+    const { analyzer } = this.#parts.replica;
+    const ownSchema = this.#parts.control.tx?.ownSchema ?? false;
+    if (this.#reading?.analyzer === analyzer && this.#reading.ownSchema === ownSchema)
+      return this.#reading.reading;
+    const { role, searchPath, tempNames } = this.session;
+    const settings = Object.fromEntries(CONTEXT_SETTINGS.map((name) => [name, this.values[name] ?? '']));
+    const view = analyzer.forContext({ role, searchPath, tempNames, settings, ownSchema });
+    const reading: Reading = {
+      analyze: (sql) => view.analyze(sql),
+      encoding: settings.client_encoding === 'UTF8' ? 'utf8' : 'latin1',
+      settings: JSON.stringify(settings),
+    };
+    this.#reading = { analyzer, ownSchema, reading };
+    return reading;
+  }
+
+  /** Something has run that may have changed the state. `names` are settings that it may have made last. */
+  touched(names: Iterable<string> = [], discover = false): void {
+    for (const name of names) this.#track(name.toLowerCase());
+    this.#discover ||= discover;
+    this.stale = true;
+    this.dirty = true;
+  }
+
+  /** A statement made with PREPARE, for a client that binds it through the protocol. */
+  preparedWithSql(name: string): Prepared | undefined {
+    const found = this.session.prepares.find((prepared) => prepared.name === name);
+    const plan = found && this.reading.analyze(found.sql)?.[0]?.plan;
+    if (!found || plan?.kind !== 'prepare') return undefined;
+    // As the unnamed statement, since its own name is taken by text that we may want to rewrite.
+    return new Prepared('', plan.body, found.types, null);
+  }
+
+  /** The next message must already be decoded as the backend now decodes. */
+  reportedSetting(name: string, value: string): void {
+    if (name !== 'client_encoding' && name !== 'standard_conforming_strings') return;
+    this.values = { ...this.values, [name]: value };
+    this.#reading = null;
+    this.#raw = null;
+  }
+
+  /** Reads the state in the exchange now being queued. It takes the transaction's snapshot. */
+  queueRead(discover = false): void {
+    const names = arrayLiteral([...ALWAYS_READ, ...this.#variables]);
+    this.#parts.backend.caller.queue(READ_STATE, [names, discover ? 't' : 'f'], ([raw]) =>
+      this.#absorb(raw ?? null),
+    );
+  }
+
+  /** After code that we cannot see. It stays stale if the exchange fails, and clean if nothing changed. */
+  queueCheck(): void {
+    this.stale = true;
+    this.queueRead();
+  }
+
+  async read(): Promise<void> {
+    this.queueRead(this.#discover);
+    await this.#parts.backend.sync();
+  }
+
+  transactionEnded(tx: Transaction): void {
+    this.drewValues ||= tx.usedSequences || tx.footprint.drawn.size > 0;
+    this.stale ||= this.dirty;
+  }
+
+  /** Whether `settle` has anything to do. */
+  get unsettled(): boolean {
+    return this.dirty || this.stale || this.reported?.mobility !== this.mobility;
+  }
+
+  /** Reads the state as it stands, and tells the balancer if it has changed. */
+  async report(): Promise<SessionState> {
+    if (this.stale || this.#discover) await this.read();
+    const { version: _, ...settings } = this.settings;
+    const state: SessionState = {
+      settings,
+      mobility: this.mobility,
+      variables: this.#lastingVariables(),
+      prepares: this.session.prepares.map(({ name, sql }) => [name, sql]),
+      channels: this.session.channels,
+    };
+    if (!isDeepStrictEqual(state, this.reported)) this.#parts.outbox.event({ kind: 'state', state });
+    this.reported = state;
+    return state;
+  }
+
+  /** At the end of a request, outside any transaction. */
+  async settle(): Promise<void> {
+    const redo = this.#toRedo;
+    this.#toRedo = null;
+    if (redo) return this.restore(redo);
+    const { channels, settings } = await this.report();
+    this.dirty = false;
+    this.#discover = false;
+    this.pinned = settings.replica;
+    await this.#parts.replica.notifications.listenFor(this.#parts.backend, channels);
+  }
+
+  /** The transaction committed as a refresh, and not in this backend. */
+  redoAfterRefresh(state: SessionState | null, lostEffects: boolean): void {
+    this.#toRedo = state;
+    this.touched();
+    if (!lostEffects) return;
+    this.ruined = new SqlError(
+      '57P01',
+      'terminating connection because its temporary objects are out of date',
+      {
+        detail:
+          'The last transaction committed, but its changes to temporary tables and its held cursors were lost.',
+        severity: 'FATAL',
+      },
+    );
+  }
+
+  /** Takes on a state that this or another backend once had. */
+  async restore(wanted: SessionState): Promise<void> {
+    const { backend, admission, outbox } = this.#parts;
+    const present = this.unsettled || !this.reported ? await this.report() : this.reported;
+    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility }, present)) {
+      // Roles and tables that it names may be new.
+      await admission.reach(outbox.seen);
+      if (!isDeepStrictEqual(wanted.variables, present.variables)) {
+        for (const reset of RESET_ALL) backend.caller.queue(reset);
+        for (const [name, value] of wanted.variables) backend.caller.queue(SET, [name, Buffer.from(value)]);
+        await backend.sync();
+      }
+      await this.#restoreObjects(present, wanted);
+      this.touched(wanted.variables.map(([name]) => name));
+    }
+    await this.settle();
+  }
+
+  async #restoreObjects(present: SessionState, wanted: SessionState): Promise<void> {
+    const { backend } = this.#parts;
+    const statements: string[] = [];
+    if (!isDeepStrictEqual(present.prepares, wanted.prepares)) {
+      statements.push(...present.prepares.map(([name]) => `DEALLOCATE ${pg.escapeIdentifier(name)}`));
+      statements.push(...wanted.prepares.map(([, sql]) => sql));
+    }
+    if (!isDeepStrictEqual(present.channels, wanted.channels)) {
+      statements.push('UNLISTEN *', ...wanted.channels.map((name) => `LISTEN ${pg.escapeIdentifier(name)}`));
+    }
+    for (const sql of statements) {
+      backend.caller.queue(RUN, [Buffer.from(sql)]);
+      // A statement whose table has been dropped could not have been executed either.
+      await backend.sync().catch((error: unknown) => {
+        if (!(error instanceof BackendError)) throw error;
+      });
+    }
+  }
+
+  #track(name: string): void {
+    const known = NOT_STATE.test(name) || IDENTITY.includes(name) || !/^[\w.$]+$/.test(name);
+    if (!known && this.#variables.size <= MAX_VARIABLES) this.#variables.add(name);
+  }
+
+  #lastingVariables(): [string, string][] {
+    const variables: [string, string][] = [];
+    for (const name of [...[...this.#variables].sort(), ...IDENTITY]) {
+      const value = this.values[name] ?? null;
+      const usual =
+        (name === 'role' && value === 'none') || (name === 'session_authorization' && value === this.#user);
+      if (value !== null && !usual) variables.push([name, value]);
+    }
+    return variables;
+  }
+
+  #absorb(raw: Buffer | null): void {
+    this.stale = false;
+    if (!raw || this.#raw?.equals(raw)) return;
+    this.#raw = Buffer.from(raw);
+    const [session, values, discovered]: [BackendSession, Values, Values | null] = JSON.parse(raw.toString());
+    for (const name of Object.keys(discovered ?? {})) this.#track(name);
+    // PREPARE can have got one of these names only by deallocating the statement that we put there.
+    for (const { name } of session.prepares) {
+      const prepared = this.#parts.statements.get(name);
+      if (prepared) prepared.onBackend = null;
+    }
+    const before = this.values;
+    this.session = session;
+    this.values = { ...values, ...discovered };
+    this.#reading = null;
+    this.dirty = true;
+    for (const name of OWN_SETTING_NAMES) {
+      try {
+        this.settings = withSetting(this.settings, name, values[name] ?? null);
+      } catch (error) {
+        if (!(error instanceof SqlError)) throw error;
+        if (!this.reported) this.ruined = error;
+        else if (before[name] !== values[name])
+          this.#parts.outbox.push(encodeWarning(error.code, `ignoring ${error.message}`));
+      }
+    }
+  }
+}

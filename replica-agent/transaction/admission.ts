@@ -1,0 +1,83 @@
+import { SqlError } from '../../shared/errors.js';
+import type { TableName, Version } from '../../shared/writeset.js';
+import type { QueryPlan } from '../analysis/plan.js';
+import type { SessionParts } from '../session/parts.js';
+
+/** How long a statement waits for its replica to catch up, as behind a long index build. */
+const MAX_CATCH_UP_MS = 120_000;
+/** How often it considers giving way to a replica that is further on. */
+const CATCH_UP_STEP_MS = 500;
+
+/** This replica cannot start the transaction in time, and another may. */
+export class Unavailable extends SqlError {
+  constructor(message: string, detail: string) {
+    super('57P03', message, { detail });
+  }
+}
+
+/** Holds a transaction back until the replica has every commit that its consistency level demands. */
+export class Admission {
+  /** Our next snapshot must include this, whatever the level: a winner, or a lane's last holder. */
+  floor: Version = 0;
+  readonly #parts: SessionParts;
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+  }
+
+  raiseFloor(version: Version | null): void {
+    if (version !== null && version > this.floor) this.floor = version;
+  }
+
+  /** Returns no promise when there is no need to wait. `reader` is a plain read outside a transaction. */
+  admit(reader: QueryPlan | null): Promise<void> | undefined {
+    const { replica, state, backend } = this.#parts;
+    const { pinned } = state;
+    if (pinned !== null && pinned !== replica.name) {
+      throw new SqlError('57P03', `replica "${pinned}" is not serving`, {
+        hint: "Wait for it, or SET onecopy.replica = 'any'.",
+      });
+    }
+    if (state.settings.consistency !== 'strong') return this.#catchUp(0, reader);
+    const latest = replica.membership.latest();
+    if (typeof latest === 'number') return this.#catchUp(latest, reader);
+    return backend.interruptible(latest).then((version) => this.#catchUp(version, reader));
+  }
+
+  async reach(version: Version): Promise<void> {
+    const { replica, backend, state } = this.#parts;
+    const { sequencer } = replica;
+    for (let waitedMs = 0; sequencer.applied < version; waitedMs += CATCH_UP_STEP_MS) {
+      const couldMove = waitedMs > 0 && state.pinned === null && state.mobility !== 'bound' && replica.outrun;
+      if (couldMove || waitedMs >= MAX_CATCH_UP_MS) {
+        const detail = `It has version ${sequencer.applied}, and this transaction needs ${version}.`;
+        throw new Unavailable(`replica "${replica.name}" is too far behind`, detail);
+      }
+      await backend.interruptible(sequencer.reached(version, CATCH_UP_STEP_MS));
+    }
+  }
+
+  #catchUp(latest: Version, reader: QueryPlan | null): Promise<void> | undefined {
+    const { replica, state, outbox } = this.#parts;
+    const seen = state.settings.consistency === 'eventual' ? 0 : outbox.seen;
+    const needed = Math.max(latest, seen, this.floor, state.minVersion);
+    if (replica.sequencer.applied >= needed) return undefined;
+    if (!reader || !this.#unaffected(reader.tables, needed)) return this.reach(needed);
+    // It reads now what it would read at that version.
+    outbox.saw(needed);
+    return undefined;
+  }
+
+  #unaffected(tables: readonly TableName[], needed: Version): boolean {
+    const { sequencer } = this.#parts.replica;
+    if (sequencer.received < needed) return false;
+    for (const { version, writeset } of sequencer.pending) {
+      if (version > needed) break;
+      if (writeset.altered.length > 0) return false;
+      for (const step of writeset.steps) {
+        if (step.kind === 'rows' ? tables.includes(step.table) : tables.length === 0) return false;
+      }
+    }
+    return true;
+  }
+}

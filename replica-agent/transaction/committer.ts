@@ -1,0 +1,139 @@
+import type { Verdict } from '../../shared/certification.js';
+import { invariant, messageOf, SqlError } from '../../shared/errors.js';
+import { DUPLICATE_REQUEST } from '../../shared/links/agent-link.js';
+import { encodeWarning } from '../../shared/wire/backend.js';
+import type { Frame } from '../../shared/wire/frames.js';
+import type { Version } from '../../shared/writeset.js';
+import type { SessionParts } from '../session/parts.js';
+import { COMMIT, SEAL } from './calls.js';
+import { type Collected, Collector, mayHaveWritten } from './collect.js';
+import { calledOff, lostTo, tooOld } from './loss.js';
+import { OpenCommit } from './open-commit.js';
+import type { Transaction } from './transaction.js';
+
+/**
+ * How long a certified transaction waits for its turn on this replica. After that it is rolled back
+ * and left to be applied as a refresh, and its client is answered.
+ */
+const TURN_WAIT_MS = 2000;
+/** The same, where a refresh would cost much or could not redo everything. */
+const PATIENT_TURN_WAIT_MS = 120_000;
+const COSTLY_KEYS = 10_000;
+
+/** Takes a transaction from COMMIT to its outcome. */
+export class Committer {
+  /** Lets at most one transaction with this key commit. */
+  idempotencyKey: string | undefined;
+  readonly #parts: SessionParts;
+  readonly #collector: Collector;
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+    this.#collector = new Collector(parts.replica, parts.backend, parts.observer);
+  }
+
+  /** Resolves once it has committed. `completion` is what the client is then owed, if nothing else is. */
+  async commit(tx: Transaction, completion: readonly Frame[] | null): Promise<void> {
+    const { replica, backend, observer } = this.#parts;
+    const certifiesReads =
+      replica.membership.mode === 'rssi' && tx.serializable && tx.footprint.depends.size > 0;
+    if (mayHaveWritten(tx) || tx.deferred !== 'none' || certifiesReads) {
+      await this.#collector.finishWork(tx);
+      observer.checkAlterations(tx, true);
+      const collected = await this.#collector.collect(tx);
+      const { steps, marks } = collected.writeset;
+      if (steps.length + marks.length > 0 || certifiesReads) return this.#certify(tx, collected, completion);
+    }
+    if (tx.loss) throw tx.loss;
+    if (tx.armed)
+      backend.caller.queue(SEAL, [null, mayHaveWritten(tx) || tx.deferred !== 'none' ? 't' : 'f']);
+    backend.caller.queue(COMMIT, [], undefined, backend.relayNotice);
+    await backend.conclude();
+    replica.totals.readOnly += 1;
+  }
+
+  async #certify(tx: Transaction, collected: Collected, completion: readonly Frame[] | null): Promise<void> {
+    const { replica, backend, outbox, state, lanes } = this.#parts;
+    invariant(tx.snapshot !== null, 'a transaction that did anything has a snapshot');
+    // If the backend does not commit after all, the settings that it made must be made again.
+    const pendingState = state.dirty ? await state.report() : null;
+    const id = replica.nextId();
+    const allowed = outbox.committing({ id, completion });
+    if (allowed !== true && !(await backend.interruptible(Promise.resolve(allowed)))) throw calledOff();
+    if (tx.loss) throw tx.loss;
+
+    const { writeset } = collected;
+    const readOnly = writeset.steps.length + writeset.marks.length === 0;
+    const local = new OpenCommit(backend, tx.armed);
+    tx.commit = local;
+    replica.early.certifying(tx, id);
+    replica.sequencer.expect(id, local);
+    try {
+      const verdict = await replica.membership
+        .certify({
+          id,
+          snapshot: tx.snapshot,
+          ...collected,
+          holder: lanes.handOver(),
+          idempotencyKey: this.idempotencyKey,
+          source: { replica: replica.name, shapes: tx.footprint.shapes },
+        })
+        .catch((error: unknown) => {
+          throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)
+            ? error
+            : this.#unknown(id, error);
+        });
+      if (verdict.kind !== 'commit') throw refusalOf(verdict);
+      if (readOnly) await local.commit(null);
+      else
+        await this.#awaitTurn(
+          tx,
+          verdict.version,
+          writeset.marks.some(({ keys }) => keys.length > COSTLY_KEYS),
+        );
+      replica.totals[readOnly ? 'readOnly' : 'updates'] += 1;
+      lanes.committed(verdict.version, writeset);
+    } finally {
+      replica.sequencer.forget(id);
+      await local.abandon();
+    }
+    if (await local.abandon()) return;
+    if (tx.notifies)
+      outbox.push(encodeWarning('01000', 'the transaction committed, but its notifications were lost'));
+    state.redoAfterRefresh(pendingState, tx.localEffects);
+  }
+
+  async #awaitTurn(tx: Transaction, version: Version, costly: boolean): Promise<void> {
+    const { replica, state, outbox } = this.#parts;
+    const patient = costly || tx.ownSchema || tx.localEffects || tx.notifies;
+    await replica.sequencer.reached(version, patient ? PATIENT_TURN_WAIT_MS : TURN_WAIT_MS);
+    outbox.saw(version);
+    // It has committed, so a certifier that fails now is no reason to tell the client otherwise.
+    if (state.settings.commit === 'applied')
+      await replica.membership.appliedEverywhere(version).catch(() => {});
+  }
+
+  #unknown(id: string, cause: unknown): SqlError {
+    this.#parts.outbox.event({ kind: 'barrier' });
+    return new SqlError('08007', 'the outcome of the commit is unknown', {
+      detail: `The transaction's id is ${id}. The certifier did not answer: ${messageOf(cause)}.`,
+      hint: `Ask GET /v1/transactions/${id} before you run it again.`,
+    });
+  }
+}
+
+function refusalOf(verdict: Exclude<Verdict, { kind: 'commit' }>): SqlError {
+  switch (verdict.kind) {
+    case 'conflict':
+      return lostTo(verdict.table, verdict.winner);
+    case 'too-old':
+      return tooOld(verdict.horizon);
+    case 'barred':
+      return calledOff();
+    case 'duplicate':
+      return new SqlError(
+        DUPLICATE_REQUEST,
+        `this request has already committed, as version ${verdict.version}`,
+      );
+  }
+}

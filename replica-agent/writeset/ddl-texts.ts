@@ -1,0 +1,47 @@
+import { SqlError } from '../../shared/errors.js';
+import type { Origin, Step, TableName } from '../../shared/writeset.js';
+import { nestedStatements, withoutData } from '../analysis/ddl-text.js';
+
+/** A command as the event triggers recorded it. */
+export interface CapturedDdl {
+  readonly kind: 'ddl';
+  /** Absent for SQL of our own making. */
+  readonly origin?: Origin;
+  /** What to run, where it is not the client's text. */
+  readonly sql?: string;
+  /** The client's text, for a command at the top level. */
+  readonly query?: string | null;
+  /** PG_CONTEXT, for a command inside a function. */
+  readonly context?: string | null;
+  readonly skip?: boolean;
+  readonly temporary?: boolean;
+  readonly withoutData?: boolean;
+  readonly reach?: 'code' | 'everything' | null;
+}
+
+export type CapturedStep = CapturedDdl | { readonly kind: 'clear'; readonly table: TableName };
+
+/** Finds the text of each captured command. */
+export class DdlTexts {
+  /** EXECUTE may run a string of several commands, and the context shows all of it for each. */
+  readonly #seen = new Map<string, number>();
+
+  /** Null for a command that other replicas must not run. */
+  stepOf(captured: CapturedDdl): Step | null {
+    const { context, origin = null } = captured;
+    const place = context ? (this.#seen.get(context) ?? 0) : 0;
+    if (context) this.#seen.set(context, place + 1);
+    if (captured.skip) return null;
+    const sql = captured.sql ?? captured.query ?? nestedText(context ?? '', place);
+    return { kind: 'ddl', sql: captured.withoutData ? withoutData(sql) : sql, origin };
+  }
+}
+
+function nestedText(context: string, place: number): string {
+  const statements = nestedStatements(context);
+  const text = statements?.[place % statements.length];
+  if (text !== undefined) return text;
+  throw new SqlError('0A000', 'cannot tell which DDL command a function ran', {
+    hint: 'Run the command outside the function.',
+  });
+}

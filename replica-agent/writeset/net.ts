@@ -1,0 +1,62 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Image } from '../../shared/image.js';
+import type { RowChanges } from '../../shared/writeset.js';
+
+/** Rows handled between two turns of the event loop, so that a large writeset stalls nobody. */
+const ROWS_PER_TURN = 20_000;
+
+export function dueForTurn(row: number): boolean {
+  return row % ROWS_PER_TURN === ROWS_PER_TURN - 1;
+}
+
+export type NetRows = Pick<RowChanges, 'deleted' | 'updated' | 'inserted'>;
+
+/** One table's changes as a multiset: each removes its old image and adds its new one, in any order. */
+export class NetChange {
+  readonly #counts = new Map<Image, number>();
+
+  add(before: Image | null, after: Image | null): void {
+    if (before !== null) this.#count(before, -1);
+    if (after !== null) this.#count(after, 1);
+  }
+
+  /** Pairs a removed row with an added one when `keyOf` is equal for both. It must be unique in the table. */
+  async rows(keyOf: ((image: Image) => string) | null): Promise<NetRows> {
+    let deleted: Image[] = [];
+    let inserted: Image[] = [];
+    for (const [image, count] of this.#counts) {
+      for (let left = count; left > 0; left -= 1) inserted.push(image);
+      for (let left = count; left < 0; left += 1) deleted.push(image);
+    }
+    this.#counts.clear();
+    const updated: [Image, Image][] = [];
+    if (!keyOf || deleted.length === 0 || inserted.length === 0) return { deleted, updated, inserted };
+
+    const removed = new Map<string, Image>();
+    let row = 0;
+    for (const image of deleted) {
+      removed.set(keyOf(image), image);
+      if (dueForTurn(row++)) await nextTurn();
+    }
+    // A key that is not unique after all must not swallow a row.
+    if (removed.size < deleted.length) return { deleted, updated, inserted };
+    const added = inserted;
+    inserted = [];
+    for (const image of added) {
+      const key = keyOf(image);
+      const before = removed.get(key);
+      if (before === undefined) inserted.push(image);
+      else updated.push([before, image]);
+      removed.delete(key);
+      if (dueForTurn(row++)) await nextTurn();
+    }
+    deleted = [...removed.values()];
+    return { deleted, updated, inserted };
+  }
+
+  #count(image: Image, by: number): void {
+    const count = (this.#counts.get(image) ?? 0) + by;
+    if (count === 0) this.#counts.delete(image);
+    else this.#counts.set(image, count);
+  }
+}
