@@ -44,6 +44,8 @@ export class Lifetime {
 
   stop(): void {
     if (this.signal.aborted) return;
+    // Ctrl-C reaches our PostgreSQL servers too, and the loss of their connections is no news.
+    if (this.logger.level === 'warn') this.logger.level = 'error';
     this.#stopping.abort();
     setTimeout(() => {
       this.logger.fatal('the shutdown did not finish in time');

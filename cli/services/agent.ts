@@ -31,9 +31,7 @@ export async function start(values: AgentValues, lifetime: Lifetime): Promise<vo
   const certifier = linkToCertifier(values, lifetime);
   await lifetime.race(certifier.reached);
   certifier.watch(({ replicas }) => {
-    const before = state;
     state = replicas.find((replica) => replica.name === name)?.state;
-    if (before && !state) lifetime.fail(new OperatorError(`replica ${name} was removed from the cluster`));
   });
   const behind = `replica ${name} is behind the log; copy it afresh with "onecopy replica add --from URL --to URL"`;
   const onBehindLog = () => lifetime.fail(new OperatorError(behind));
@@ -47,7 +45,7 @@ export async function start(values: AgentValues, lifetime: Lifetime): Promise<vo
     onBehindLog,
   });
   agent = started;
-  lifetime.defer(() => started.stop());
+  lifetime.adopt(started);
   announce({ agent: address });
 }
 

@@ -28,7 +28,7 @@ export class LocalReplica {
       database: 'postgres',
     };
     this.#site = site;
-    this.#logger = logger.child({ replica: name });
+    this.#logger = logger;
   }
 
   get agent(): Agent | undefined {
@@ -36,14 +36,19 @@ export class LocalReplica {
   }
 
   async startServer(stopping: AbortSignal): Promise<void> {
-    this.#running = await superviseServer(this.#site.runtime, this.server, this.#logger, stopping);
+    const logger = this.#logger.child({ replica: this.name });
+    this.#running = await superviseServer(this.#site.runtime, this.server, logger, stopping);
   }
 
   async startAgent(
     options: Pick<AgentOptions, 'certifier' | 'maxWritesetBytes' | 'onBehindLog'>,
   ): Promise<void> {
     const { name, address: server } = this;
-    this.#agent = await startAgent({ ...options, name, server, address: null, logger: this.#logger });
+    const agent = await startAgent({ ...options, name, server, address: null, logger: this.#logger });
+    this.#agent = agent;
+    void agent.stopped.then(() => {
+      if (this.#agent === agent) this.#agent = undefined;
+    });
   }
 
   async stop(): Promise<void> {
