@@ -36,8 +36,6 @@ function opensBlock(frame: Frame): boolean {
 
 /** A commit that the agent has been allowed to ask for. */
 export interface Commit extends PendingCommit {
-  /** The agent has said that it committed. */
-  confirmed: boolean;
   /** Replies since it was allowed, which are the first of its `completion`. */
   replied: number;
 }
@@ -107,7 +105,7 @@ export class Conversation {
   }
 
   committing({ id, completion }: PendingCommit): void {
-    this.commit = { id, completion, confirmed: false, replied: 0 };
+    this.commit = { id, completion, replied: 0 };
     this.#blockOpened = false;
   }
 
@@ -131,7 +129,6 @@ export class Conversation {
     if (event.kind !== 'barrier') return;
     this.tookEffect = true;
     this.recording.spoil();
-    if (this.commit) this.commit.confirmed = true;
   }
 
   /** Forgets the replies of an attempt that the client will never hear of. */

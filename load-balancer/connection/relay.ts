@@ -249,7 +249,7 @@ export class Relay implements Recoverer {
       conversation.holdEvent(event);
       return;
     }
-    if (!conversation.commit?.confirmed) conversation.commit = null;
+    conversation.commit = null;
     if (this.#mayReplay(event.kind)) this.#phase = { kind: event.kind };
     // The client will see this error, which no replay would bring about again.
     else conversation.recording.spoil();

@@ -115,19 +115,14 @@ export class Recovery {
   /** Tells the client what became of its commit, unless that is known to have been aborted. */
   async #settled(commit: Commit): Promise<boolean> {
     const conversation = this.#conversation;
-    if (!commit.confirmed) {
-      const outcome = await this.#outcomeOf(commit.id);
-      if (outcome.kind === 'aborted') return false;
-      if (outcome.kind === 'unknown') {
-        await this.#fail(outcomeUnknown(commit.id), 'I');
-        return true;
-      }
-      conversation.holdEvent({
-        kind: 'seen',
-        version: Math.max(outcome.version, conversation.belongings.seen),
-      });
-      conversation.holdEvent({ kind: 'barrier' });
+    // A barrier is no proof of a commit: the agent also sends one when it cannot learn the outcome.
+    const outcome = await this.#outcomeOf(commit.id);
+    if (outcome.kind === 'aborted') return false;
+    if (outcome.kind === 'unknown') {
+      await this.#fail(outcomeUnknown(commit.id), 'I');
+      return true;
     }
+    conversation.belongings.seen = Math.max(outcome.version, conversation.belongings.seen);
     if (commit.completion) {
       for (const frame of commit.completion.slice(commit.replied)) conversation.hold(frame);
       this.#connection.conclude('I');

@@ -133,8 +133,15 @@ describe('a commit in flight when its replica dies', () => {
     await stage.gets('r2: SELECT');
   });
 
-  it('needs no certifier, and repeats no reply, once the agent has confirmed it', async () => {
+  it('is not taken for committed because of a barrier', async () => {
     const { client, session, die } = await committing(null);
+    session.reply({ kind: 'barrier' });
+    die();
+    expect(await client.read()).toEqual(['row 1', 'ERROR 08007', 'ready I']);
+  });
+
+  it('repeats no reply that the agent has already sent', async () => {
+    const { client, session, die } = await committing({ kind: 'committed', version: 12 });
     session.reply({ kind: 'barrier' }, complete('UPDATE 1'));
     die();
     expect(await client.read()).toEqual(['row 1', 'UPDATE 1', 'ready I']);
