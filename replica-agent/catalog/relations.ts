@@ -54,23 +54,24 @@ export async function loadRelations(client: pg.ClientBase, sources: Sources): Pr
   const checks = byTable(checksFrom(rows));
   const ruled = new Set(rows.rules.filter((rule) => !rule.isView).map((rule) => rule.table));
 
-  return [...tables.values()].map(({ rowSecurity, ...table }) => {
+  const secured = new Set(rows.classes.filter((row) => row.rowSecurity).map((row) => row.oid));
+
+  // Spreading objects of this size would take most of the time of a load.
+  return [...tables.values()].map((table) => {
     const { oid, columns } = table;
     const own = { columns, attributes: attributes.get(oid) ?? [], constraints: constraints.get(oid) ?? [] };
     const view = views.get(oid);
-    return {
-      ...table,
-      ...keys.keysOf(own, indexes.get(oid) ?? []),
+    return Object.assign(table, keys.keysOf(own, indexes.get(oid) ?? []), {
       references: byName(foreignKeys.references.get(oid)),
       referencedBy: byName(foreignKeys.referencedBy.get(oid)),
       cascades: foreignKeys.cascades.get(oid) ?? [],
       triggers: triggers.get(oid)?.map(triggerFrom) ?? [],
       checks: codesOf(checks.get(oid)),
-      policies: rowSecurity ? codesOf(policies.get(oid)) : null,
+      policies: secured.has(oid) ? codesOf(policies.get(oid)) : null,
       hasRules: ruled.has(oid),
       deferrable: foreignKeys.deferrable.has(oid) || own.constraints.some((row) => row.deferrable),
       view: view ? { code: view, text: viewTexts.get(oid) ?? null } : null,
-    };
+    });
   });
 }
 
@@ -83,15 +84,17 @@ function tablesFrom({ rows, schemas, types, attributes }: Sources, collations: C
   const columnOf = columnBuilder(rows, types, collations, names);
   const children = groupBy(rows.inherits, (row) => row.parent);
   return new Map(
-    named.map(({ row, ...rest }) => {
+    named.map(({ row, kind, schema, name }) => {
       const family = new Set([row.oid]);
       for (const parent of family) for (const { child } of children.get(parent) ?? []) family.add(child);
       const table = {
-        ...rest,
+        kind,
+        schema,
+        name,
         oid: row.oid,
         localName: row.name,
         readers: row.readers,
-        rowSecurity: row.rowSecurity,
+
         columns: attributes.get(row.oid)?.map(columnOf) ?? [],
         descendants: [...family].slice(1).filter((oid) => names.has(oid)),
       };

@@ -70,12 +70,13 @@ export class KeyBuilder {
     const uniques: UniqueIndex[] = [];
     const arbiters: Arbiter[] = [];
     for (const { index, name, parts } of described) {
-      const common = { name, nullsDistinct: index.nullsDistinct, uses: usedColumns(index, table) };
+      const { nullsDistinct } = index;
+      const uses = usedColumns(index, table);
       const equal = parts.flatMap((part) => (this.#isPlain(part, table) ? (part.column ?? []) : []));
       const plain = equal.length === parts.length && index.predicate === null;
       const key = plain ? ({ kind: 'columns', columns: equal } as const) : this.#hashedKey(index, parts);
-      uniques.push({ ...common, isIdentity: index === identity?.index, key });
-      arbiters.push({ ...common, keys: parts.map((part) => part.column), equal });
+      uniques.push({ name, nullsDistinct, uses, isIdentity: index === identity?.index, key });
+      arbiters.push({ name, nullsDistinct, uses, keys: parts.map((part) => part.column), equal });
     }
     return {
       identity: identity?.parts.flatMap((part) => part.column ?? []) ?? null,

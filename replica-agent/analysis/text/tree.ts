@@ -15,10 +15,7 @@ export function tagOf(node: Node): Tag {
 
 /** The members of a list that are of this type. */
 export function each<T extends Tag>(nodes: readonly Node[] | undefined, tag: T): Body<T>[] {
-  return (nodes ?? []).flatMap((node) => {
-    const body = as(node, tag);
-    return body === undefined ? [] : [body];
-  });
+  return (nodes ?? []).map((node) => as(node, tag)).filter((body) => body !== undefined);
 }
 
 export function strings(nodes: readonly Node[] | undefined): string[] {
