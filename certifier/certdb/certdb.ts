@@ -47,6 +47,18 @@ export class CertDb {
     return this.#lastAlteration;
   }
 
+  /**
+   * The request has used up its share of work. A search that would have to scan then names the
+   * table's newest version without looking, and `readWinners` is no longer complete.
+   */
+  get overworked(): boolean {
+    return this.#engine.overworked;
+  }
+
+  startRequest(): void {
+    this.#engine.startRequest();
+  }
+
   /** Gives the writeset the next version. */
   record(writeset: Writeset): Version {
     this.#version += 1;

@@ -14,6 +14,7 @@ export class Condition {
   readonly values: SortKey[] = [];
   /** Part of the predicate became TRUE, so a change to any column might move a row in or out. */
   widened = false;
+  leaves = 0;
   readonly #columns: readonly Column[];
   readonly #qualifier: string;
   #budget = MAX_PREDICATE_VALUES;
@@ -49,6 +50,7 @@ export class Condition {
     const cost = leaf.kind === 'in' ? leaf.values.length : 1;
     if (kind === undefined || cost > this.#budget) return this.#widen();
     this.#budget -= cost;
+    this.leaves += 1;
     const column = `${this.#qualifier}c${leaf.column}`;
     if (leaf.kind === 'null') return leaf.negated ? `${column} NOTNULL` : `${column} ISNULL`;
     if (kind === 'opaque') return this.#widen();

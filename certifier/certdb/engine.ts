@@ -8,6 +8,9 @@ const MAX_CACHED_QUERY_CHARACTERS = 1_000_000;
 /** Rows that one join may visit, a few milliseconds' worth, since every other commit waits meanwhile. */
 const MAX_JOIN_STEPS = 20_000;
 
+/** Tuples times comparisons for one request, some tenths of a second. Past it, the request loses. */
+const MAX_WORK = 10_000_000;
+
 export type Query = Database.Statement<unknown[], number>;
 
 class OverBudget extends Error {}
@@ -22,6 +25,7 @@ export class Engine {
   });
   #tables = 0;
   #steps = 0;
+  #work = 0;
 
   constructor() {
     this.#db.pragma('temp_store = MEMORY');
@@ -32,6 +36,20 @@ export class Engine {
     });
     // Nothing here outlives the process, so one endless transaction saves a commit per statement.
     this.#db.exec('BEGIN');
+  }
+
+  get overworked(): boolean {
+    return this.#work > MAX_WORK;
+  }
+
+  startRequest(): void {
+    this.#work = 0;
+  }
+
+  /** Counts work against the present request, and says whether it may be done. */
+  afford(work: number): boolean {
+    this.#work += work;
+    return !this.overworked;
   }
 
   /** Names are never used twice, so the cached queries of a dropped table cannot be hit again. */
@@ -69,6 +87,8 @@ export class Engine {
     } catch (error) {
       if (error instanceof OverBudget) return 'over-budget';
       throw error;
+    } finally {
+      this.#work += this.#steps;
     }
   }
 

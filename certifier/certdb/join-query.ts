@@ -31,6 +31,7 @@ export function joinWinner(engine: Engine, check: JoinCheck): Version | 'cannot-
   const ownCopy = copies[place];
   if (!read || !ownCopy || !sameKinds(ownCopy.columns, changes.columns)) return 'cannot-tell';
   if (join.reads.length > MAX_JOIN_MEMBERS) return 'cannot-tell';
+  if (!engine.afford(changes.tuples.total - changes.tuples.totalAt(snapshot))) return 'cannot-tell';
   const equalities = join.equalities.filter((equality) => comparable(equality, copies));
   const aliasOf = (member: number) => (member === place ? 'a' : `p${member}`);
   const nameOf = (side: JoinColumn) => `${aliasOf(side.read)}.c${side.column}`;

@@ -121,10 +121,15 @@ export class Relation {
     if (newer === 0) return undefined;
     const condition = new Condition(read.where, this.columns);
     const index = newer > MAX_SCAN_TUPLES && !condition.widened ? this.#indexFor(read, newer) : -1;
+    if (index < 0 && !this.#engine.afford(newer * (1 + condition.leaves))) return [this.tuples.lastVersion];
     const key = `${this.#name}${all ? '*' : ':'}${index}:${condition.sql}`;
     const query = this.#engine.cached(key) ?? this.#engine.cache(key, this.#sql(condition.sql, index, all));
     const parameters = this.#parameters(read, condition, afterId);
-    if (all) return query.all(...parameters);
+    if (all) {
+      const winners = query.all(...parameters);
+      this.#engine.afford(winners.length);
+      return winners;
+    }
     const winner = query.get(...parameters);
     return winner === undefined ? undefined : [winner];
   }

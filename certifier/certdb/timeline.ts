@@ -12,6 +12,10 @@ export class Timeline {
     return this.#total;
   }
 
+  get lastVersion(): Version {
+    return this.#versions.at(-1) ?? 0;
+  }
+
   get held(): number {
     return this.#total - this.#forgotten;
   }

@@ -33,6 +33,8 @@ export class AdvisoryLocks {
   readonly #nowMs: () => number;
   readonly #locks = new Map<string, Lock>();
   readonly #waiters = new Set<Waiter>();
+  /** How many locks each holder has. */
+  readonly #holdings = new Map<string, number>();
   #claims = 0;
   #open = false;
 
@@ -98,7 +100,8 @@ export class AdvisoryLocks {
   #settle(waiter: Waiter, lastChance: boolean): void {
     if (isGrantable(waiter)) this.#grant(waiter);
     else if (lastChance) this.#withdraw(waiter);
-    else this.#breakDeadlocks(waiter);
+    // Nobody waits for a newcomer that holds nothing.
+    else if (this.#holdings.has(waiter.holder)) this.#breakDeadlocks(waiter);
   }
 
   #breakDeadlocks(waiter: Waiter): void {
@@ -133,8 +136,15 @@ export class AdvisoryLocks {
     const { owner, holder, shared, lock } = waiter;
     lock.queue.splice(lock.queue.indexOf(waiter), 1);
     lock.granted.push({ owner, holder, shared, lock });
+    this.#countHolding(holder, 1);
     this.#waiters.delete(waiter);
     waiter.resolve(true);
+  }
+
+  #countHolding(holder: string, change: number): void {
+    const count = (this.#holdings.get(holder) ?? 0) + change;
+    if (count > 0) this.#holdings.set(holder, count);
+    else this.#holdings.delete(holder);
   }
 
   #withdraw(waiter: Waiter): void {
@@ -144,6 +154,7 @@ export class AdvisoryLocks {
   #remove(lock: Lock, matches: (claim: Claim) => boolean): void {
     for (const claim of lock.granted.filter(matches)) {
       lock.granted.splice(lock.granted.indexOf(claim), 1);
+      this.#countHolding(claim.holder, -1);
       this.#claims -= 1;
     }
     for (const waiter of lock.queue.filter(matches)) {
@@ -152,7 +163,7 @@ export class AdvisoryLocks {
       this.#waiters.delete(waiter);
       waiter.resolve(false);
     }
-    if (this.#open) for (const waiter of [...lock.queue]) if (isGrantable(waiter)) this.#grant(waiter);
+    while (this.#open && lock.queue[0] && isGrantable(lock.queue[0])) this.#grant(lock.queue[0]);
     if (lock.granted.length + lock.queue.length === 0) this.#locks.delete(lock.key);
   }
 }

@@ -38,6 +38,7 @@ export class Core {
     const { db } = this;
     const { snapshot, writeset } = request;
     if (snapshot < db.horizon) return { kind: 'too-old', horizon: db.horizon };
+    db.startRequest();
     const conflict =
       alterationConflict(db, request) ??
       keyConflict(db, request.checks, snapshot) ??

@@ -65,6 +65,7 @@ export class Rssi {
     const lsv = request.snapshot;
     const readOnly = isReadOnly(request.writeset);
     const successors = this.#successors(request);
+    if (!(successors instanceof Map)) return successors;
     const predecessors = readOnly ? { writers: [], maxLsv: NO_LSV } : this.#predecessors(request);
     const conflict = descendingStructure(lsv, predecessors, successors);
     if (conflict || dryRun) return conflict;
@@ -107,10 +108,13 @@ export class Rssi {
     this.#candidate.close();
   }
 
-  #successors(request: CertificationRequest): Map<Writer, Read> {
+  /** A request whose successors are too costly to find loses to the first that might be one. */
+  #successors(request: CertificationRequest): Map<Writer, Read> | Conflict {
     const successors = new Map<Writer, Read>();
     for (const read of plainReads(request)) {
       for (const version of this.#db.readWinners(read, request.snapshot)) {
+        if (this.#db.overworked)
+          return { kind: 'conflict', cause: 'read', table: read.table, winner: version, read };
         // The certifier's own entries are missing here, but they alter everything: no request gets this far.
         const writer = this.#writers.get(version);
         if (writer) successors.set(writer, read);
@@ -123,6 +127,7 @@ export class Rssi {
   #predecessors({ snapshot, writeset }: CertificationRequest): Predecessors {
     const written = [...writtenTables(writeset)];
     const before = this.#candidate.version;
+    this.#candidate.startRequest();
     this.#candidate.record(writeset);
     const writers: { writer: Writer; table: TableName }[] = [];
     let maxLsv = this.#everythingReaderLsv;

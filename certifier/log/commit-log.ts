@@ -4,7 +4,7 @@ import { BehindLog } from '../../shared/links/certifier-link.js';
 import type { Version } from '../../shared/writeset.js';
 import { CHUNK_BYTES, encodeChunks } from './chunks.js';
 import type { Entry } from './entry.js';
-import { pageEnd, readPage } from './reader.js';
+import { pageAfter, readPage } from './reader.js';
 import type { Chunk, LogHead, LogStore, Memo } from './store.js';
 
 /** A larger batch is staged in several appends, so that it is never encoded at once. */
@@ -133,7 +133,8 @@ export class CommitLog {
   async cut(limit: () => Version): Promise<void> {
     const goal = limit();
     while (this.#firstVersion <= goal) {
-      const end = Math.min(await pageEnd(this.store, this.#firstVersion - 1, goal), goal, limit());
+      const page = await pageAfter(this.store, this.#firstVersion - 1, goal);
+      const end = Math.min(page.end, goal, limit());
       if (end < this.#firstVersion) return;
       invariant(end <= this.#durableVersion, 'only durable versions are cut');
       this.#firstVersion = end + 1;

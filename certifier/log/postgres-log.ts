@@ -12,6 +12,7 @@ import {
   type LogHead,
   type LogStore,
   type Memo,
+  type PartRange,
 } from './store.js';
 
 /** Closing must not wait for a server that has gone silent. */
@@ -154,11 +155,11 @@ class PostgresLog implements LogStore {
     return rows;
   }
 
-  async chunks(after: Version, upTo: Version): Promise<Chunk[]> {
+  async chunks(after: Version, upTo: Version, parts: PartRange): Promise<Chunk[]> {
     const { rows } = await this.#readers.query<Chunk>(
       `SELECT first_version AS first, last_version AS last, part, data FROM onecopy_log.chunks
-       WHERE last_version > $1 AND last_version <= $2 ORDER BY last_version, part`,
-      [after, upTo],
+       WHERE last_version > $1 AND last_version <= $2 AND part BETWEEN $3 AND $4 ORDER BY last_version, part`,
+      [after, upTo, ...parts],
     );
     return rows;
   }

@@ -5,7 +5,7 @@ import { readPage } from './reader.js';
 import type { LogHead, LogStore } from './store.js';
 
 /** Several seconds of a busy cluster, which take a fraction of one to replay. */
-export const RECOVERED_VERSIONS = 20_000;
+export const RECOVERED_VERSIONS = 10_000;
 const RECOVERED_BYTES = 16 * 2 ** 20;
 
 /** Rebuilds CertDB from the end of the log, so that transactions open across a restart can still commit. */

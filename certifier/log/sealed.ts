@@ -1,11 +1,11 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { Packr } from 'msgpackr';
 import { DamagedLog } from './store.js';
 
 const CHECKSUM_BYTES = 8;
 
-/** Each value carries its own record definitions, so any one can be read alone. */
-const packr = new Packr({ useRecords: true });
+/** Plain maps: most chunks hold too few entries to repay the record definitions that each would need. */
+const packr = new Packr({ useRecords: false });
 
 /** A checksum, then the value in MessagePack. The bytes have a buffer to themselves. */
 export function seal(value: unknown): Uint8Array {
@@ -32,5 +32,5 @@ export function unseal(sealed: Uint8Array, what: string): unknown {
 }
 
 function checksum(bytes: Uint8Array): Buffer {
-  return createHash('sha256').update(bytes).digest().subarray(0, CHECKSUM_BYTES);
+  return hash('sha256', bytes, 'buffer').subarray(0, CHECKSUM_BYTES);
 }

@@ -12,7 +12,9 @@ import {
   type LogHead,
   type LogStore,
   type Memo,
+  type PartRange,
 } from './store.js';
+import { checkWriteAheadFile } from './wal-check.js';
 
 /** A file up to this size is checked whole at start. In a larger one, damage shows when it is read. */
 const MAX_CHECKED_BYTES = 32 * 2 ** 20;
@@ -47,6 +49,7 @@ const IN_REGISTER = 'position BETWEEN ? << 56 AND (? << 56) + 0xffffffffffffff';
 /** Opens or creates the log in one file, which no other process can open until it is closed. */
 export async function openSqliteLog(path: string): Promise<LogStore> {
   const bytes = await ensureFile(path);
+  await checkWriteAheadFile(`${path}-wal`);
   const thread = new SqliteThread(path);
   try {
     await thread.run(...SETTINGS.map((sql): Command => [sql]));
@@ -154,11 +157,12 @@ class SqliteLog implements LogStore {
     return rows.map(([first, last, bytes]) => ({ first, last, bytes }));
   }
 
-  async chunks(after: Version, upTo: Version): Promise<Chunk[]> {
+  async chunks(after: Version, upTo: Version, parts: PartRange): Promise<Chunk[]> {
     const rows = await this.#thread.run<[Version, Version, number, Uint8Array]>([
       `SELECT first, position >> 16, position & 0xffff, data FROM chunks
-       WHERE position >= (? + 1) << 16 AND position < (? + 1) << 16 ORDER BY position`,
-      [after, upTo],
+       WHERE position >= (? + 1) << 16 AND position < (? + 1) << 16 AND position & 0xffff BETWEEN ? AND ?
+       ORDER BY position`,
+      [after, upTo, ...parts],
     ]);
     return rows.map(([first, last, part, data]) => ({ first, last, part, data }));
   }

@@ -4,6 +4,11 @@ import type { Version } from '../../shared/writeset.js';
 /** Covers the tables of both stores and everything encoded in them. */
 export const LOG_FORMAT = 1;
 
+/** Of one entry, which may thus take 64 GiB. */
+export const MAX_PARTS = 2 ** 16;
+
+export type PartRange = readonly [from: number, to: number];
+
 /** A slice of the log: a run of small entries, or one part of a large one. */
 export interface Chunk {
   readonly first: Version;
@@ -57,8 +62,8 @@ export interface LogStore {
   append(batch: LogBatch): Promise<void>;
   /** The first `limit` extents that end after `after`, in order. */
   extents(after: Version, limit: number): Promise<Extent[]>;
-  /** The chunks that end after `after` and not after `upTo`, in order. */
-  chunks(after: Version, upTo: Version): Promise<Chunk[]>;
+  /** Those parts of the chunks that end after `after` and not after `upTo`, in order. */
+  chunks(after: Version, upTo: Version, parts: PartRange): Promise<Chunk[]>;
   recall(names: readonly string[]): Promise<Memo[]>;
   /** A register's oldest memos, in order. */
   oldestMemos(register: number, limit: number): Promise<Memo[]>;

@@ -155,6 +155,20 @@ describe('widening', () => {
     expect(core.bytes).toBeLessThan(1000);
   });
 
+  it.each(['sgsi', 'rssi'] as const)(
+    'lets a request lose under %s rather than hold up all others',
+    (mode) => {
+      const core = new Core(mode, 0, 2 ** 30);
+      onTestFinished(() => core.close());
+      core.certify(
+        request(0, writes({ steps: [rows('t', { inserted: times(20_000, (id) => image([id, 0, 0])) })] })),
+      );
+      const anyOf = (count: number) =>
+        read('t', { kind: 'or', terms: times(count, (n) => compare(A, '=', n + 1)) });
+      expect([verdictOn(core, anyOf(1000)), verdictOn(core, anyOf(10))]).toEqual(['conflict', 'commit']);
+    },
+  );
+
   it('judges a million checks one by one', () => {
     const core = newCore();
     const checks = [{ table: 't', keys: times(1_000_000, (id) => `id=${id}`) }];

@@ -1,3 +1,4 @@
+import { EventEmitter, once } from 'node:events';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import type { Certifier } from '../../certifier/certifier.js';
 import { Core } from '../../certifier/core/core.js';
@@ -117,8 +118,9 @@ describe('copies', () => {
       .join();
   let nextId = 100;
 
-  function offerRows(replica: Replica): void {
+  function offerRows(replica: Replica, after?: Promise<unknown>): void {
     replica.readTable = async (table) => {
+      await after;
       return {
         version: replica.received,
         columns: COLUMNS,
@@ -145,12 +147,14 @@ describe('copies', () => {
     const path = logPath();
     const certifier = await certifierOn(path);
     const [r1] = await serving(certifier, 'r1');
-    offerRows(r1);
+    const reading = new EventEmitter();
+    offerRows(r1, once(reading, 'done'));
     await expect(certifier.admin.setExtended(['t', 'missing'])).rejects.toThrow(
       /no replicated table "missing"/,
     );
     await certifier.admin.setExtended(['t', 'u']);
     expect(await raced(certifier, 2)).toBe('conflict');
+    reading.emit('done');
     await whenReady(certifier, r1);
     expect([await raced(certifier, 2), await raced(certifier, 1)]).toEqual(['commit', 'conflict']);
     expect(await raced(certifier, 3, changing(['t', null, [3, 0, 1]]))).toBe('conflict');

@@ -107,8 +107,8 @@ describe('the refresh stream', () => {
     await first.stop();
     const store = await openSqliteLog(path);
     const faults: Error[] = [];
-    const chunks: LogStore['chunks'] = (after, upTo) =>
-      faults.length > 0 ? Promise.reject(faults.shift()) : store.chunks(after, upTo);
+    const chunks: LogStore['chunks'] = (...range) =>
+      faults.length > 0 ? Promise.reject(faults.shift()) : store.chunks(...range);
     const certifier = await certifierOn(wrapped(store, { chunks }));
 
     faults.push(new Error('connection lost'));

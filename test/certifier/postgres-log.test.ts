@@ -157,9 +157,9 @@ describe('leadership', () => {
     it('a planted bug is exposed: skipping the epoch check', async () => {
       const query = pg.Pool.prototype.query as (this: pg.Pool, ...parts: unknown[]) => unknown;
       vi.spyOn(pg.Pool.prototype, 'query').mockImplementation(function (this: pg.Pool, first, ...rest) {
-        const { name, text = '' } = first as Partial<pg.QueryConfig>;
+        const { name, values, text = '' } = first as Partial<pg.QueryConfig>;
         if (name !== 'append') return query.call(this, first, ...rest);
-        return query.call(this, { ...(first as object), text: text.replace('epoch = $1', 'epoch >= $1') });
+        return query.call(this, { values, text: text.replace('epoch = $1', 'epoch >= $1') });
       });
       expect(await commitsLost()).toEqual(['zombie']);
     });

@@ -81,6 +81,25 @@ describe('the SQLite log', () => {
     expect(await lostCommits(await certifierOn(path), acknowledged)).toEqual([]);
   });
 
+  it('tells damage to the write-ahead file from a torn last write', async () => {
+    const path = logPath();
+    const certifier = await certifierOn(path);
+    for (let count = 0; count < 10; count += 1) await commitMany(certifier, 1);
+    const [file, wal] = [readFileSync(path), readFileSync(`${path}-wal`)];
+    const crashedWithBadByte = (at: number) => {
+      const copy = logPath();
+      writeFileSync(copy, file);
+      writeFileSync(`${copy}-wal`, Buffer.from(wal).fill(~wal.readUInt8(at), at, at + 1));
+      return copy;
+    };
+    for (const at of [0, 17, 42, wal.length >> 1]) {
+      await expect(openSqliteLog(crashedWithBadByte(at)), `at byte ${at}`).rejects.toThrow(
+        /the log is damaged/,
+      );
+    }
+    expect((await certifierOn(crashedWithBadByte(wal.length - 1))).admin.status().version).toBe(9);
+  });
+
   it('stops when the disk is full, and has all that it acknowledged', async () => {
     const path = logPath();
     const committer = startCommitter(path, '1000');
