@@ -114,7 +114,35 @@ describe('RSSI against a dependency graph', () => {
   });
 });
 
+/** After the paper's ssibench, with writers only: read 100 rows of one table, and update 5 of the next. */
+function ssibenchAborts(mode: CertificationMode): number {
+  const [transactions, clients, tableRows] = [1200, 80, 100_000];
+  const dice = new Dice(1, 7 * transactions);
+  const core = newCore(mode);
+  const snapshots: number[] = Array(clients).fill(0);
+  let aborts = 0;
+  for (let count = 0; count < transactions; count += 1) {
+    const [table, from] = [dice.below(3), dice.below(tableRows)];
+    const range = read(`t${table}`, {
+      kind: 'and',
+      terms: [compare(ID, '>=', from), compare(ID, '<', from + 100)],
+    });
+    const ids = Array.from({ length: 5 }, () => dice.below(tableRows));
+    const updates = ids.map((id): Change => [`t${(table + 1) % 3}`, [id, 0, 0], [id, 1, 0]]);
+    const verdict = core.certify(request(snapshots.shift() ?? 0, changing(...updates), { reads: [range] }));
+    if (verdict.kind !== 'commit') aborts += 1;
+    snapshots.push(core.db.version);
+  }
+  return aborts;
+}
+
 describe('RSSI', () => {
+  it('aborts at most half as often as SGSI on ssibench', () => {
+    const sgsi = ssibenchAborts('sgsi');
+    expect(sgsi).toBeGreaterThan(50);
+    expect(ssibenchAborts('rssi')).toBeLessThanOrEqual(sgsi / 2);
+  });
+
   it('commits a lone read-write conflict, but not on a guard', () => {
     const core = newCore();
     core.certify(request(0, inserting(1)));
