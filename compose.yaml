@@ -11,7 +11,7 @@ x-postgres: &postgres
   healthcheck:
     # Over TCP: while the image first sets a server up, it answers on its socket alone.
     test: ['CMD', 'pg_isready', '-q', '-h', '127.0.0.1']
-    <<: &timing { interval: 3s, timeout: 5s, retries: 10, start_period: 60s }
+    <<: &timing { interval: 5s, timeout: 5s, retries: 10, start_period: 60s }
 
 x-onecopy: &onecopy
   build: .

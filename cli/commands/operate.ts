@@ -4,7 +4,7 @@ import { defineCommand, type Settings } from '../config/command.js';
 import { data, httpUrls, postgresUrl, tlsCa, token } from '../config/settings.js';
 import * as parse from '../config/values.js';
 import { addBetweenServers, addByJob } from '../operate/add-replica.js';
-import { ApiClient } from '../operate/api-client.js';
+import type { ApiClient, Target } from '../operate/api-client.js';
 import { formatStatus, formatVerification } from '../operate/report.js';
 
 /** The command did its work, and found the cluster at fault. Failing to do the work is 1. */
@@ -18,6 +18,11 @@ const settings = {
   token: { ...token, help: `${token.help}, for --url` },
 } as const satisfies Settings;
 
+async function apiOf(target: Target): Promise<ApiClient> {
+  const { ApiClient } = await import('../operate/api-client.js');
+  return new ApiClient(target);
+}
+
 function print(json: boolean, result: object, text: string): void {
   process.stdout.write(`${json ? JSON.stringify(result, null, 2) : text}\n`);
 }
@@ -27,7 +32,7 @@ export const statusCommand = defineCommand({
   summary: 'Show the replicas; exit with 2 if there are some and none serves',
   settings,
   async run(values) {
-    const status = await new ApiClient(values).status();
+    const status = await (await apiOf(values)).status();
     print(values.json, status, formatStatus(status));
     const { replicas } = status;
     return replicas.length === 0 || replicas.some(({ state }) => state === 'serving') ? 0 : UNHEALTHY;
@@ -39,7 +44,7 @@ export const verifyCommand = defineCommand({
   summary: 'Compare schema and rows on all replicas; exit with 2 unless they are identical',
   settings,
   async run(values) {
-    const verification = await new ApiClient(values).request<Verification>('POST', '/v1/verify');
+    const verification = await (await apiOf(values)).request<Verification>('POST', '/v1/verify');
     print(values.json, verification, formatVerification(verification));
     return verification.ok ? 0 : UNHEALTHY;
   },
@@ -64,7 +69,7 @@ const addReplicaCommand = defineCommand({
   },
   async run(values, [name]) {
     const { from: source, to: target, pgBin, json } = values;
-    const api = new ApiClient(values);
+    const api = await apiOf(values);
     if (!source && !target) {
       const replica = await addByJob(api, name);
       print(json, { name: replica, state: 'serving' }, `${replica} is serving`);
@@ -90,7 +95,7 @@ function changeCommand(verb: string, summary: string, method: string, suffix: st
     settings,
     async run(values, [name = '']) {
       const path = `/v1/replicas/${encodeURIComponent(name)}${suffix}`;
-      const status = await new ApiClient(values).request<ClusterStatus>(method, path);
+      const status = await (await apiOf(values)).request<ClusterStatus>(method, path);
       print(values.json, status, formatStatus(status));
       return 0;
     },

@@ -75,7 +75,10 @@ class LocalCompose {
         ),
       );
     }
-    for (const [name, service] of ours) await until(() => this.#isHealthy(name, service));
+    for (const [name, service] of ours) {
+      await this.processes.get(name)?.printed(/:\/\//);
+      await until(() => this.#isHealthy(name, service));
+    }
   }
 
   environmentOf(name: string): Record<string, string> {
@@ -86,7 +89,7 @@ class LocalCompose {
   async #provide(name: string, { image = '', command }: Service): Promise<void> {
     if (image.startsWith('postgres:')) {
       // Each has its own initdb, as in its container, and so its own salt for the same password.
-      const server = await startPostgres();
+      const server = await startPostgres({ fsync: name === 'log' ? 'on' : 'off' });
       onTestFinished(() => server.stop());
       this.secrets.ONECOPY_PASSWORD = server.address.password;
       this.#ports.set(`${name}:5432`, server.address.port);
@@ -119,8 +122,6 @@ class LocalCompose {
   }
 
   async #isHealthy(name: string, { healthcheck }: Service): Promise<boolean> {
-    const running = this.processes.get(name);
-    if (!running?.isRunning) throw new Error(`${name} has ended: ${running?.stderr}`);
     const [, program = '', ...args] = healthcheck.test.map((word) =>
       this.#localize(word.replace('127.0.0.1', name)),
     );

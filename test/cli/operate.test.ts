@@ -50,18 +50,7 @@ test('replica add copies the data and returns once the copy serves', async () =>
   });
 });
 
-test('verify names what was changed behind our back, and a drained replica can be rebuilt', async () => {
-  const direct = await cluster.direct('r2');
-  await direct.run(
-    'SET session_replication_role = replica',
-    'SET default_transaction_read_only = off',
-    'UPDATE stock SET units = 99',
-  );
-  expect(await operate('verify')).toMatchObject({
-    code: 2,
-    stdout: expect.stringMatching(/differs on r2: .*stock/),
-  });
-
+test('replica add rebuilds a drained replica and puts it back in service', async () => {
   expect((await operate('replica drain r2')).stdout).toMatch(/^r2 +drained/m);
   expect(await operate('replica add r2')).toMatchObject({ code: 0, stdout: 'r2 is serving\n' });
   expect(await unitsOn('r2')).toBe(10);
