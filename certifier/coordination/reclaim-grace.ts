@@ -1,7 +1,7 @@
 /** After a change of leader, a member that has not come back by now loses its advisory locks. */
 export const RECLAIM_GRACE_MS = 5000;
-/** An agent reclaims its locks right after it has joined. */
-const RECLAIM_AFTER_JOIN_MS = 300;
+/** An agent reclaims its locks two round trips after it has joined, and it may be far away. */
+const RECLAIM_AFTER_JOIN_MS = 1000;
 
 /** Says when a new leader may trust that it knows of every advisory lock that is still held. */
 export class ReclaimGrace {

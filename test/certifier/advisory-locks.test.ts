@@ -72,7 +72,7 @@ describe('advisory locks', () => {
   });
 
   it.each([
-    { returns: true, waitMs: 500 },
+    { returns: true, waitMs: 1100 },
     { returns: false, waitMs: RECLAIM_GRACE_MS },
   ])('wait after a restart for their holder, who returns: $returns', async ({ returns, waitMs }) => {
     const path = logPath();
