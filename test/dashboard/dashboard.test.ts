@@ -84,6 +84,7 @@ describe.runIf(needs('chromium'))('the dashboard in Chromium', () => {
   test('CertDB grows under load, a preview names who would abort, and collecting shrinks it', async () => {
     const page = await signedIn();
     const holder = await cluster.connect('r2');
+    onTestFinished(() => holder.end());
     await holder.run('BEGIN', 'SELECT count(*) FROM items');
     const writer = await cluster.connect('r1');
     for (const goal of [200, 1000]) {
@@ -106,7 +107,6 @@ describe.runIf(needs('chromium'))('the dashboard in Chromium', () => {
     await expect(holder.run('INSERT INTO items DEFAULT VALUES', 'COMMIT')).rejects.toMatchObject({
       code: '40001',
     });
-    await holder.end();
   });
 
   test('a conflict is explained, markup in a name stays text, and a phone needs no sideways scrolling', async () => {

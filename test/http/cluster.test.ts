@@ -38,7 +38,7 @@ test('a dry run is judged against what SQL clients wrote, and changes nothing', 
     "guest < 'B'",
   ];
   const missing = [
-    'id = 9007199254740992',
+    "id = '9007199254740992'",
     'paid <> true',
     "day < '2025-03-01'",
     "booked > '2025-03-01'",

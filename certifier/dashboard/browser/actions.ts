@@ -2,7 +2,7 @@ import type { CertDbStatus, Collection, Verification } from '../../admin.js';
 import { call } from './api.js';
 import { collectionPreview, typedRetention } from './certdb-view.js';
 import { confirm } from './dialog.js';
-import { h } from './dom.js';
+import { h, render } from './dom.js';
 import { bytes, plural } from './format.js';
 import { describeVerification } from './jobs-view.js';
 
@@ -11,16 +11,26 @@ export type Action = (subject: string) => Promise<string | null>;
 
 const replicaPath = (name: string) => `v1/replicas/${encodeURIComponent(name)}`;
 
+/** Transactions come and go while the operator reads, so the preview keeps up with them. */
+const PREVIEW_REFRESH_MS = 1000;
+
 async function collect(): Promise<string | null> {
+  const checkbox = h('input', { type: 'checkbox' }) as HTMLInputElement;
   const run = (force: boolean, dryRun: boolean) =>
     call<Collection>('POST', 'v1/certdb/gc', { force, dryRun });
-  const [gentle, forced] = await Promise.all([run(false, true), run(true, true)]);
-  const preview = h('div', { 'aria-live': 'polite' }, collectionPreview(gentle));
-  const force = h('input', { type: 'checkbox' }) as HTMLInputElement;
-  force.onchange = () => preview.replaceChildren(collectionPreview(force.checked ? forced : gentle));
-  const choice = h('label', {}, force, ' Also free what retention keeps and open transactions need');
-  if (!(await confirm('Collect CertDB now?', 'Collect', preview, choice))) return null;
-  const freed = await run(force.checked, false);
+  const preview = h('div', { id: 'preview' }, collectionPreview(await run(false, true)));
+  const refresh = async () => {
+    const force = checkbox.checked;
+    const content = await run(force, true).then(collectionPreview, () => 'The certifier does not answer.');
+    if (force === checkbox.checked && preview.isConnected) render('preview', content);
+  };
+  checkbox.onchange = refresh;
+  const timer = window.setInterval(refresh, PREVIEW_REFRESH_MS);
+  const choice = h('label', {}, checkbox, ' Also free what retention keeps and open transactions need');
+  const agreed = await confirm('Collect CertDB now?', 'Collect', choice, preview);
+  window.clearInterval(timer);
+  if (!agreed) return null;
+  const freed = await run(checkbox.checked, false);
   return `Freed ${plural(freed.tuples, 'tuple')}, ${bytes(freed.bytes)}.`;
 }
 

@@ -84,13 +84,14 @@ function toSeries({ label, colour: name, unit }: Line, place: number): uPlot.Ser
 
 function createPlot(id: string, lines: readonly Line[]): uPlot {
   const units = [...new Set(lines.map(({ unit }) => unit))];
-  const scales = units.map((unit): [string, uPlot.Scale] => [
+  // Bytes and tuples rise together, so the second scale gets more headroom, or one line would hide the other.
+  const scales = units.map((unit, place): [string, uPlot.Scale] => [
     unit,
-    { range: (_plot, _min, max) => [0, Math.max((max ?? 0) * 1.1, UNITS[unit].least)] },
+    { range: (_plot, _min, max) => [0, Math.max((max ?? 0) * (1.1 + place / 2), UNITS[unit].least)] },
   ]);
   const timeAxis: uPlot.Axis = {
     size: 24,
-    space: 64,
+    space: 72,
     font: FONT,
     stroke: colour('muted'),
     grid: { show: false },
@@ -103,7 +104,7 @@ function createPlot(id: string, lines: readonly Line[]): uPlot {
       width: container.clientWidth,
       height: HEIGHT,
       ms: 1,
-      padding: [8, units.length > 1 ? 0 : 12, 0, 0],
+      padding: [8, units.length > 1 ? 0 : 26, 0, 0],
       scales: Object.fromEntries(scales),
       axes: [timeAxis, ...units.map(valueAxis)],
       series: [{}, ...lines.map(toSeries)],

@@ -7,7 +7,7 @@ import { badge, bar, button, code, empty, facts, note, stack, table } from './wi
 type Conflict = ConflictReport['recent'][number];
 
 const ROWS_SHOWN = 8;
-const SUGGESTIONS_SHOWN = 3;
+const SUGGESTIONS_SHOWN = 5;
 
 const CAUSES: Readonly<Record<Conflict['cause'], string>> = {
   read: 'a read lost to a write',
@@ -62,7 +62,10 @@ export function showConflicts(overview: Overview): void {
 }
 
 function ranking(title: string, entries: readonly { text: string; aborts: number }[]): HTMLElement {
-  const worst = entries.toSorted((a, b) => b.aborts - a.aborts).slice(0, ROWS_SHOWN);
+  const worst = entries
+    .filter(({ aborts }) => aborts > 0)
+    .toSorted((a, b) => b.aborts - a.aborts)
+    .slice(0, ROWS_SHOWN);
   const most = worst[0]?.aborts ?? 1;
   return table(worst, `No ${title.toLowerCase()} is known to have lost at the certifier.`, [
     { title, cell: ({ text, aborts }) => [code(text), bar(aborts / most, 'Against the worst')] },
@@ -89,7 +92,14 @@ function conflictDetails(conflict: Conflict): HTMLElement {
   return h(
     'details',
     {},
-    h('summary', {}, h('span', { class: 'muted' }, `${timeOfDay(atMs)} `), code(table), `: ${CAUSES[cause]}`),
+    h(
+      'summary',
+      {},
+      h('span', { class: 'muted' }, `${timeOfDay(atMs)} `),
+      code(table),
+      `: ${CAUSES[cause]} `,
+      h('small', { class: 'optional' }, `(version ${count(winner)})`),
+    ),
     h(
       'div',
       { class: 'duel' },
@@ -115,7 +125,7 @@ function extendedTables({ certdb: { extended }, conflicts }: Overview): HTMLElem
   return stack(
     table(
       extended,
-      'No table is chosen. With whole copies of its tables, the certifier checks a join exactly.',
+      'No table is chosen. The certifier checks a join exactly once it has copies of all its tables.',
       [
         { title: 'Table', cell: (row) => code(row.table) },
         {
