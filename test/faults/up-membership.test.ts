@@ -1,0 +1,76 @@
+import { cp, rename, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { Traffic } from '../history/traffic.js';
+import { type Cluster, startCluster } from '../support/cluster.js';
+import { onecopy } from '../support/command.js';
+import { until } from '../support/until.js';
+import { shortLog } from './short-log.js';
+
+// The tests follow one cluster through its life, in order.
+let cluster: Cluster;
+
+beforeAll(async () => {
+  cluster = await startCluster({ replicas: 2, env: shortLog() });
+});
+afterAll(() => cluster?.stop());
+
+const cli = (...args: string[]) => onecopy([...args, `--data=${cluster.data}`]).exited;
+
+test('replicas are added, drained and removed under load, and nothing is lost', async () => {
+  const traffic = await Traffic.start(() => cluster.connect());
+  const { load } = traffic;
+  try {
+    await until(load.everyClientCommits());
+    const added = await cli('replica', 'add');
+    expect(added).toMatchObject({ code: 0, stdout: 'r3 is serving\n', stderr: expect.stringContaining('%') });
+    expect(await cli('verify')).toMatchObject({ code: 0, stdout: expect.stringContaining('r1, r2, r3') });
+    expect(await cli('replica', 'drain', 'r1')).toMatchObject({ code: 0 });
+    expect(await cli('replica', 'resume', 'r1')).toMatchObject({ code: 0 });
+    expect(await cli('replica', 'remove', 'r2')).toMatchObject({ code: 0 });
+    await until(load.everyClientCommits());
+  } finally {
+    await load.stop();
+  }
+  expect(await traffic.anomalies(await cluster.connect('r3'))).toEqual([]);
+  const { 40001: _lost, '40P01': _deadlocked, ...errors } = load.messages;
+  expect(errors).toEqual({});
+  await cluster.expectConverged();
+});
+
+test('a replica that fell behind the log is rebuilt by itself', async () => {
+  const [directory, old] = [join(cluster.data, 'replicas', 'r3'), join(cluster.data, 'old-r3')];
+  await cluster.process.stop();
+  await cp(directory, old, { recursive: true });
+  await cluster.start();
+  const { version } = await cluster.status();
+  await cluster.http('PATCH', '/v1/certdb/retention', { logVersions: 0 });
+  const db = await cluster.connect();
+  await until(async () => {
+    await db.run('INSERT INTO ledger DEFAULT VALUES');
+    return (await cluster.status()).log.firstVersion > version + 1;
+  });
+  await cluster.process.stop();
+  await rm(directory, { recursive: true });
+  await rename(old, directory);
+
+  await cluster.start();
+  await cluster.untilServing('r1', 'r3');
+  await cluster.expectConverged();
+});
+
+test('verify names the replica and table of a row that was changed behind our back', async () => {
+  expect(await cli('replica', 'add', 'r2')).toMatchObject({ code: 0 });
+  const db = await cluster.direct('r3');
+  // Only the catalog can switch the capture trigger off, which would otherwise refuse the write.
+  const triggers = (state: string) =>
+    `UPDATE pg_trigger SET tgenabled = '${state}' WHERE tgrelid = 'accounts'::regclass`;
+  await db.run(triggers('D'));
+  await (await cluster.direct('r3')).run('UPDATE accounts SET balance = balance + 1 WHERE id = 3');
+  await db.run(triggers('A'));
+  const { code, stdout } = await cli('verify');
+  expect({ code, first: stdout.split('\n')[0] }).toEqual({
+    code: 2,
+    first: 'differs on r3: rows of public.accounts',
+  });
+});
