@@ -1,6 +1,6 @@
 import type { A_Expr, FuncCall, JoinExpr, Node, RangeVar, SortBy, SubLink, TypeName } from 'libpg-query';
 import type { Catalog } from '../catalog/catalog.js';
-import { type CatalogColumn, OWN_SCHEMA, type Relation } from '../catalog/model.js';
+import { OWN_SCHEMA, type Relation } from '../catalog/model.js';
 import type { Type } from '../catalog/types.js';
 import type { CodeEffects } from './effects/code-effects.js';
 import { Effect, type Effects, union } from './effects/effect.js';
@@ -71,22 +71,22 @@ export class Names {
     return type && typeName.arrayBounds ? this.#catalog.types.get(type.array) : type;
   }
 
-  /** Whether PostgreSQL's own operator is sure to be the one applied to this column and a built-in value. */
-  isStandardOperator(operator: Name, column: CatalogColumn): boolean {
+  /** Whether PostgreSQL's own operator is sure to be the one applied to this base type and a built-in value. */
+  isStandardOperator(operator: Name, type: number): boolean {
     const rivals = this.#visible(this.#catalog.operatorsByName.get(operator.name), operator.schema);
     return this.#isStandard(
       operator,
-      column,
+      type,
       rivals.flatMap((rival) => [rival.left, rival.right]),
     );
   }
 
-  isStandardFunction(routine: Name, column: CatalogColumn): boolean {
+  isStandardFunction(routine: Name, type: number): boolean {
     const rivals = this.#visible(this.#catalog.routinesByName.get(routine.name), routine.schema);
     const argumentTypes = rivals.flatMap((rival) => rival.argumentTypes);
     // A variadic function takes the elements of its array.
     const elements = argumentTypes.flatMap((oid) => this.#catalog.types.get(oid)?.inner ?? []);
-    return this.#isStandard(routine, column, [...argumentTypes, ...elements]);
+    return this.#isStandard(routine, type, [...argumentTypes, ...elements]);
   }
 
   /** Of one node of a tree, without the nodes below it. */
@@ -160,13 +160,12 @@ export class Names {
     return types.length === 0 ? Effect.opaque : union(types, (type) => this.#effects.ofCastTo(type.oid));
   }
 
-  #isStandard({ schema }: Name, column: CatalogColumn, rivalTypes: readonly number[]): boolean {
+  #isStandard({ schema }: Name, type: number, rivalTypes: readonly number[]): boolean {
     if (schema !== null && schema !== 'pg_catalog') return false;
     const { types, casts } = this.#catalog;
-    const family = types.family(column.baseType);
+    const family = types.family(type);
     // An enum has no operator of exactly its own type, so a cast can lead it to another type's.
-    if (family === 'enum' && casts.some((cast) => cast.automatic && cast.source === column.baseType))
-      return false;
+    if (family === 'enum' && casts.some((cast) => cast.automatic && cast.source === type)) return false;
     return !rivalTypes.some((oid) => types.family(oid) === family || types.get(oid)?.kind === 'pseudo');
   }
 

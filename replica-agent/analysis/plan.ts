@@ -124,7 +124,7 @@ export interface QueryPlan {
   readonly ddl: Ddl | null;
   /** Text to run in place of the client's, such as an index build without CONCURRENTLY. */
   readonly substitute: ((statement: Statement) => string) | null;
-  /** Whether `reads` can use the result's last row, as for MAX or ORDER BY with LIMIT. */
+  /** Whether `reads` can use the result: its last row, as for MAX, or its count of rows, images included. */
   readonly bounded: boolean;
   /** Fills the template in. Cheap to skip: read-only transactions never call it. */
   reads(execution: Execution): Reads;

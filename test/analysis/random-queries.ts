@@ -76,7 +76,8 @@ export class QueryWriter {
   }
 
   #constant(column: string): string {
-    if (!/[vw]$/.test(column)) return this.#pick(['0', '1', '2', '3', '5', "'1'", '1.5', '-1']);
+    if (!/[vw]$/.test(column))
+      return this.#pick(['0', '1', '2', '3', '5', "'1'", '1.5', '-1', '1 + 1', '-(2 * 1 - 3)']);
     const { values, casts, bare } = this.#type;
     const text = this.#pick(values);
     const quoted = pg.escapeLiteral(text);
@@ -201,6 +202,10 @@ export class QueryWriter {
       () => `(SELECT k AS id, id AS k, w AS v, v AS w ${from()})`,
       () => `(SELECT * ${from()} ORDER BY id, k, v::text, w::text LIMIT 2)`,
       () => `(SELECT id, rank() OVER (ORDER BY k) AS k, v, w ${from()})`,
+      () =>
+        `(SELECT k AS id, count(*) AS k, NULL::${this.#type.casts[0]} AS v, NULL::${this.#type.casts[0]} AS w ${from()} GROUP BY ${this.#pick(['1', 'ROLLUP (1)'])})`,
+      () =>
+        `(SELECT DISTINCT ${this.#pick(['', 'ON (k)'])} k, id % 2 AS id, v::text, w::text ${from()} ORDER BY 1, 2, 3, 4)`,
       () => `(SELECT id, coalesce(k, 1) AS k, v, w ${from()})`,
       () => `(SELECT * ${from()} UNION ALL SELECT id, k, w, v FROM b)`,
     );
@@ -281,6 +286,8 @@ export class QueryWriter {
         `DELETE FROM ${table} x USING b y ${where(['x', 'y'])} AND ${this.#equality(['x'], ['y'])} RETURNING x.id`,
       () =>
         `INSERT INTO b VALUES ${row()} ON CONFLICT ${this.#pick(['', '(id)', '(v)'])} DO NOTHING RETURNING id`,
+      () =>
+        `DELETE FROM a x WHERE id ${this.#pick(['=', 'IN'])} (SELECT ${this.#pick(['id', 'id', 'k'])} FROM ${this.#source(1)} y ${where(['y'])} ORDER BY k, id LIMIT 1) RETURNING v`,
       () =>
         `INSERT INTO b VALUES ${row()} ON CONFLICT (${this.#pick(['id', 'v'])}) DO UPDATE SET k = b.k + 1 RETURNING id, k`,
       () =>

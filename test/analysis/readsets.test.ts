@@ -39,6 +39,7 @@ describe('one table', () => {
     'SELECT 1 FROM acct WHERE bal = 1 IS NULL': 'acct [bal] true',
     'SELECT 1 FROM acct WHERE bal IS DISTINCT FROM 1': 'acct [] bal <> 1 or bal is null',
     'SELECT 1 FROM acct WHERE (bal, id) > (5, 2)': 'acct [] bal > 5 or (bal = 5 and id > 2)',
+    'SELECT 1 FROM acct WHERE id BETWEEN -1::int AND 7 * 2 + 1': 'acct [] id >= -1 and id <= 15',
     'SELECT 1 FROM acct WHERE bal > 1.5': 'acct [bal] bal > 1',
     "SELECT 1 FROM acct WHERE owner LIKE 'an%'": 'acct [owner] owner >= an and owner < ao',
     "SELECT 1 FROM acct WHERE owner > 'a' AND code > 'a'": 'acct [owner] code > a',
@@ -182,7 +183,9 @@ describe('joins', () => {
 describe('subqueries, views and CTEs', () => {
   transcript({
     'SELECT owner FROM rich WHERE key = 3': 'acct [owner] bal > 60 and code in (c, d) and id = 3',
-    "SELECT sum FROM totals WHERE owner = 'ann'": 'acct [owner bal] true',
+    "SELECT sum FROM totals WHERE owner = 'ann' AND sum > 5": 'acct [owner bal] owner = ann',
+    'SELECT FROM (SELECT bal FROM acct GROUP BY ROLLUP (bal)) s WHERE bal IS NULL': 'acct [bal] true',
+    'SELECT FROM (SELECT DISTINCT ON (bal) id FROM acct) s WHERE id = 2': 'acct [id bal] true',
     'SELECT FROM (SELECT id FROM acct LIMIT 2) s WHERE id = 1': 'acct [id] true',
     'SELECT FROM (SELECT id, rank() OVER (ORDER BY bal) FROM acct) s WHERE id = 1': 'acct [id bal] true',
     'WITH acct AS (SELECT * FROM item) SELECT kind FROM acct WHERE id = 1': 'item [kind] id = 1',
@@ -229,10 +232,22 @@ describe('writes', () => {
     ],
     'UPDATE acct SET bal = v.bal FROM (VALUES (1, 5), (2, 6)) v (id, bal) WHERE acct.id = v.id':
       'acct [id bal] id in (1, 2)',
+    'DELETE FROM acct WHERE id = (SELECT id FROM acct WHERE bal = 50 ORDER BY id LIMIT 1)': [
+      'acct [id] bal = 50',
+      'acct [id] bal = 50',
+    ],
+    'WITH c AS (SELECT id FROM acct WHERE bal = 50 LIMIT 1) UPDATE acct a SET bal = 0 FROM c WHERE c.id = a.id':
+      ['acct [id bal] bal = 50', 'acct [id] bal = 50'],
+    'DELETE FROM acct WHERE bal IN (SELECT bal FROM acct WHERE id = 1 LIMIT 1)': [
+      'acct [bal] true',
+      'acct [bal] id = 1',
+    ],
     'DELETE FROM acct WHERE id = 1': 'acct [] id = 1',
     "INSERT INTO acct VALUES (3, 'x', 0, 'z') ON CONFLICT DO NOTHING": 'acct [id code] code = z or id = 3',
     'INSERT INTO acct (bal, id) VALUES (0, 3), (0, 9) ON CONFLICT (id) DO UPDATE SET bal = acct.bal + 1':
       'acct [id bal] id = 3 or id = 9',
+    'INSERT INTO acct VALUES (8), (4 + 5) ON CONFLICT DO NOTHING RETURNING 1': 'acct [id code] false',
+    'INSERT INTO acct VALUES (8), (3) ON CONFLICT (id) DO NOTHING RETURNING 1': 'acct [id] id = 8 or id = 3',
     'INSERT INTO acct SELECT 3 ON CONFLICT (id) DO NOTHING': 'acct [id] true',
     'INSERT INTO typed (n) VALUES (1.25) ON CONFLICT DO NOTHING': 'typed [n] true',
     'MERGE INTO acct USING (SELECT 1 AS id) s ON acct.id = s.id WHEN MATCHED THEN UPDATE SET bal = 0':

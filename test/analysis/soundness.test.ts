@@ -77,7 +77,8 @@ class Trial {
     const query = new QueryWriter(this.#random, this.#type).write();
     const values = await unlessRefused(() => parametersOf(query));
     const first = values && (await unlessRefused(() => bench.execute(query.sql, values)));
-    if (!first) return;
+    // That no row takes the key of an inserted one is certified by keys, and not by the readset.
+    if (!first || (query.sql.includes('DO NOTHING') && first.count > 0)) return;
     const { tables, opaque } = bench.query(query.sql);
     expect(opaque, query.sql).toBe(false);
     for (let round = 0; round < CHANGES_PER_QUERY; round += 1) {

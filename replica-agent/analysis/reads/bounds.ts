@@ -1,15 +1,17 @@
 import type { Node, SortBy } from 'libpg-query';
-import { type Predicate, TRUE } from '../../../shared/readset.js';
+import { FALSE, type Predicate, TRUE } from '../../../shared/readset.js';
 import { as, each, nameOf, strings } from '../text/tree.js';
 import type { Bindings } from '../values/bindings.js';
 import type { Constant } from '../values/constant.js';
 import { Evaluation } from './evaluation.js';
 import { fieldOf } from './expressions.js';
+import type { Findings } from './findings.js';
+import { valueRows } from './on-conflict.js';
 import { constantOf } from './operands.js';
 import { combine, isNull } from './predicates.js';
 import type { Origin, Scan } from './scan.js';
 import { hasUnknownNames } from './scope.js';
-import type { Block } from './select.js';
+import { type Block, mixesGroups } from './select.js';
 
 interface Key {
   readonly origin: Origin;
@@ -20,11 +22,26 @@ interface Key {
 }
 
 /** How a result's last row shows that rows of one scan beyond it did not matter (SGSI section VI-C). */
-export interface Bound {
+interface ValueBound {
   readonly scan: Scan;
   readonly keys: readonly Key[];
   /** Null when the keys are those of MIN and MAX. */
   readonly limit: Constant | null;
+}
+
+/** ON CONFLICT DO NOTHING that returns all its rows has met none. Unique keys guard that from then on. */
+interface InsertBound {
+  readonly scan: Scan;
+  readonly inserts: number;
+}
+
+export type Bound = ValueBound | InsertBound;
+
+export function insertBoundOf(node: Node, found: Findings): Bound | null {
+  const insert = as(node, 'InsertStmt');
+  const scan = insert && found.arbiterScans.get(insert);
+  const inserts = insert?.onConflictClause?.action === 'ONCONFLICT_NOTHING' ? valueRows(insert).length : 0;
+  return scan && inserts > 0 ? { scan, inserts } : null;
 }
 
 export function boundOf(block: Block): Bound | null {
@@ -50,7 +67,7 @@ function extremeKeys({ select, scope }: Block): Key[] | null {
     if (call?.args?.length !== 1 || call.agg_filter || call.agg_order) return null;
     const origin = fieldOf(call.args[0], scope)?.origin;
     if (!origin?.column.ordered || (routine.name !== 'min' && routine.name !== 'max')) return null;
-    if (!scope.names.isStandardFunction(routine, origin.column)) return null;
+    if (!scope.names.isStandardFunction(routine, origin.column.baseType)) return null;
     return { origin, output, descending: routine.name === 'max', nullsFirst: false };
   });
   return keys.length > 0 && keys.every((key) => key !== null) ? keys : null;
@@ -58,11 +75,9 @@ function extremeKeys({ select, scope }: Block): Key[] | null {
 
 /** The leading keys of ORDER BY that are ordered columns and appear in the result. */
 function sortKeys(block: Block): Key[] {
-  const { groupClause, distinctClause, sortClause } = block.select;
-  const distinctOn = distinctClause?.some((node) => Object.keys(node).length > 0);
-  if (distinctOn || each(groupClause, 'GroupingSet').length > 0) return [];
+  if (mixesGroups(block.select)) return [];
   const keys: Key[] = [];
-  for (const sort of each(sortClause, 'SortBy')) {
+  for (const sort of each(block.select.sortClause, 'SortBy')) {
     const key = sortKey(block, sort);
     if (!key) break;
     keys.push(key);
@@ -95,8 +110,10 @@ function outputOf({ output, scope }: Block, node: Node | undefined): number {
   );
 }
 
-/** The rows that sort no later than the last one found, ties included. */
-export function boundPredicate({ keys, limit }: Bound, bindings: Bindings): Predicate {
+/** The rows that still matter, given the result: those that sort no later than its last, ties included. */
+export function boundPredicate(bound: Bound, bindings: Bindings): Predicate {
+  if ('inserts' in bound) return bindings.rows >= bound.inserts ? FALSE : TRUE;
+  const { keys, limit } = bound;
   const count = limit ? Number(bindings.datum(limit)?.text ?? Number.NaN) : 1;
   // A short result means that the scan ran out of rows, so any new one would show.
   if (!(count >= 1 && bindings.rows >= count)) return TRUE;

@@ -105,7 +105,7 @@ export class ComparisonReader {
     if (!origin || origin.column.kind === 'opaque') return null;
     const { names } = this.#scope;
     const standard = operatorsOf(this.#expression).every((name) =>
-      names.isStandardOperator(name, origin.column),
+      names.isStandardOperator(name, origin.column.baseType),
     );
     return standard ? origin : null;
   }

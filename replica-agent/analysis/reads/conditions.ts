@@ -1,15 +1,15 @@
-import type { BooleanTest, Node, NullTest, SubLink } from 'libpg-query';
+import type { BooleanTest, Node, NullTest } from 'libpg-query';
 import { OID } from '../../catalog/types.js';
-import { EQUALS } from '../names.js';
+
 import { as } from '../text/tree.js';
 import type { Constant } from '../values/constant.js';
-import { ComparisonReader, comparesAlike } from './comparisons.js';
+import { ComparisonReader } from './comparisons.js';
 import { readExpression } from './expressions.js';
 import type { Findings } from './findings.js';
 import { constantOf, originOf } from './operands.js';
 import { type Condition, type Origin, originsOf, type Scan, UNKNOWN } from './scan.js';
-import { type Scope, useAll } from './scope.js';
-import { readQuery } from './select.js';
+import type { Scope } from './scope.js';
+import { readSemiJoin } from './semi-joins.js';
 
 const boolean = (value: boolean): Constant => ({ kind: 'fixed', type: 'bool', text: String(value) });
 
@@ -32,8 +32,7 @@ export function readClause(
     equate(found, equality, restricted);
     return;
   }
-  const link = as(clause, 'SubLink');
-  if (link && readSemiJoin(found, link, scope, restricted)) return;
+  if (readSemiJoin(found, clause, scope, restricted)) return;
   const condition = conditionOf(found, clause, scope, false);
   const mentioned = new Set(originsOf(condition).map((origin) => origin.scan));
   for (const scan of mentioned) {
@@ -41,20 +40,6 @@ export function readClause(
     else scan.useColumnsOf(condition);
   }
   if (condition.kind === 'literal') for (const scan of restricted) scan.restrict(condition);
-}
-
-/** `column IN (subquery)`, where a null is as good as no match. Returns false if it is anything else. */
-function readSemiJoin(found: Findings, link: SubLink, scope: Scope, restricted: readonly Scan[]): boolean {
-  const outer = link.subLinkType === 'ANY_SUBLINK' && !link.operName ? originOf(link.testexpr, scope) : null;
-  if (!outer) return false;
-  const row = readQuery(found, link.subselect, scope);
-  useAll(row);
-  outer.scan.use(outer.position);
-  const inner = row.open ? null : row.fields[0]?.origin;
-  if (inner && comparesAlike(outer, inner) && scope.names.isStandardOperator(EQUALS, outer.column)) {
-    equate(found, [outer, inner], [...restricted, inner.scan]);
-  } else found.add(scope.names.ofOperator(EQUALS));
-  return true;
 }
 
 export function equate(

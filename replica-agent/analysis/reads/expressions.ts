@@ -15,7 +15,7 @@ export function fieldOf(node: Node | undefined, scope: Scope): Field | undefined
   if (!reference || isStar(reference)) return undefined;
   const path = strings(reference.fields);
   const field = findField(scope, path);
-  return field?.origin || field?.constants ? field : undefined;
+  return field?.origin || field?.drawnFrom || field?.constants ? field : undefined;
 }
 
 /** Records every column, subquery and call in any part of a tree. */

@@ -1,3 +1,4 @@
+import type { InsertStmt } from 'libpg-query';
 import type { TableName } from '../../../shared/writeset.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { FIRST_USER_OID, type Relation } from '../../catalog/model.js';
@@ -31,6 +32,8 @@ export class Findings {
   readonly consequences: Consequences;
   /** Equalities of inner joins. */
   readonly equalities: (readonly [Origin, Origin])[] = [];
+  /** The scans that stand for the rows which ON CONFLICT may meet. */
+  readonly arbiterScans = new Map<InsertStmt, Scan>();
   readonly depends = new Set<TableName>();
   effects: Effects = Effect.none;
   /** Whether a value of a user's type, or a whole row, is in play. */

@@ -160,7 +160,7 @@ function joinOn(
   left?.use();
   right?.use();
   const [a, b] = [left?.origin, right?.origin];
-  if (a && b && comparesAlike(a, b) && names.isStandardOperator(EQUALS, a.column)) {
+  if (a && b && comparesAlike(a, b) && names.isStandardOperator(EQUALS, a.column.baseType)) {
     equate(found, [a, b], restricted);
     // The merged column takes its collation from both sides.
     return a.column.ordered === b.column.ordered;

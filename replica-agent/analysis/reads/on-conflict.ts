@@ -7,9 +7,16 @@ import { constantOf } from './operands.js';
 import { type Condition, type Scan, UNKNOWN } from './scan.js';
 import type { Scope } from './scope.js';
 
+/** None when VALUES has a further clause: it may then drop rows, and settles its types by itself. */
+export function valueRows(statement: InsertStmt): Node[][] {
+  const { valuesLists, op, limitOption, ...clauses } = as(statement.selectStmt, 'SelectStmt') ?? {};
+  return each(Object.keys(clauses).length === 0 ? valuesLists : [], 'List').map(({ items = [] }) => items);
+}
+
 /** Restricts the target's scan to the rows that the new ones can meet in an index. */
 export function restrictToArbiters(found: Findings, scan: Scan, statement: InsertStmt, scope: Scope): void {
   const { relation } = scan;
+  found.arbiterScans.set(statement, scan);
   const infer = statement.onConflictClause?.infer;
   // With no index named, a partition's own indexes count too.
   if (!infer && relation.kind === 'partitioned') {
@@ -19,11 +26,7 @@ export function restrictToArbiters(found: Findings, scan: Scan, statement: Inser
   const arbiters = relation.arbiters.filter((arbiter) => !infer || mayBeInferred(arbiter, infer, relation));
   for (const arbiter of arbiters) for (const position of arbiter.uses) scan.use(position);
 
-  // With any further clause, VALUES settles its own types before it meets the columns.
-  const { valuesLists, op, limitOption, ...clauses } = as(statement.selectStmt, 'SelectStmt') ?? {};
-  const rows = each(Object.keys(clauses).length === 0 ? valuesLists : [], 'List').map(
-    ({ items = [] }) => items,
-  );
+  const rows = valueRows(statement);
   const targets = each(statement.cols, 'ResTarget');
   const listed = statement.cols ? targets.map(({ name }) => name) : relation.columns.map(({ name }) => name);
   const shifts = rows.some((row) => row.some((node) => as(node, 'ColumnRef') ?? as(node, 'A_Indirection')));

@@ -1,7 +1,9 @@
-import type { Node, TypeName } from 'libpg-query';
-import { OID } from '../../catalog/types.js';
+import type { A_Expr, Node, TypeName } from 'libpg-query';
+import { FIRST_USER_OID } from '../../catalog/model.js';
+import { OID, type Type } from '../../catalog/types.js';
+import { Effect } from '../effects/effect.js';
 import { fixedConstant } from '../text/source.js';
-import { as } from '../text/tree.js';
+import { as, nameOf } from '../text/tree.js';
 import type { Constant } from '../values/constant.js';
 import { isString } from '../values/convert.js';
 import { fieldOf } from './expressions.js';
@@ -18,11 +20,13 @@ export function originOf(node: Node | undefined, scope: Scope): Origin | null {
     : null;
 }
 
-/** A cast to any other type could round the value, or run code. */
-function plainType(typeName: TypeName | undefined, scope: Scope) {
-  const type = typeName && !typeName.typmods ? scope.names.type(typeName) : undefined;
-  return type && scope.names.effectsOfNode('typeName', typeName ?? {}) === 0 && type.kind !== 'domain'
-    ? type
+/** A cast to any other type could round the value, run code, or bring in that type's operators. */
+function plainType(typeName: TypeName | undefined, { names }: Scope): Type | undefined {
+  if (!typeName || typeName.typmods || names.effectsOfNode('typeName', typeName) !== Effect.none)
+    return undefined;
+  const element = names.type({ names: typeName.names ?? [] });
+  return element && (element.oid < FIRST_USER_OID || element.kind === 'enum')
+    ? names.type(typeName)
     : undefined;
 }
 
@@ -31,10 +35,26 @@ export function constantOf(node: Node | undefined, scope: Scope): Constant | nul
   if (literal) return scope.source ? scope.source.constant(literal) : fixedConstant(literal);
   const parameter = as(node, 'ParamRef');
   if (parameter) return { kind: 'parameter', index: (parameter.number ?? 0) - 1 };
+  const expression = as(node, 'A_Expr');
+  if (expression) return arithmeticOf(expression, scope);
   const cast = as(node, 'TypeCast');
   const of = cast && constantOf(cast.arg, scope);
   const type = of && plainType(cast.typeName, scope);
   return type ? { kind: 'cast', type: type.oid, of } : null;
+}
+
+const ZERO: Constant = { kind: 'fixed', type: 'number', text: '0' };
+
+function arithmeticOf({ kind, name, lexpr, rexpr }: A_Expr, scope: Scope): Constant | null {
+  const operator = nameOf(name);
+  const op = operator.name;
+  if (kind !== 'AEXPR_OP' || (op !== '+' && op !== '-' && op !== '*')) return null;
+  // Nothing will look at this expression again, so no operator with an effect may be in reach.
+  const { names } = scope;
+  if (names.ofOperator(operator) & ~Effect.code || !names.isStandardOperator(operator, OID.int4)) return null;
+  const right = constantOf(rexpr, scope);
+  const left = right && (lexpr ? constantOf(lexpr, scope) : ZERO);
+  return left && { kind: 'arithmetic', op, left, right };
 }
 
 export function constantsOf(nodes: readonly Node[] | undefined, scope: Scope): Constant[] | null {

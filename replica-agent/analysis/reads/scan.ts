@@ -41,6 +41,8 @@ export class Scan {
   readonly conditions: Condition[] = [];
   /** Scans with a column that each row which matters here must equal. */
   readonly matches: { readonly own: Origin; readonly other: Origin }[] = [];
+  /** Other scans of its table, whose conditions each row which matters here must pass too. */
+  readonly twins: Scan[] = [];
   readonly used = new Set<number>();
   usesAll = false;
   /** An outer join may put nulls in its place. */

@@ -11,6 +11,8 @@ export interface Field {
   readonly name: string | null;
   /** Set when it is a table's column unchanged, so that a condition on it holds for the table. */
   readonly origin: Origin | null;
+  /** Set when each value comes from this column, though conditions cannot reach it. */
+  readonly drawnFrom?: Origin | null;
   /** Set when its values are written out, as in VALUES. */
   readonly constants?: readonly Constant[] | null;
   /** Records that the result depends on its value. */
@@ -84,10 +86,20 @@ export function useAll(row: Row): void {
   for (const field of row.fields) field.use();
 }
 
-/** The row of a query that groups, limits or otherwise keeps outer conditions from reaching its tables. */
+/** The row of a query that limits, ranks or otherwise keeps outer conditions from reaching its tables. */
 export function sealed(row: Row): Row {
   useAll(row);
   return { fields: row.fields.map((field) => computed(field.name)), open: row.open, scans: [] };
+}
+
+/** As `sealed`, for a query that only leaves some of its rows out. */
+export function limited(row: Row): Row {
+  useAll(row);
+  const fields = row.fields.map((field) => ({
+    ...computed(field.name),
+    drawnFrom: field.origin ?? field.drawnFrom ?? null,
+  }));
+  return { fields, open: row.open, scans: [] };
 }
 
 export function renamed(row: Row, names: readonly string[]): Row {
@@ -137,7 +149,7 @@ export function findField(scope: Scope, path: readonly string[]): Field | undefi
   let doubtful = false;
   for (let level: Scope | null = scope; level; level = level.parent) {
     const [field] = level.items.flatMap((item) => named(item.row));
-    if (field) return doubtful ? { ...field, origin: null, constants: null } : field;
+    if (field) return doubtful ? { name: field.name, origin: null, use: field.use } : field;
     doubtful ||= SYSTEM_COLUMNS.has(name ?? '') || level.items.some((item) => hasUnknownNames(item.row));
   }
   return undefined;

@@ -12,6 +12,7 @@ import {
   computed,
   type Field,
   findRange,
+  limited,
   type Row,
   renamed,
   type Scope,
@@ -49,12 +50,18 @@ function readSelect(found: Findings, select: SelectStmt, outer: Scope): Row {
     return row;
   }
   const { output, hasBarrier } = readBlock(found, select, outer);
-  const { groupClause, havingClause, distinctClause, limitCount, limitOffset } = select;
-  if (hasBarrier || groupClause || havingClause || distinctClause || limitCount || limitOffset)
-    return sealed(output);
-  // ORDER BY may name an output column, by its name or its place.
-  if (select.sortClause) useAll(output);
+  if (hasBarrier || mixesGroups(select)) return sealed(output);
+  if (select.limitCount || select.limitOffset) return limited(output);
+  // These clauses can use an output column without naming a table's. A plain column that survives
+  // grouping is the same throughout its group, so a condition on it may still pass.
+  if (select.sortClause || select.groupClause || select.distinctClause) useAll(output);
   return output;
+}
+
+/** Whether rows with one value in an output column can shape result rows that have another. */
+export function mixesGroups({ groupClause, distinctClause }: SelectStmt): boolean {
+  const distinctOn = distinctClause?.some((node) => Object.keys(node).length > 0) ?? false;
+  return distinctOn || each(groupClause, 'GroupingSet').length > 0;
 }
 
 export function readBlock(found: Findings, select: SelectStmt, outer: Scope): Block {

@@ -20,6 +20,7 @@ interface Member {
   readonly stores: readonly { readonly table: Relation; readonly places: readonly number[] | null }[];
   /** Columns of other members that its own must equal, directly or through a chain of joins. */
   readonly carried: readonly { readonly member: number; readonly from: number; readonly to: number }[];
+  readonly twins: readonly number[];
   /** The join whose read it is, or -1. */
   join: number;
 }
@@ -33,7 +34,7 @@ export class ReadTemplate {
 
   constructor(found: Findings, bound: Bound | null, dialect: Dialect) {
     const places = new Map(found.scans.map((scan, at) => [scan, at]));
-    for (const key of bound?.keys ?? []) key.origin.scan.use(key.origin.position);
+
     this.#members = found.scans.map((scan) => memberOf(scan, places));
     this.#joins = joinsOf(found, this.#members);
     this.#bound = bound;
@@ -52,7 +53,7 @@ export class ReadTemplate {
     const guards: Read[] = [];
     const joins = this.#joins.map((equalities) => ({ reads: [] as Read[], equalities }));
     for (const [at, member] of this.#members.entries()) {
-      const terms = [own[at]?.where ?? TRUE];
+      const terms = [at, ...member.twins].map((each) => own[each]?.where ?? TRUE);
       for (const { member: other, from, to } of member.carried)
         terms.push(carry(own[other]?.where ?? TRUE, from, to));
       if (this.#bound?.scan === member.scan) terms.push(boundPredicate(this.#bound, bindings));
@@ -93,6 +94,7 @@ function memberOf(scan: Scan, members: ReadonlyMap<Scan, number>): Member {
     columnsIfWidened: sorted([...scan.used, ...tested]),
     stores,
     carried,
+    twins: scan.twins.map((twin) => members.get(twin) ?? -1),
     join: -1,
   };
 }

@@ -2,7 +2,7 @@ import type { CopyStmt, Node } from 'libpg-query';
 import { CODE, SCHEMA, type TableName } from '../../../shared/writeset.js';
 import { Effect, type Effects } from '../effects/effect.js';
 import type { QueryPlan } from '../plan.js';
-import { boundOf } from '../reads/bounds.js';
+import { boundOf, insertBoundOf } from '../reads/bounds.js';
 import { addWrite, anyDefault } from '../reads/dml.js';
 import { readExpression } from '../reads/expressions.js';
 import { type Environment, Findings, storesRows, TooComplex } from '../reads/findings.js';
@@ -35,7 +35,7 @@ export function queryPlan(node: Node, source: Source, environment: Environment, 
   const { consequences } = found;
   const effects = found.effects | consequences.effects | environment.code.implicit(found.userTypes);
   const opaque = (effects & Effect.opaque) !== 0;
-  const bound = block && use.direct && !opaque ? boundOf(block) : null;
+  const bound = !use.direct || opaque ? null : block ? boundOf(block) : insertBoundOf(node, found);
   const template = new ReadTemplate(found, bound, dialectOf(environment.catalog.types, environment.context));
   const rewrite = use.direct && use.mayRewrite && !opaque ? rewriteOf(node, found) : null;
   const draws = effects & Effect.draws || (!rewrite && consequences.sequences.length > 0);

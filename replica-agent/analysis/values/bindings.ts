@@ -57,6 +57,8 @@ export class Bindings {
       }
       case 'cast':
         return cast(this.datum(constant.of), constant.type);
+      case 'arithmetic':
+        return calculate(this.datum(constant.left), constant.op, this.datum(constant.right));
     }
   }
 
@@ -114,6 +116,23 @@ export class Bindings {
       : decodeText(bytes, utf8);
     return text === undefined ? undefined : { type, text };
   }
+}
+
+const WHOLE_NUMBER = /^-?\d{1,40}$/;
+
+/** Only on whole numbers, where PostgreSQL either gets the exact result or fails. */
+function calculate(
+  left: Datum | undefined,
+  op: '+' | '-' | '*',
+  right: Datum | undefined,
+): Datum | undefined {
+  const [a, b] = [left, right].map((datum) =>
+    datum?.text && isExactNumber(datum.type) && WHOLE_NUMBER.test(datum.text)
+      ? BigInt(datum.text)
+      : undefined,
+  );
+  if (a === undefined || b === undefined) return undefined;
+  return { type: OID.numeric, text: String(op === '+' ? a + b : op === '-' ? a - b : a * b) };
 }
 
 /** Only casts that leave the text as it is. */

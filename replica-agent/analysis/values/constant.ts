@@ -9,6 +9,12 @@ export type Constant =
       readonly negated: boolean;
     }
   | { readonly kind: 'parameter'; readonly index: number }
+  | {
+      readonly kind: 'arithmetic';
+      readonly op: '+' | '-' | '*';
+      readonly left: Constant;
+      readonly right: Constant;
+    }
   /** To a type that is no domain, without a length or a precision. */
   | { readonly kind: 'cast'; readonly type: number; readonly of: Constant };
 
