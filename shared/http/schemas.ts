@@ -32,6 +32,11 @@ function validator(schema: z.ZodType, part: string) {
   };
 }
 
+/** The `response` of a route whose answer is not described by a schema. */
+export function textResponse(mediaType: string): Record<number, unknown> {
+  return { 200: { description: 'OK', content: { [mediaType]: { schema: {} } } } };
+}
+
 function toJsonSchema(schema: unknown): unknown {
   if (!(schema instanceof z.ZodType)) return schema;
   const { $schema: _dialect, ...rest } = z.toJSONSchema(schema, { io: 'input', unrepresentable: 'any' });

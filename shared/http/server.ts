@@ -13,7 +13,7 @@ import { z } from 'zod';
 import { HttpError, toHttpError } from './errors.js';
 import { formatJson, parseJson } from './json.js';
 import { addReading, PROCESS_READINGS } from './metrics.js';
-import { useSchemas, type ZodProvider } from './schemas.js';
+import { textResponse, useSchemas, type ZodProvider } from './schemas.js';
 import { FAILURE_WINDOW_SECONDS, TokenGate } from './token.js';
 
 declare module 'fastify' {
@@ -164,8 +164,14 @@ function addCommonRoutes(app: HttpServer, options: HttpServerOptions): void {
   });
 
   for (const reading of PROCESS_READINGS) addReading(app.metrics, reading);
-  app.get('/metrics', { schema: { summary: 'Prometheus metrics' } }, async (_request, reply) =>
-    reply.type(app.metrics.contentType).send(await app.metrics.metrics()),
+  app.get(
+    '/metrics',
+    { schema: { summary: 'Prometheus metrics', response: textResponse('text/plain') } },
+    async (_request, reply) => reply.type(app.metrics.contentType).send(await app.metrics.metrics()),
   );
-  app.get('/openapi.json', { schema: { summary: 'This description' } }, async () => app.swagger());
+  app.get(
+    '/openapi.json',
+    { schema: { summary: 'This description', response: textResponse('application/json') } },
+    async () => app.swagger(),
+  );
 }

@@ -87,6 +87,14 @@ describe('verdicts', () => {
     });
   });
 
+  test('so does one that wrote nothing, though its reads have changed since', async () => {
+    const request = { id: 'reader', snapshot: newest(), readset: [{ table: 'seats' }] };
+    const first = await server.certify(request);
+    expect(first.body).toMatchObject({ verdict: 'commit', version: request.snapshot });
+    await server.certify({ writeset: [insert(35)] });
+    expect(await server.certify(request)).toEqual(first);
+  });
+
   test('a dry run keeps nothing', async () => {
     const snapshot = newest();
     const request = { id: 'trial', writeset: [insert(40)] };

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { HttpError, invalidRequest, toHttpError } from '../../../shared/http/errors.js';
+import { textResponse } from '../../../shared/http/schemas.js';
 import type { HttpServer } from '../../../shared/http/server.js';
 import { BehindLog } from '../../../shared/links/certifier-link.js';
 import type { Version } from '../../../shared/writeset.js';
@@ -23,6 +24,7 @@ const schema = {
     until: versionText.optional().describe('Ends the stream after this version.'),
   }),
   headers: z.looseObject({ 'last-event-id': versionText.optional().describe('Overrides `after`.') }),
+  response: textResponse('text/event-stream'),
 };
 
 export function writesetRoutes(app: HttpServer, leader: Leader): void {
