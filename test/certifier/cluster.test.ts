@@ -26,13 +26,12 @@ describe('a join', () => {
       INSERT INTO orders (customer, total) VALUES (1, 5), (2, 7)`),
   );
 
-  /** Totals the orders of region 10 on one replica, while `rival` commits on the other. */
-  async function reportDespite(rival: string): Promise<void> {
+  const TOTAL = 'SELECT sum(total) FROM orders o JOIN customers c ON c.id = o.customer WHERE c.region = 10';
+
+  /** Runs `statements` and files a report on one replica, while `rival` commits on the other. */
+  async function reportDespite(rival: string, statements = [TOTAL]): Promise<void> {
     const [a, b] = [await connect('r1'), await connect('r2')];
-    await a.run(
-      'BEGIN',
-      'SELECT sum(total) FROM orders o JOIN customers c ON c.id = o.customer WHERE c.region = 10',
-    );
+    await a.run('BEGIN', ...statements);
     await b.run(rival);
     await a.run('INSERT INTO reports VALUES (1)', 'COMMIT');
   }
@@ -60,6 +59,20 @@ describe('a join', () => {
     await reportDespite('INSERT INTO customers VALUES (3, 10)');
     await expect(reportDespite(orderBy(3))).rejects.toMatchObject(LOST);
     await expect(reportDespite('UPDATE customers SET region = 10 WHERE id = 2')).rejects.toMatchObject(LOST);
+  });
+
+  it.each([{ undo: 'DELETE FROM customers WHERE id = 8' }, { undo: 'ROLLBACK TO before' }])(
+    'loses to a partner of a row that it added, and took back with $undo',
+    async ({ undo }) => {
+      const statements = ['SAVEPOINT before', 'INSERT INTO customers VALUES (8, 10)', TOTAL, undo];
+      await expect(reportDespite(orderBy(8), statements)).rejects.toMatchObject(LOST);
+    },
+  );
+
+  it('loses to a partner of a row that it changed and changed back', async () => {
+    await cluster.run('INSERT INTO customers VALUES (7, 20)');
+    const move = (region: number) => `UPDATE customers SET region = ${region} WHERE id = 7`;
+    await expect(reportDespite(orderBy(7), [move(10), TOTAL, move(20)])).rejects.toMatchObject(LOST);
   });
 
   it('is exact again after one of its tables was altered', async () => {
