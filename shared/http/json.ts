@@ -19,7 +19,7 @@ export const scalarSchema = z
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
 /** Keeps the stack safe for whatever walks a body. */
-export const MAX_JSON_DEPTH = 100;
+const MAX_JSON_DEPTH = 100;
 /** In valid JSON: a string, a number, or a bracket. */
 const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|(-?\d[\d.e+-]*)|([[{])|([\]}])/gi;
 

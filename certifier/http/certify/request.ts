@@ -12,11 +12,11 @@ import { booleanForm, Unacceptable } from './values.js';
 import { type Condition, GRAMMAR_HINT, parseWhere } from './where-syntax.js';
 
 // Requests are parsed and judged on the thread that certifies everybody else's, so each part is bounded.
-export const MAX_READS = 1000;
-export const MAX_WRITES = 10_000;
-export const MAX_TABLES = 64;
+const MAX_READS = 1000;
+const MAX_WRITES = 10_000;
+const MAX_TABLES = 64;
 /** Over the distinct `where` texts of one request. */
-export const MAX_WHERE_CHARACTERS = 16_384;
+const MAX_WHERE_CHARACTERS = 16_384;
 
 const valueSchema = z.preprocess(
   (value) => (typeof value === 'boolean' ? booleanForm(value) : value),

@@ -16,7 +16,7 @@ export function publicName(name: TableName): string {
   return name.startsWith(OUTSIDE_PREFIX) ? name.slice(OUTSIDE_PREFIX.length) : name;
 }
 
-export function outsideTable({ name, columns, key }: OutsideTable): Table {
+function outsideTable({ name, columns, key }: OutsideTable): Table {
   return {
     table: OUTSIDE_PREFIX + name,
     columns: columns.map((column) => ({ ...column, ordered: true })),

@@ -4,7 +4,7 @@ import type { ValueKind } from '../../../shared/values.js';
 export class Unacceptable extends Error {}
 
 /** Digits that a numeric may have on each side of its point, so that `1e999999` cannot cost megabytes. */
-export const MAX_NUMERIC_DIGITS = 1000;
+const MAX_NUMERIC_DIGITS = 1000;
 
 const DECIMAL = /^([+-]?)(?=\.?\d)(\d*)(?:\.(\d*))?(?:e([+-]?\d+))?$/i;
 const TIMESTAMP =

@@ -3,9 +3,9 @@ import type { ServerResponse } from 'node:http';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 /** Proxies drop a connection that is silent for half a minute or more. */
-export const HEARTBEAT_MS = 15_000;
+const HEARTBEAT_MS = 15_000;
 /** A reader that takes nothing for this long gives up its place. It can resume where it was. */
-export const STALL_TIMEOUT_MS = 60_000;
+const STALL_TIMEOUT_MS = 60_000;
 
 /** Writes server-sent events no faster than they are read. */
 export class EventSender {
