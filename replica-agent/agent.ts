@@ -84,7 +84,7 @@ class RunningAgent implements Agent {
 
   async open(login: Login, peer: SessionPeer): Promise<AgentSession> {
     const { database } = this.#options.server;
-    if (login.database !== database) {
+    if (login.database !== '' && login.database !== database) {
       const hint = `This cluster replicates one database, "${database}". Use schemas to keep things apart.`;
       throw new SqlError('3D000', `database "${login.database}" does not exist`, { hint, severity: 'FATAL' });
     }

@@ -38,8 +38,7 @@ const SETTINGS = {
 const SET_UP = encodeQuery(`
   SELECT setval('pg_onecopy.pass', -1);
   CREATE TEMP TABLE stripped (relation oid, relkind "char", relhastriggers bool, relhasrules bool,
-    relchecks int2, relrowsecurity bool, relacl aclitem[]);
-  CREATE TEMP TABLE muted (trigger oid, enabled "char")`);
+    relchecks int2, relrowsecurity bool, relacl aclitem[])`);
 
 const BEGIN = call('BEGIN');
 const COMMIT = call('COMMIT');
@@ -55,7 +54,6 @@ const DESCRIBE = call('SELECT pg_onecopy.describe_target($1::text::regclass)::te
 const STRIP = call('SELECT pg_onecopy.strip($1::text::regclass)', 'strip');
 const RESTORE = call('SELECT pg_onecopy.restore()', 'restore');
 const RUN_AS = call(`${REWRITTEN_MARK} SELECT pg_onecopy.run_as($1, $2, $3, $4)`);
-const MUTE = call('SELECT pg_onecopy.mute_event_triggers($1)');
 const LEARN_FACTS = call('SELECT pg_onecopy.learn_facts()');
 const SET_MEMBERS = call('SELECT pg_onecopy.set_members($1)');
 const TAKE_VALUES = call(
@@ -211,10 +209,8 @@ export class Applier {
   async #replay(sql: string, origin: Origin | null): Promise<void> {
     this.#needBlock();
     this.forgetTables();
-    this.#caller.queue(MUTE, ['true']);
     if (origin) this.#runAs(origin.role, { ...FREE_PLANNER, ...origin.settings }, sql, null);
     else this.#caller.queue(call(sql));
-    this.#caller.queue(MUTE, ['false']);
     await this.#connection.sync();
   }
 

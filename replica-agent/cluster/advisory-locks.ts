@@ -32,8 +32,12 @@ export class AdvisoryLocks {
   #holder: string | null = null;
   /** A statement may have taken locks that we have not yet looked for. */
   #unsure = false;
-  /** Locks that others have won and that our backend must give back. */
+  /** Locks that our backend has taken and that are others'. */
   #usurped: LockClaim[] = [];
+  /** Those, and the rest that the same statement took. */
+  #toReturn: LockClaim[] = [];
+  /** Locks that this transaction took where the text did not show it. */
+  #unseen: LockClaim[] = [];
 
   constructor(parts: SessionParts) {
     this.#parts = parts;
@@ -90,10 +94,15 @@ export class AdvisoryLocks {
       this.#held.delete(id);
       replica.membership.unlock(claim);
     }
-    for (const [id, claim] of native) {
-      if (!this.#held.has(id) && !(await this.#take(claim, 0).catch(() => false))) this.#usurped.push(claim);
+    const taken = [...native.values()].filter((claim) => !this.#held.has(idOf(claim)));
+    for (const claim of taken)
+      if (!(await this.#take(claim, 0).catch(() => false))) this.#usurped.push(claim);
+    if (this.#usurped.length === 0) {
+      this.#unseen.push(...taken);
+      return;
     }
-    if (this.#usurped.length === 0) return;
+    // The next attempt takes them all again.
+    this.#toReturn = taken;
     this.#unsure = true;
     const message = 'could not serialize access due to a concurrent advisory lock';
     throw new Loss(
@@ -108,17 +117,19 @@ export class AdvisoryLocks {
   async settle(): Promise<void> {
     const { backend, replica } = this.#parts;
     do {
-      for (const claim of this.#usurped.splice(0)) {
+      for (const claim of this.#toReturn.splice(0)) {
         const unlock = call(
           `SELECT pg_catalog.pg_advisory_unlock${claim.shared ? '_shared' : ''}(${argumentsOf(claim.key)})`,
         );
         while ((await backend.caller.value(unlock))?.[0] === 1);
-        await replica.shadows.cast(claim);
       }
+      for (const claim of this.#usurped.splice(0)) await replica.shadows.cast(claim);
       await this.reconcile().catch((error: unknown) => {
         if (!(error instanceof Loss || error instanceof BackendError)) throw error;
       });
     } while (this.#usurped.length > 0);
+    const outlived = this.#unseen.splice(0).some((claim) => this.#held.has(idOf(claim)));
+    if (outlived) this.#parts.outbox.event({ kind: 'barrier' });
   }
 
   /** Resolves with whether the certifier has given them all back. */

@@ -125,6 +125,7 @@ export class Executor {
     } catch (error) {
       throw explain(this.#parts, error, job.statement, query ? 0 : shiftOf(job, forwarding));
     }
+    if (relay.ending && job.statement.plan.kind === 'query') this.#parts.replica.totals.readOnly += 1;
     return relay.ending;
   }
 

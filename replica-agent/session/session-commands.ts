@@ -69,8 +69,7 @@ export class SessionCommands {
     const { state, statements, backend, replica, outbox } = this.#parts;
     switch (plan.kind) {
       case 'set':
-        if (plan.name?.startsWith('onecopy.'))
-          state.settings = withSetting(state.settings, plan.name, plan.value);
+        if (plan.name?.startsWith('onecopy.')) state.adopt(plan.name, plan.value);
         if (plan.local || plan.name === null) return state.touched();
         return state.touched(plan.characteristics ? SESSION_CHARACTERISTICS : [plan.name]);
       case 'savepoint':

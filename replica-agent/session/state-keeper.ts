@@ -147,6 +147,12 @@ export class StateKeeper {
     return new Prepared('', plan.body, found.types, null);
   }
 
+  /** SET LOCAL must count before we may ask the backend: asking takes the snapshot. */
+  adopt(name: string, value: string | null): void {
+    this.settings = withSetting(this.settings, name, value);
+    this.#raw = null;
+  }
+
   /** The next message must already be decoded as the backend now decodes. */
   reportedSetting(name: string, value: string): void {
     if (name !== 'client_encoding' && name !== 'standard_conforming_strings') return;

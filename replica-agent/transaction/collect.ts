@@ -124,11 +124,12 @@ function alteredNames({ lastProbe }: Transaction, catalog: Catalog): TableName[]
 function sequenceSteps({ footprint, lastProbe, resetSequences }: Transaction, truncated: boolean): Step[] {
   const steps = new Map<TableName, Step>();
   for (const [name, last] of footprint.drawn) steps.set(name, { kind: 'sequence', name, last, reset: false });
-  for (const [oid, { last }] of Object.entries(lastProbe?.sequences ?? {})) {
+  for (const [oid, { last, called }] of Object.entries(lastProbe?.sequences ?? {})) {
     const name = lastProbe?.names[oid];
     // TRUNCATE ... RESTART IDENTITY shows only in the lock that it takes.
     const reset = resetSequences?.has(oid) || (truncated && lastProbe?.altered.includes(Number(oid)));
-    if (name !== undefined) steps.set(name, { kind: 'sequence', name, last, reset: reset === true });
+    if (name !== undefined && (called || reset))
+      steps.set(name, { kind: 'sequence', name, last, reset: reset === true });
   }
   return [...steps.values()];
 }

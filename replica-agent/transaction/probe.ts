@@ -8,6 +8,10 @@ export type Counters = Readonly<Record<string, readonly [scans: number, writes: 
 
 export interface SequencePosition {
   readonly last: string;
+  /** What nextval would now return here. */
+  readonly next: string;
+  /** Whether `last` was drawn or set, and is not merely the value before the first. */
+  readonly called: boolean;
   /** It was off this replica's share, where only setval or a restart could have put it. */
   readonly strayed: boolean;
   /** Nothing has been drawn since it was set; also true after one draw in 33. */
@@ -20,7 +24,7 @@ export interface Probe {
   readonly counters: Counters;
   /** Rows that the last statement captured, by table; under 0, its steps that bear on the schema. */
   readonly captured: Readonly<Record<string, number>>;
-  readonly sequences: Readonly<Record<string, SequencePosition>>;
+  readonly sequences: Record<string, SequencePosition>;
   readonly locked: readonly number[];
   /** Those locked as only DDL locks them. */
   readonly altered: readonly number[];
@@ -80,8 +84,14 @@ export function absorbProbe(
   tx.ownSchema ||= probe.captured[0] !== undefined;
   tx.captured ||= Object.keys(probe.captured).length > 0;
   for (const [oid, position] of Object.entries(probe.sequences)) {
+    const earlier = before?.sequences[oid];
+    // Our own move to this replica's share has taken no value.
+    if (earlier?.next === position.next && !position.strayed) {
+      probe.sequences[oid] = earlier;
+      continue;
+    }
     tx.usedSequences = true;
-    if (position.strayed || (plan.sequences === 'sets' && wasSet(position, before?.sequences[oid]))) {
+    if (position.strayed || (plan.sequences === 'sets' && wasSet(position, earlier))) {
       tx.resetSequences ??= new Set();
       tx.resetSequences.add(oid);
     }

@@ -13,6 +13,7 @@ export interface AgentLink {
 
 export interface Login {
   readonly user: string;
+  /** Empty for the replicated database, whatever its name. */
   readonly database: string;
   /** SCRAM's ClientKey, recovered from the client's proof. */
   readonly clientKey: Buffer;

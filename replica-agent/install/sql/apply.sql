@@ -77,6 +77,8 @@ END $$;
 -- PostgreSQL forbids inside a security definer. The function is made anew, as its owner could change it.
 CREATE OR REPLACE FUNCTION pg_onecopy.run_as(role name, settings jsonb, statement text, argument text DEFAULT NULL)
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  muted jsonb := pg_onecopy.mute_event_triggers();
 BEGIN
   PERFORM pg_onecopy.open_command(true);
   CREATE FUNCTION pg_temp.onecopy_run(settings jsonb, statement text, argument text) RETURNS void
@@ -91,20 +93,7 @@ BEGIN
   SET LOCAL search_path = pg_catalog, pg_temp;
   PERFORM pg_onecopy.open_command(true);
   DROP FUNCTION pg_temp.onecopy_run;
-  PERFORM pg_onecopy.close_command();
-END $$;
-
--- Users' event triggers fired on the origin. Those that would fire here too are off while DDL replays.
-CREATE OR REPLACE FUNCTION pg_onecopy.mute_event_triggers(mute boolean) RETURNS void LANGUAGE plpgsql AS $$
-BEGIN
-  IF mute THEN
-    INSERT INTO pg_temp.muted SELECT e.oid, evtenabled FROM pg_event_trigger e JOIN pg_proc p ON p.oid = evtfoid
-      WHERE evtenabled IN ('A', 'R') AND pronamespace <> 'pg_onecopy'::regnamespace;
-    UPDATE pg_event_trigger SET evtenabled = 'D' WHERE oid IN (SELECT trigger FROM pg_temp.muted);
-  ELSE
-    WITH was AS (DELETE FROM pg_temp.muted RETURNING *)
-    UPDATE pg_event_trigger SET evtenabled = was.enabled FROM was WHERE oid = was.trigger;
-  END IF;
+  PERFORM pg_onecopy.close_command(), pg_onecopy.unmute_event_triggers(muted);
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.set_members(names jsonb) RETURNS void LANGUAGE plpgsql AS $$

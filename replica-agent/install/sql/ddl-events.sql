@@ -57,7 +57,8 @@ BEGIN
     PERFORM setval('pg_onecopy.explained', -1);
     first_step := setval('pg_onecopy.step', currval('pg_onecopy.step') + 1);
   END IF;
-  PERFORM pg_onecopy.open_command(TG_TAG ~ '^(CREATE|ALTER) EXTENSION', current_setting('onecopy.origin')::jsonb, first_step);
+  PERFORM pg_onecopy.open_command(TG_TAG ~ '^(CREATE EXTENSION|ALTER EXTENSION|REFRESH)',
+    current_setting('onecopy.origin')::jsonb, first_step);
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.on_rewrite() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
@@ -86,11 +87,28 @@ BEGIN
   WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands);
 END $$;
 
+-- Users' event triggers must fire neither for our own DDL nor again where theirs is replayed.
+-- Until they are unmuted, in this transaction, they fire only for a command that is no DDL.
+CREATE OR REPLACE FUNCTION pg_onecopy.mute_event_triggers() RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+  muted jsonb := (SELECT jsonb_object_agg(e.oid, evttags::text) FROM pg_event_trigger e JOIN pg_proc p ON p.oid = evtfoid
+                  WHERE pronamespace <> 'pg_onecopy'::regnamespace AND evtevent <> 'login');
+BEGIN
+  UPDATE pg_event_trigger SET evttags = '{SHOW}' WHERE muted ? oid::text;
+  RETURN muted;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.unmute_event_triggers(muted jsonb) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  UPDATE pg_event_trigger SET evttags = (muted ->> oid::text)::text[] WHERE muted ? oid::text;
+END $$;
+
 -- Brings relations under replication. `redeclared` are sequences whose increment was just stated.
 CREATE OR REPLACE FUNCTION pg_onecopy.protect(relations oid[], redeclared oid[] DEFAULT '{}') RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
   relation record;
+  muted jsonb := pg_onecopy.mute_event_triggers();
 BEGIN
   PERFORM pg_onecopy.open_command(true);
   -- A crash would empty an unlogged table on one replica alone. Referenced tables must go first.
@@ -102,7 +120,7 @@ BEGIN
   END LOOP;
   PERFORM pg_onecopy.protect_table(oid) FROM pg_onecopy.replicated WHERE oid = ANY (relations) AND relkind = 'r';
   PERFORM pg_onecopy.protect_sequence(oid, oid = ANY (redeclared)) FROM pg_onecopy.replicated WHERE oid = ANY (relations) AND relkind = 'S';
-  PERFORM pg_onecopy.close_command();
+  PERFORM pg_onecopy.close_command(), pg_onecopy.unmute_event_triggers(muted);
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.mentions_temporary(statement text) RETURNS boolean LANGUAGE sql STABLE
@@ -153,7 +171,7 @@ BEGIN
       PERFORM pg_onecopy.refuse('cannot replicate a command that names SESSION_USER as a role', 'Use CURRENT_USER, or the name.');
     END IF;
     -- The extension's script writes these rows again on every replica.
-    DELETE FROM pg_onecopy.captured c WHERE command.covers AND xid = pg_current_xact_id() AND c.step >= command.first_step;
+    DELETE FROM pg_onecopy.captured c WHERE TG_TAG ~ 'EXTENSION' AND xid = pg_current_xact_id() AND c.step >= command.first_step;
     PERFORM pg_onecopy.record_command(command, TG_TAG, statement,
       step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END), subjects);
   ELSIF command.first_step IS NOT NULL THEN

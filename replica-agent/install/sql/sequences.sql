@@ -3,12 +3,11 @@
 
 -- `next` is what nextval would return; `own` says whether that value is in this replica's share.
 CREATE OR REPLACE FUNCTION pg_onecopy.sequence_state(
-  seq regclass, OUT next numeric, OUT last numeric, OUT own boolean, OUT untouched boolean,
+  seq regclass, OUT next numeric, OUT last numeric, OUT own boolean, OUT called boolean, OUT untouched boolean,
   OUT declared numeric, OUT stride numeric, OUT bound numeric, OUT cycles boolean, OUT share int, OUT shares int
 ) LANGUAGE plpgsql AS $$
 DECLARE
   value bigint;
-  called boolean;
 BEGIN
   SELECT s.declared, s.stride, CASE WHEN s.stride > 0 THEN seqmax ELSE seqmin END, seqcycle, n.share, n.shares
     INTO declared, stride, bound, cycles, share, shares

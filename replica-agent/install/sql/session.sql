@@ -99,8 +99,9 @@ BEGIN
   FOR seq IN SELECT sequence FROM pg_onecopy.strides WHERE sequence = ANY (locked) AND armed LOOP
     s := pg_onecopy.sequence_state(seq);
     IF NOT s.own THEN PERFORM pg_onecopy.take_values(seq, s.last, false); END IF;
-    sequences := sequences || jsonb_build_object(seq,
-      jsonb_build_object('last', s.last::text, 'strayed', NOT s.own, 'untouched', s.untouched, 'ascending', s.stride > 0));
+    sequences := sequences || jsonb_build_object(seq, jsonb_build_object(
+      'last', s.last::text, 'called', s.called, 'strayed', NOT s.own, 'untouched', s.untouched, 'ascending', s.stride > 0,
+      'next', (CASE WHEN s.own THEN s.next ELSE (pg_onecopy.sequence_state(seq)).next END)::text));
   END LOOP;
   RETURN convert_to(jsonb_build_object(
     'counters', pg_onecopy.counters(), 'captured', captured, 'sequences', sequences,

@@ -1,0 +1,73 @@
+import { execFile } from 'node:child_process';
+import { join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import { serverWithPgDump } from '../replica-copy/pg-dump.js';
+import { type Cluster, startCluster } from '../support/cluster.js';
+import { startPostgres } from '../support/postgres.js';
+
+const bin = serverWithPgDump() ?? '';
+
+function run(program: string, args: string[], input = ''): Promise<string> {
+  return new Promise((resolve, reject) => {
+    const child = execFile(join(bin, program), args, (error, stdout) =>
+      error ? reject(error) : resolve(stdout),
+    );
+    child.stdin?.end(input);
+  });
+}
+
+const dump = async (url: string) => (await run('pg_dump', [url])).replace(/^\\(un)?restrict .*$/gm, '');
+const restore = (url: string, sql: string) => run('psql', ['-qX', '-v', 'ON_ERROR_STOP=1', url], sql);
+
+const DATABASE = `
+  CREATE EXTENSION citext; CREATE SCHEMA shop;
+  CREATE TYPE shop.state AS ENUM ('open', 'paid'); CREATE DOMAIN shop.cents AS int CHECK (VALUE >= 0);
+  CREATE TABLE shop.customers (id serial PRIMARY KEY, email citext UNIQUE, seen timestamptz);
+  CREATE TABLE shop.orders (id bigint GENERATED ALWAYS AS IDENTITY (INCREMENT 5), customer int REFERENCES shop.customers,
+    state shop.state, total shop.cents, day date, PRIMARY KEY (id, day)) PARTITION BY RANGE (day);
+  CREATE TABLE shop.orders_old PARTITION OF shop.orders DEFAULT;
+  CREATE INDEX ON shop.orders (customer) WHERE state = 'open';
+  CREATE FUNCTION shop.touch() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.seen := now(); RETURN NEW; END $$;
+  CREATE TRIGGER touch BEFORE UPDATE ON shop.customers FOR EACH ROW EXECUTE FUNCTION shop.touch();
+  INSERT INTO shop.customers (email) SELECT 'C' || g || E'\\t@example.org' FROM generate_series(1, 30) g;
+  INSERT INTO shop.orders (customer, state, total, day) SELECT id, 'open', id, '2020-01-01' FROM shop.customers;
+  CREATE VIEW shop.open AS SELECT * FROM shop.orders WHERE state = 'open';
+  CREATE MATERIALIZED VIEW shop.totals AS SELECT customer, sum(total) FROM shop.orders GROUP BY 1;
+  ALTER TABLE shop.orders ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON shop.orders USING (true);
+  COMMENT ON TABLE shop.orders IS 'it''s; here'; GRANT SELECT ON ALL TABLES IN SCHEMA shop TO PUBLIC`;
+
+describe.runIf(bin)('pg_dump', () => {
+  let cluster: Cluster;
+  let plain: Awaited<ReturnType<typeof startPostgres>>;
+  beforeAll(async () => {
+    // pg_dump refuses a server newer than itself.
+    vi.stubEnv('ONECOPY_PG_BIN', bin);
+    [cluster, plain] = await Promise.all([
+      startCluster({ flags: ['--pg-bin', bin] }),
+      startPostgres({ TimeZone: 'UTC' }),
+    ]);
+  });
+  afterAll(() => Promise.all([cluster?.stop(), plain?.stop()]));
+
+  test('a dump restores through the balancer, and comes out again with nothing of ours in it', async () => {
+    await restore(plain.url, DATABASE);
+    const original = await dump(plain.url);
+    await restore(cluster.url, original);
+    await cluster.expectConverged();
+
+    const withoutPositions = (sql: string) => sql.replace(/(setval\('[^']+'), .*/g, '$1');
+    expect(withoutPositions(await dump(cluster.url))).toBe(withoutPositions(original));
+
+    for (const replica of ['r1', 'r2', 'r3']) {
+      await cluster.run(
+        `SET onecopy.replica = ${replica}`,
+        `INSERT INTO shop.customers (email) VALUES ('${replica}')`,
+      );
+    }
+    await restore(plain.url, 'DROP SCHEMA shop CASCADE; DROP EXTENSION citext');
+    await restore(plain.url, await dump(cluster.url));
+    const db = await plain.connect();
+    await db.run("INSERT INTO shop.customers (email) VALUES ('next'), ('and next')");
+    expect(await db.value('SELECT count(*)::int FROM shop.customers')).toBe(35);
+  });
+});

@@ -1,0 +1,1 @@
+ALTER TABLE "authors" ADD COLUMN "joined" timestamp with time zone DEFAULT now() NOT NULL;
