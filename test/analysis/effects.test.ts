@@ -184,6 +184,8 @@ describe('effects', () => {
     ['DELETE FROM t WHERE id IN (SELECT id FROM t FOR UPDATE SKIP LOCKED)', { queue: 'public.t' }],
     ['INSERT INTO child VALUES (1)', { deferred: 'constraints', tables: ['public.child', 'public.parent'] }],
     ['INSERT INTO late VALUES (1)', { deferred: 'opaque' }],
+    ['SET CONSTRAINTS ALL IMMEDIATE', { opaque: true, tables: expect.arrayContaining(['public.parent']) }],
+    ['SET CONSTRAINTS ALL DEFERRED', { opaque: false, tables: [], takesSnapshot: false }],
     ['COPY t FROM STDIN', { copiesIn: true, capture: 'trigger', opaque: false }],
     ['COPY t TO STDOUT', { copiesIn: false, capture: 'none', plain: false, tables: ['public.t'] }],
     ['EXPLAIN DELETE FROM t', { capture: 'none' }],

@@ -108,14 +108,13 @@ export class Bench {
   async attempt(sql: string, values: readonly Parameter[] = [], name?: string) {
     await this.session.run('SAVEPOINT attempt');
     try {
-      const config = {
+      const result = await this.session.query({
         text: sql,
         values: [...values],
         rowMode: 'array',
         types: AS_TEXT,
-        ...(name && { name }),
-      } as const;
-      const result = await this.session.query(config);
+        name,
+      });
       return { rows: result.rows as Rows, count: result.rowCount ?? 0 };
     } finally {
       await this.session.run('ROLLBACK TO attempt; RELEASE attempt');

@@ -10,6 +10,7 @@ import { SAMPLE_SCHEMA, SAMPLE_TYPES, type SampleType } from './sample-types.js'
 
 /** TEST_QUERIES makes for a longer search. */
 const QUERIES_PER_TYPE = Number(process.env.TEST_QUERIES ?? 60);
+const HANG_MS_PER_QUERY = 2000;
 const CHANGES_PER_QUERY = 6;
 const CERTDB_BYTES = 64 * 2 ** 20;
 
@@ -89,7 +90,15 @@ class Trial {
       const alters = again !== null && digest(query, again) !== digest(query, first);
       if (alters && commits.includes(true)) {
         const { sql, parameters } = query;
-        const facts = { sql, parameters, settings: bench.context.settings, change, commits, first, again };
+        const facts: object = {
+          sql,
+          parameters,
+          settings: bench.context.settings,
+          change,
+          commits,
+          first,
+          again,
+        };
         expect.fail(`a change altered the result, yet committed: ${JSON.stringify(facts)}`);
       }
       if (change.before !== change.after) {
@@ -204,4 +213,5 @@ test.each(SAMPLE_TYPES)(
     expect(altering).toBeGreaterThan(5);
     expect(committed / harmless).toBeGreaterThan(0.2);
   },
+  QUERIES_PER_TYPE * HANG_MS_PER_QUERY,
 );

@@ -114,7 +114,11 @@ describe('size', () => {
     'deep %s still cover the table, and leave the parser sound',
     (_, nest) => {
       for (const depth of [100, 290, 390, 590, 1150, 3000, 50_000]) {
-        expect(bench.query(nest(depth)).tables).toContain('public.t');
+        const statement = bench.statement(nest(depth));
+        const { reads } = bench
+          .query(statement.sql)
+          .reads({ statement, parameters: { types: [], formats: [], values: [] }, result: null });
+        expect(reads.map((read) => read.table)).toContain('public.t');
         expect(bench.query(`SELECT v AS "${depth}" FROM t`).plain).toBe(true);
       }
     },
@@ -167,6 +171,7 @@ describe('session statements', () => {
     ['DEALLOCATE ALL', { kind: 'deallocate', name: null }],
     ['UNLISTEN *', { kind: 'unlisten', channel: null }],
     ['CLOSE ALL', { kind: 'cursor', cursor: null, closes: true }],
+    ['CLUSTER', { kind: 'maintenance', shared: true }],
     ['VACUUM t', { kind: 'maintenance', shared: true }],
   ])('%s', (sql, plan) => {
     expect(bench.plan(sql)).toEqual(plan);

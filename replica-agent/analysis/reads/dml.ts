@@ -1,6 +1,5 @@
 import type {
   DeleteStmt,
-  InsertStmt,
   MergeStmt,
   MergeWhenClause,
   Node,
@@ -11,24 +10,14 @@ import type {
 import type { Command, Relation, Trigger } from '../../catalog/model.js';
 import { Effect } from '../effects/effect.js';
 import type { Write } from '../effects/writes.js';
-import { as, each, walk } from '../text/tree.js';
+import { as, contains, each } from '../text/tree.js';
 import { readClause } from './conditions.js';
 import { readExpression } from './expressions.js';
 import type { Findings } from './findings.js';
 import { readFromList, readRelation } from './from.js';
-import { restrictToArbiters } from './on-conflict.js';
-import {
-  computed,
-  type Item,
-  itemOf,
-  type Row,
-  type Scope,
-  sealed,
-  UNKNOWN_ROW,
-  useAll,
-  within,
-} from './scope.js';
-import { readQuery, readTargets, withCtes } from './select.js';
+import { readInsert } from './insert.js';
+import { type Item, type Row, type Scope, sealed, UNKNOWN_ROW, useAll, within } from './scope.js';
+import { readTargets, withCtes } from './select.js';
 
 /** Returns the row of its RETURNING. */
 export function readModification(found: Findings, node: Node, outer: Scope): Row {
@@ -40,7 +29,7 @@ export function readModification(found: Findings, node: Node, outer: Scope): Row
   return UNKNOWN_ROW;
 }
 
-type Columns = Pick<Write, 'assigned' | 'defaulted' | 'alwaysDefaulted'>;
+export type Columns = Pick<Write, 'assigned' | 'defaulted' | 'alwaysDefaulted'>;
 
 export function addWrite(
   found: Findings,
@@ -83,7 +72,12 @@ function readChange(
   return readReturning(found, statement.returningClause, target, others, base);
 }
 
-function readTarget(found: Findings, range: RangeVar, scope: Scope, commands: readonly Command[]): Item {
+export function readTarget(
+  found: Findings,
+  range: RangeVar,
+  scope: Scope,
+  commands: readonly Command[],
+): Item {
   const target = readRelation(found, range, scope);
   const { catalog } = found.environment;
   const relation = scope.names.relation(range);
@@ -99,7 +93,7 @@ function readTarget(found: Findings, range: RangeVar, scope: Scope, commands: re
   return target;
 }
 
-function readAssignments(
+export function readAssignments(
   found: Findings,
   list: readonly Node[] | undefined,
   target: Row,
@@ -114,23 +108,18 @@ function readAssignments(
   }
 }
 
-function assignedColumns(list: readonly Node[] | undefined): Columns {
+export function assignedColumns(list: readonly Node[] | undefined): Columns {
   const targets = each(list, 'ResTarget');
   const names = (some: typeof targets) => some.map(({ name = '' }) => name);
-  return { assigned: names(targets), defaulted: names(targets.filter(hasDefault)), alwaysDefaulted: [] };
-}
-
-function hasDefault(tree: unknown): boolean {
-  let has = false;
-  walk(tree, (key) => {
-    has ||= key === 'SetToDefault';
-    return !has;
-  });
-  return has;
+  return {
+    assigned: names(targets),
+    defaulted: names(targets.filter((target) => contains(target, 'SetToDefault'))),
+    alwaysDefaulted: [],
+  };
 }
 
 /** Here the target's columns hold new values, to which no condition on the old ones carries. */
-function readReturning(
+export function readReturning(
   found: Findings,
   clause: ReturningClause | undefined,
   target: Item,
@@ -147,72 +136,12 @@ function readReturning(
   const renames = each(clause.options, 'ReturningOption').map((option) => option.value ?? '');
   const versions = [...renames, 'old', 'new'].map((name) => ({ name, schema: null, row }));
   const own = { row, ranges: target.ranges.map((range) => ({ ...range, row })) };
-  const scope = within(outer, [own, ...others]);
+
   // OLD and NEW give way to a range of that name at this level, but `*` does not include them.
-  const both = within(within(outer, [{ row: { ...row, fields: [] }, ranges: versions }]), scope.items);
+  const both = within(within(outer, [{ row: { ...row, fields: [] }, ranges: versions }]), [own, ...others]);
+  // A generated column's new value comes from other columns' old ones.
   if (relation?.columns.some((column) => column.generated)) useAll(target.row);
   return sealed(readTargets(found, clause.exprs, both, []));
-}
-
-function readInsert(found: Findings, statement: InsertStmt, outer: Scope): Row {
-  const { relation: range = {}, onConflictClause: conflict } = statement;
-  const base = withCtes(found, statement.withClause, outer);
-  const source = statement.selectStmt && readQuery(found, statement.selectStmt, base);
-  if (source) useAll(source);
-  readExpression(found, statement.cols, base);
-  addWrite(found, range, 'insert', (relation) => insertedColumns(statement, relation, source));
-
-  const relation = base.names.relation(range);
-  const own = relation
-    ? { fields: relation.columns.map(({ name }) => computed(name)), open: false, scans: [] }
-    : UNKNOWN_ROW;
-  if (!conflict) {
-    const target = itemOf(own, range.alias?.aliasname ?? range.relname ?? null, relation?.schema);
-    return readReturning(found, statement.returningClause, target, [], base);
-  }
-  const updates = conflict.action === 'ONCONFLICT_UPDATE';
-  const target = readTarget(
-    found,
-    { ...range, inh: relation?.kind !== 'table' },
-    base,
-    updates ? ['update'] : [],
-  );
-  const [scan] = target.row.scans;
-  if (scan?.relation === relation && scan) restrictToArbiters(found, scan, statement, base);
-  else for (const each of target.row.scans) each.usesAll = true;
-  if (updates) {
-    const scope = within(base, [target, itemOf(own, 'excluded')]);
-    readAssignments(found, conflict.targetList, target.row, scope);
-    readExpression(found, conflict.whereClause, scope);
-    addWrite(found, { ...range, inh: relation?.kind !== 'table' }, 'update', () =>
-      assignedColumns(conflict.targetList),
-    );
-    return readReturning(found, statement.returningClause, target, [], base);
-  }
-  const inserted = { row: own, ranges: target.ranges.map((each) => ({ ...each, row: own })) };
-  return readReturning(found, statement.returningClause, inserted, [], base);
-}
-
-function insertedColumns(statement: InsertStmt, relation: Relation, source: Row | undefined): Columns {
-  const all = relation.columns.map((column) => column.name);
-  const certain = statement.override !== 'OVERRIDING_USER_VALUE' && (statement.cols || !source?.open);
-  if (!certain) return { assigned: null, defaulted: all, alwaysDefaulted: [] };
-  const listed = statement.cols
-    ? each(statement.cols, 'ResTarget').map(({ name = '' }) => name)
-    : all.slice(0, source?.fields.length ?? 0);
-  const rows = each(as(statement.selectStmt, 'SelectStmt')?.valuesLists, 'List').map(
-    ({ items = [] }) => items,
-  );
-  const defaultsIn = (name: string) =>
-    rows.filter((row) => as(row[listed.indexOf(name)], 'SetToDefault')).length;
-  const omitted = (name: string) => !listed.includes(name);
-  return {
-    assigned: null,
-    defaulted: all.filter((name) => omitted(name) || defaultsIn(name) > 0),
-    alwaysDefaulted: all.filter(
-      (name) => omitted(name) || (rows.length > 0 && defaultsIn(name) === rows.length),
-    ),
-  };
 }
 
 function readMerge(found: Findings, statement: MergeStmt, outer: Scope): Row {

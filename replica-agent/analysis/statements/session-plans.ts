@@ -33,7 +33,9 @@ export function sessionPlan(node: Node, source: Source): Plan | null {
   if ('FetchStmt' in node) return { kind: 'cursor', cursor: node.FetchStmt.portalname ?? '', closes: false };
   if ('ClosePortalStmt' in node)
     return { kind: 'cursor', cursor: node.ClosePortalStmt.portalname ?? null, closes: true };
-  if ('VacuumStmt' in node) return { kind: 'maintenance', shared: true };
+  // Without a table, CLUSTER changes no definition, and cannot run in a transaction.
+  if ('VacuumStmt' in node || ('ClusterStmt' in node && !node.ClusterStmt.relation))
+    return { kind: 'maintenance', shared: true };
   if ('ReindexStmt' in node || 'CheckPointStmt' in node || 'LoadStmt' in node)
     return { kind: 'maintenance', shared: false };
   return null;

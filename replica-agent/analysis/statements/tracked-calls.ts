@@ -3,7 +3,7 @@ import type { AdvisoryCall, QueryPlan, Statement } from '../plan.js';
 import type { Source } from '../text/source.js';
 import type { Survey } from '../text/survey.js';
 import { isToken, type Token, tokensOf } from '../text/tokens.js';
-import { as, each, nameOf, walk } from '../text/tree.js';
+import { as, contains, each, nameOf } from '../text/tree.js';
 
 export type TrackedCalls = Pick<QueryPlan, 'configures' | 'notifies' | 'advisory'> & {
   readonly setsSequence: boolean;
@@ -52,7 +52,7 @@ function callsMadeOnce(node: Node): FuncCall[] {
   const outputs = fromClause
     ? each(as(fromClause[0], 'RangeFunction')?.functions, 'List').map((list) => list.items?.[0])
     : each(targetList, 'ResTarget').map((target) => target.val);
-  return outputs.flatMap(evaluatedCalls).filter((call) => !hasKey(call.args, /^(ColumnRef|NamedArgExpr)$/));
+  return outputs.flatMap(evaluatedCalls).filter((call) => !contains(call.args, 'ColumnRef', 'NamedArgExpr'));
 }
 
 /** The calls that evaluating an expression cannot skip: casts, operators and a CASE's first test pass. */
@@ -66,15 +66,6 @@ function evaluatedCalls(node: Node | undefined): FuncCall[] {
     return inner.BoolExpr.boolop === 'NOT_EXPR' ? evaluatedCalls(inner.BoolExpr.args?.[0]) : [];
   const choice = as(inner, 'CaseExpr');
   return choice ? evaluatedCalls(choice.arg ?? as(choice.args?.[0], 'CaseWhen')?.expr) : [];
-}
-
-function hasKey(tree: unknown, pattern: RegExp): boolean {
-  let has = false;
-  walk(tree, (key) => {
-    has ||= pattern.test(key);
-    return !has;
-  });
-  return has;
 }
 
 function advisoryCall(call: FuncCall, source: Source): AdvisoryCall {

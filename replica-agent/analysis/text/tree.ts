@@ -63,3 +63,13 @@ export function walk(tree: unknown, visit: (key: string, value: object) => boole
     }
   }
 }
+
+/** Whether a node of one of these types lies anywhere in the tree. */
+export function contains(tree: unknown, ...tags: readonly Tag[]): boolean {
+  let found = false;
+  walk(tree, (key) => {
+    found ||= tags.some((tag) => tag === key);
+    return !found;
+  });
+  return found;
+}
