@@ -145,6 +145,7 @@ export interface ConflictReport {
   readonly tables: readonly {
     readonly table: TableName;
     readonly aborts: number;
+    /** Joins that lost and had this table as a member, whichever of their tables was written. */
     readonly joinAborts: number;
   }[];
   readonly shapes: readonly { readonly shape: string; readonly aborts: number }[];

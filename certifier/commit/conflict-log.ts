@@ -17,10 +17,15 @@ const MAX_TEXT_CHARACTERS = 1000;
 
 type Recent = ConflictReport['recent'][number];
 
+interface Counts {
+  aborts: number;
+  joinAborts: number;
+}
+
 /** Who lost to whom, by shapes and names alone. */
 export class ConflictLog {
   readonly #db: CertDb;
-  readonly #tables = new LRUCache<TableName, { aborts: number; joinAborts: number }>({ max: MAX_COUNTED });
+  readonly #tables = new LRUCache<TableName, Counts>({ max: MAX_COUNTED });
   readonly #shapes = new LRUCache<string, number>({ max: MAX_COUNTED });
   readonly #recent: Recent[] = [];
   /** A ring by version. */
@@ -36,8 +41,10 @@ export class ConflictLog {
 
   lost({ snapshot, source }: CertificationRequest, conflict: Conflict): void {
     const { table, cause, winner } = conflict;
-    const { aborts, joinAborts } = this.#tables.get(table) ?? { aborts: 0, joinAborts: 0 };
-    this.#tables.set(table, { aborts: aborts + 1, joinAborts: joinAborts + (cause === 'join' ? 1 : 0) });
+    this.#countsOf(table).aborts += 1;
+    // Extended certification helps only if every table of the join is chosen.
+    for (const member of new Set(conflict.join?.reads.map((read) => read.table)))
+      this.#countsOf(member).joinAborts += 1;
     const loserShapes = shapesNaming(table, source?.shapes ?? []);
     for (const shape of loserShapes) this.#shapes.set(shape, (this.#shapes.get(shape) ?? 0) + 1);
 
@@ -62,6 +69,12 @@ export class ConflictLog {
       shapes: mostAborts([...this.#shapes].map(([shape, aborts]) => ({ shape, aborts }))),
       recent: this.#recent.filter(({ winner }) => winner <= durable),
     };
+  }
+
+  #countsOf(table: TableName): Counts {
+    const counts = this.#tables.get(table) ?? { aborts: 0, joinAborts: 0 };
+    this.#tables.set(table, counts);
+    return counts;
   }
 
   #describe({ cause, read, table }: Conflict): string {

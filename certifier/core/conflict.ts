@@ -1,4 +1,4 @@
-import type { Read } from '../../shared/readset.js';
+import type { JoinRead, Read } from '../../shared/readset.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 
 /** Why a request lost: the verdict's facts, and what the conflict report adds to them. */
@@ -9,4 +9,5 @@ export interface Conflict {
   readonly winner: Version;
   readonly key?: string;
   readonly read?: Read;
+  readonly join?: JoinRead;
 }

@@ -46,7 +46,7 @@ export function joinConflict(db: CertDb, request: CertificationRequest): Conflic
       const sawOwnRows = join.reads.some(({ table }) => written.has(table));
       const exact = sawOwnRows ? 'cannot-tell' : db.joinWinner(join, place, snapshot);
       const winner = exact === 'cannot-tell' ? suspect : exact;
-      if (winner > 0) return { kind: 'conflict', cause: 'join', table: read.table, winner, read };
+      if (winner > 0) return { kind: 'conflict', cause: 'join', table: read.table, winner, read, join };
     }
   }
   return null;

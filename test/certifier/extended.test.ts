@@ -159,7 +159,10 @@ describe('copies', () => {
     expect([await raced(certifier, 2), await raced(certifier, 1)]).toEqual(['commit', 'conflict']);
     expect(await raced(certifier, 3, changing(['t', null, [3, 0, 1]]))).toBe('conflict');
     expect((await certifier.admin.certify(joining(1, join), false)).kind).toBe('conflict');
-    expect(certifier.admin.conflicts().tables).toEqual([{ table: 'u', aborts: 4, joinAborts: 4 }]);
+    expect(certifier.admin.conflicts().tables).toEqual([
+      { table: 'u', aborts: 4, joinAborts: 4 },
+      { table: 't', aborts: 0, joinAborts: 4 },
+    ]);
 
     await certifier.admin.certify(request(r1.received, altering('t')), false);
     expect([states(certifier), await raced(certifier, 2)]).toEqual(['loading,ready', 'conflict']);
