@@ -13,6 +13,8 @@ import { Service, TOKEN } from './service.js';
 
 /** Bounds a request to a certifier that is frozen. */
 const STATUS_TIMEOUT_MS = 2000;
+/** Only bounds a hang: a dozen processes may be sharing two busy cores. */
+export const RECOVERY_TIMEOUT_MS = 100_000;
 
 export interface Certifier {
   readonly service: Service;
@@ -156,16 +158,18 @@ export class Deployment {
     return until(() => Promise.any(among.map(leads)));
   }
 
+  /** Gives up as soon as a replica has failed or an agent has ended, since neither mends by waiting. */
   async untilServing(): Promise<void> {
-    let states: string[] = [];
+    let status: ClusterStatus | undefined;
+    const inState = (wanted: string) => (replica: Replica) =>
+      status?.replicas.some(({ name, state }) => name === replica.name && state === wanted);
+    const allServe = () => this.replicas.every(inState('serving'));
     await until(async () => {
-      states = (await this.status()).replicas.map(
-        ({ name, state, reason }) => `${name} ${state} ${reason ?? ''}`,
-      );
-      const stopped = this.replicas.some(({ service }) => !service.process.isRunning);
-      return stopped || this.#allServe(states);
-    }).catch(() => {});
-    if (!this.#allServe(states)) throw new Error(`not all replicas serve: ${states}\n${this.logs()}`);
+      status = await this.status();
+      const ended = this.replicas.some(({ service }) => !service.process.isRunning);
+      return ended || this.replicas.some(inState('failed')) || allServe();
+    }, RECOVERY_TIMEOUT_MS).catch(() => {});
+    if (!allServe()) throw new Error(`not all replicas serve: ${JSON.stringify(status)}\n${this.logs()}`);
   }
 
   async expectConverged(): Promise<void> {
@@ -183,10 +187,6 @@ export class Deployment {
     const servers = await startPostgresCopies(count);
     this.#servers.push(...servers);
     return servers;
-  }
-
-  #allServe(states: readonly string[]): boolean {
-    return this.replicas.every(({ name }) => states.some((state) => state.startsWith(`${name} serving`)));
   }
 
   async #addCertifier(env?: Record<string, string>): Promise<void> {

@@ -5,7 +5,7 @@ import { Traffic } from '../history/traffic.js';
 import type { Load } from '../history/workload.js';
 import type { Postgres } from '../support/postgres.js';
 import { until } from '../support/until.js';
-import { Deployment } from './deployment.js';
+import { Deployment, RECOVERY_TIMEOUT_MS } from './deployment.js';
 import { addReplicaDuringDdl, type Fault, KILL_A_BALANCER, LINK_FAULTS, PROCESS_FAULTS } from './faults.js';
 
 /** By default every fault of a process once, and a few of links. `npm run soak` asks for more. */
@@ -21,7 +21,7 @@ function* schedule(random: Random): Generator<Fault[]> {
     const links = random.shuffled(LINK_FAULTS).slice(0, dealt === 0 ? 4 : undefined);
     const deck = random.shuffled([...PROCESS_FAULTS, ...links]);
     for (let first = deck.pop(); first && dealt < FAULTS; first = deck.pop()) {
-      const paired = random.below(2) === 0 && !needLeader(first, deck.at(-1));
+      const paired = random.below(4) > 0 && !needLeader(first, deck.at(-1));
       const faults = paired && deck.at(-1)?.part !== first.part ? [first, ...deck.splice(-1)] : [first];
       dealt += faults.length;
       yield faults;
@@ -48,7 +48,7 @@ async function strike(
   } finally {
     await Promise.all(heals.map((heal) => heal()));
   }
-  await until(load.everyClientCommits());
+  await until(load.everyClientCommits(), RECOVERY_TIMEOUT_MS);
   await cluster.untilServing();
   if (!faults.includes(KILL_A_BALANCER))
     expect(load.errors.disconnected, 'connections lost').toBe(disconnects);
@@ -81,7 +81,8 @@ test(`${FAULTS} faults lose nothing and keep strict serializability`, { timeout:
   try {
     for (const faults of schedule(random)) {
       struck.push(...faults.map(({ name }) => name));
-      if (process.env.TEST_FAULTS) console.log(struck.length, struck.slice(-faults.length), load.commits);
+      if (process.env.TEST_FAULTS)
+        console.log(`${struck.length}: ${struck.slice(-faults.length).join('; ')}`);
       await strike(cluster, load, faults, random);
       if (struck.length >= added * FAULTS_PER_NEW_REPLICA + FAULTS_PER_NEW_REPLICA / 5) {
         added += 1;

@@ -41,8 +41,11 @@ describe.runIf(bin)('the procedure in the manual', () => {
       pg_restore --exit-on-error --dbname=${plain.agentUrl} app.dump`;
     const env = { PATH: `${bin}:${process.env.PATH}`, PGPASSWORD: plain.address.password };
     const shell = new Command('bash', ['-ec', script], { env, cwd: dirname(plain.directory) });
-    expect(await shell.exited).toMatchObject({ code: 0 });
+    expect((await shell.exited).code, shell.stderr).toBe(0);
     expect(await digestOf(plain)).toEqual(await digestOf(cluster.replica('r1').server));
+    expect(await (await plain.connect()).value(`SELECT nextval('orders_id_seq') > max(id) FROM orders`)).toBe(
+      true,
+    );
   });
 
   test('for a minor upgrade keeps a connection going', async () => {

@@ -41,6 +41,11 @@ describe.runIf(bin)('a logical copy', () => {
       adoptCopy(client, { clusterId: 'c1', version: 7 }),
     );
     await on(source, `UPDATE pg_onecopy.node SET name = 'r1'`);
+    await on(
+      source,
+      `SELECT setval('pg_onecopy.pass', -1); SELECT pg_onecopy.set_members('["r1", "r2", "r3"]')`,
+    );
+    await on(source, `SELECT nextval('public.tickets')`);
   });
   afterAll(() => Promise.all([source, target, newest].map((server) => server?.stop())));
 
@@ -73,6 +78,12 @@ describe.runIf(bin)('a logical copy', () => {
       { cluster_id: 'c1', name: null },
     ]);
     await (await target.connect({ user: "Ann O'Hara", password: 'her-secret' })).end();
+  });
+
+  test('counts as declared, from past what other replicas may have drawn', async () => {
+    const [{ last_value: last }] = await on(source, 'TABLE public.tickets');
+    const drawn = await on(target, `SELECT nextval('public.tickets')::int FROM generate_series(1, 2)`);
+    expect(drawn).toEqual([{ nextval: Number(last) + 15 }, { nextval: Number(last) + 20 }]);
   });
 
   test('starts over when the source ends its connection, and replaces a stale copy', async () => {

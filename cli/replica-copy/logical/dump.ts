@@ -42,7 +42,10 @@ const MATERIALIZED_VIEWS = relations(`relkind = 'm' AND relispopulated`);
 const REWRITTEN = relations(
   `relkind IN ('r', 'm') AND relfilenode IS DISTINCT FROM pg_relation_filenode(c.oid)`,
 );
-const SEQUENCE_REPAIRS = `SELECT format('ALTER SEQUENCE %s INCREMENT BY %s', seqrelid::regclass, declared.seqincrement)
+/** Other replicas may have drawn any value short of the source's next, so the copy must pass those. */
+const SEQUENCE_REPAIRS = `SELECT format('ALTER SEQUENCE %1$s INCREMENT BY %2$s;
+    SELECT setval(%1$L, greatest(%4$s, least(%5$s, last_value::numeric + %3$s))::int8) FROM %1$s WHERE is_called',
+    seqrelid::regclass, declared.seqincrement, actual.seqincrement - declared.seqincrement, actual.seqmin, actual.seqmax)
   FROM pg_onecopy.pg_sequence declared JOIN pg_catalog.pg_sequence actual USING (seqrelid)
   WHERE declared.seqincrement <> actual.seqincrement`;
 
