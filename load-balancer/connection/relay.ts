@@ -15,10 +15,9 @@ import type { Placement } from '../sessions/placement.js';
 import type { Client } from './client.js';
 import type { Conversation } from './conversation.js';
 import { Inbox } from './inbox.js';
+import { Outlet } from './outlet.js';
 import type { Request } from './request.js';
 
-/** A notice may report the progress of a long statement, so it is held no longer than this. */
-const NOTICE_DELAY_MS = 200;
 /** Each replica makes a request wait before it turns it away, so only this many others are tried. */
 const MAX_DETOURS = 2;
 
@@ -44,11 +43,10 @@ export class Relay implements Recoverer {
   readonly #placement: Placement;
   readonly #end: (cause: unknown) => void;
   readonly #inbox = new Inbox();
+  readonly #outlet: Outlet;
   #phase = RELAYING;
   #pumping = false;
-  #clientFull = false;
   #stopping = false;
-  #noticeTimer: NodeJS.Timeout | undefined;
 
   /** `end` must end the connection and call `halt`. Its cause is null when the client has said goodbye. */
   constructor(
@@ -63,6 +61,8 @@ export class Relay implements Recoverer {
     this.#conversation = conversation;
     this.#placement = placement;
     this.#end = end;
+    const flushNotice = () => this.#phase.kind === 'relaying' && this.flush();
+    this.#outlet = new Outlet(client, conversation, () => this.#pauseSession(), flushNotice);
   }
 
   receive(frames: readonly Frame[]): void {
@@ -71,7 +71,7 @@ export class Relay implements Recoverer {
   }
 
   clientDrained(): void {
-    this.#clientFull = false;
+    this.#outlet.full = false;
     this.#placement.current?.session.setPaused(false);
     this.pump();
   }
@@ -92,7 +92,7 @@ export class Relay implements Recoverer {
   halt(): void {
     if (this.#phase.kind === 'recovering') this.#phase.recovery.cancel();
     this.#phase = { kind: 'ended' };
-    clearTimeout(this.#noticeTimer);
+    this.#outlet.stopTimer();
   }
 
   replies(replies: readonly Reply[]): void {
@@ -130,8 +130,8 @@ export class Relay implements Recoverer {
       this.sessionDied();
       return;
     }
-    this.#write(this.#conversation.belongings.arrive(backend.session.greeting));
-    if (this.#clientFull) backend.session.setPaused(true);
+    this.#outlet.write(this.#conversation.belongings.arrive(backend.session.greeting));
+    if (this.#outlet.full) this.#pauseSession();
     const { frames } = this.#conversation.recording.current;
     if (resend && frames?.length) backend.send([...frames]);
     this.pump();
@@ -144,7 +144,7 @@ export class Relay implements Recoverer {
   }
 
   flush(): void {
-    if (this.#phase.kind !== 'ended') this.#write(this.#conversation.release());
+    if (this.#phase.kind !== 'ended') this.#outlet.flush();
   }
 
   /** Does all that can be done now. A session may reply from within `send`, hence the guard. */
@@ -178,7 +178,7 @@ export class Relay implements Recoverer {
       this.#end(boundStateLost());
       return false;
     }
-    if (this.#clientFull) return false;
+    if (this.#outlet.full) return false;
     if (!this.#inbox.hasRequest()) {
       if (this.#endIfAsked()) return false;
       const deaf = !replica && state.channels.length > 0 && conversation.status === 'I';
@@ -236,7 +236,7 @@ export class Relay implements Recoverer {
       return;
     }
     this.#conversation.hold(frame);
-    if (frame[0] === Backend.NoticeResponse) this.#flushSoon();
+    if (frame[0] === Backend.NoticeResponse) this.#outlet.noticeHeld();
     // The status that the error leaves is needed now, in case the replay does not match.
     else if (losing && frame[0] === Backend.ErrorResponse && this.#conversation.request?.open) {
       this.#placement.current?.send([SYNC]);
@@ -268,7 +268,7 @@ export class Relay implements Recoverer {
 
   /** While no request is being relayed, only notifications are for the client. */
   #divert(reply: Reply, phase: Phase): void {
-    if (isFrame(reply) && reply[0] === Backend.NotificationResponse) this.#write([reply]);
+    if (isFrame(reply) && reply[0] === Backend.NotificationResponse) this.#outlet.write([reply]);
     else if (phase.kind === 'recovering') phase.recovery.replay.take(reply);
   }
 
@@ -280,22 +280,11 @@ export class Relay implements Recoverer {
   }
 
   #finish(readyForQuery: Frame): void {
-    if (this.#noticeTimer) clearTimeout(this.#noticeTimer);
-    this.#noticeTimer = undefined;
-    this.#write(this.#conversation.finish(readyForQuery));
+    this.#outlet.finish(readyForQuery);
     if (this.#conversation.status === 'I') this.#placement.setBusy(false);
   }
 
-  #flushSoon(): void {
-    this.#noticeTimer ??= setTimeout(() => {
-      this.#noticeTimer = undefined;
-      if (this.#phase.kind === 'relaying') this.flush();
-    }, NOTICE_DELAY_MS);
-  }
-
-  #write(frames: readonly Frame[]): void {
-    if (frames.length === 0 || this.#client.write(frames) || this.#clientFull) return;
-    this.#clientFull = true;
+  #pauseSession(): void {
     // A replay's replies go nowhere, and a reset must not wait for the client.
     if (this.#phase.kind !== 'recovering') this.#placement.current?.session.setPaused(true);
   }

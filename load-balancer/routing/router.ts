@@ -4,8 +4,7 @@ import type { ClusterView, ReplicaView } from '../../shared/links/certifier-link
 import { cheapest, evenOut, homeOfLane, shed } from './policies.js';
 import { Replica, SLOW_FACTOR } from './replica.js';
 
-export const ROUTINGS = ['least-busy', 'round-robin'] as const;
-export type Routing = (typeof ROUTINGS)[number];
+export type Routing = 'least-busy' | 'round-robin';
 
 /** How often the owner calls `tick`. */
 export const TICK_MS = 100;
