@@ -1,0 +1,24 @@
+import { bulk } from './bulk.js';
+import { certifier } from './certifier.js';
+import { compare } from './compare.js';
+import { growth } from './growth.js';
+import { gsi, rssi } from './isolation.js';
+import { memory } from './memory.js';
+import { apply, scaleOut } from './replication.js';
+import { takeover } from './takeover.js';
+
+export const SUITES = {
+  compare,
+  gsi,
+  rssi,
+  apply,
+  certifier,
+  growth,
+  scale: scaleOut,
+  bulk,
+  takeover,
+  memory,
+};
+
+export type SuiteName = keyof typeof SUITES;
+export const SUITE_NAMES = Object.keys(SUITES) as SuiteName[];
