@@ -2,6 +2,7 @@ import { destination, type Level, type Logger, pino } from 'pino';
 
 /** A shutdown that takes longer is stuck. All that was committed is on disk, so nothing is lost by leaving. */
 const SHUTDOWN_LIMIT_MS = 45_000;
+const PARENT_POLL_MS = 200;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 /** What a long-running command has started, and the order in which to stop it. */
@@ -80,6 +81,7 @@ export async function runService(
   const lifetime = new Lifetime(createLogger(level));
   // npm passes on a Ctrl-C that we also get ourselves, so a second signal must not cut the shutdown short.
   for (const signal of STOP_SIGNALS) process.on(signal, () => lifetime.stop());
+  stopWithNpx(lifetime);
   process.on('uncaughtException', (error) => lifetime.fail(error));
   try {
     await start(lifetime);
@@ -91,7 +93,15 @@ export async function runService(
   return 0;
 }
 
-export function createLogger(level: Level | 'silent'): Logger {
+/** npx passes a signal only to the shell between it and us, and Debian's dies without passing it on. */
+function stopWithNpx(lifetime: Lifetime): void {
+  const { npm_lifecycle_event: event, npm_lifecycle_script: script = '' } = process.env;
+  if (event !== 'npx' || !/^['"]?onecopy['"]?$/.test(script)) return;
+  const parent = process.ppid;
+  setInterval(() => process.ppid === parent || lifetime.stop(), PARENT_POLL_MS).unref();
+}
+
+function createLogger(level: Level | 'silent'): Logger {
   const stderr = destination({ fd: 2, sync: true });
   // A closed terminal or pipe is no reason to stop a database.
   stderr.on('error', () => {});

@@ -89,8 +89,9 @@ export class Directories {
     await rm(draft, { recursive: true });
   }
 
-  /** Removes what an interrupted run was building. */
-  async clearScratch(): Promise<void> {
+  /** Removes what an interrupted run was building, and ends its job queue, which this run may not need. */
+  async clearLeftovers(): Promise<void> {
+    if (existsSync(this.jobs)) await endOrphans(this.jobs);
     if (!existsSync(this.#scratch)) return;
     for (const draft of readdirSync(this.#scratch).map((name) => join(this.#scratch, name))) {
       for (const name of readdirSync(draft)) await endOrphans(join(draft, name));

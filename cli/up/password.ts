@@ -45,8 +45,7 @@ async function asUser(
 ): Promise<void> {
   // The certificate is our own, and need not name the address that we listen on.
   const ssl = tls && { rejectUnauthorized: false };
-  // Every field is given, or node-postgres would take it from the user's PG variables.
-  const client = new pg.Client({ host, port, user, password, database: 'postgres', ssl, options: ' ' });
+  const client = new pg.Client({ host, port, user, password, database: 'postgres', ssl });
   client.on('error', () => {});
   try {
     await client.connect();

@@ -23,6 +23,8 @@ import type { Site } from './site.js';
 export async function start(values: UpValues, lifetime: Lifetime): Promise<void> {
   const { logger } = lifetime;
   const tls = tlsOf(values);
+  // node-postgres would apply the user's PGSSLMODE or PGOPTIONS to our links to our own servers.
+  for (const name of Object.keys(process.env)) if (/^PG[A-Z]/.test(name)) delete process.env[name];
   const { folder, site, secrets } = await openSite(values, lifetime);
   const certifier = await startOnFolder(folder, values.certification, lifetime);
 
@@ -86,7 +88,7 @@ async function openSite(
   const runtime = await Runtime.open(folder.path, values.pgBin);
   lifetime.defer(() => runtime.close());
   const directories = new Directories(folder, runtime);
-  await directories.clearScratch();
+  await directories.clearLeftovers();
 
   const stored = readSecrets(folder.path, !directories.isNew);
   const secrets = saveSecrets(folder, {

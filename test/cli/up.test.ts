@@ -11,7 +11,9 @@ describe('one cluster through its life', () => {
   let cluster: Cluster;
   let written = 0;
   beforeAll(async () => {
-    cluster = await startCluster({ replicas: 2 });
+    // Variables that a user has set for some other server must not matter.
+    const env = { PGSSLMODE: 'require', PGOPTIONS: '-c no_such_setting=1', PGDATA: '/nowhere', PGPORT: '1' };
+    cluster = await startCluster({ replicas: 2, env });
     await cluster.run('CREATE TABLE notes (id serial PRIMARY KEY)');
   });
   afterAll(() => cluster.stop());
