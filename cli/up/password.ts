@@ -1,18 +1,57 @@
 import pg from 'pg';
+import type { Logger } from 'pino';
+import type { Balancer } from '../../load-balancer/balancer.js';
 import { messageOf, OperatorError } from '../../shared/errors.js';
+import type { UpValues } from '../config/settings.js';
 import { AGENT_ROLE } from '../embedded/initdb.js';
+import type { DataFolder } from '../process/data-folder.js';
+import { isWildcard } from '../process/listen.js';
+import { type Secrets, saveSecrets } from './secrets.js';
 
 const INVALID_PASSWORD = '28P01';
 
 /** The balancer of this process. */
-export interface FrontDoor {
+interface FrontDoor {
   readonly host: string;
   readonly port: number;
   readonly tls: boolean;
 }
 
+/** Makes ONECOPY_PASSWORD take effect on an existing cluster. Returns the password, or null if SQL changed it. */
+export async function settlePassword(
+  values: UpValues,
+  balancer: Balancer,
+  folder: DataFolder,
+  secrets: Secrets,
+  logger: Logger,
+): Promise<string | null> {
+  const password = values.password ?? secrets.password;
+  if (balancer.whyNotReady()) {
+    if (password !== secrets.password)
+      logger.warn('ONECOPY_PASSWORD waits for a start at which a replica serves');
+    return secrets.password;
+  }
+  const host = isWildcard(values.host) ? '127.0.0.1' : values.host;
+  const door = { host, port: balancer.port, tls: values.tlsCert !== undefined };
+  if (password === secrets.password && (await isPassword(door, password))) return password;
+  if (values.password === undefined) return null;
+  await setPassword(door, secrets.agentPassword, password);
+  saveSecrets(folder, { ...secrets, password });
+  return password;
+}
+
+export function postgresUrl(password: string | null, authority: string): string {
+  if (password === null) return `postgres://postgres@${authority}/postgres`;
+  // A shell would act on the marks that `encodeURIComponent` leaves.
+  const escaped = encodeURIComponent(password).replace(
+    /[!'()*]/g,
+    (mark) => `%${mark.charCodeAt(0).toString(16).toUpperCase()}`,
+  );
+  return `postgres://postgres:${escaped}@${authority}/postgres`;
+}
+
 /** False only when the cluster says that this is not the password of user `postgres`. */
-export async function isPassword(door: FrontDoor, password: string): Promise<boolean> {
+async function isPassword(door: FrontDoor, password: string): Promise<boolean> {
   try {
     await asUser(door, 'postgres', password, '');
     return true;
@@ -22,7 +61,7 @@ export async function isPassword(door: FrontDoor, password: string): Promise<boo
 }
 
 /** Goes through the cluster like any client's change, so that it is in the log and reaches every replica. */
-export async function setPassword(door: FrontDoor, agentPassword: string, password: string): Promise<void> {
+async function setPassword(door: FrontDoor, agentPassword: string, password: string): Promise<void> {
   try {
     await asUser(
       door,

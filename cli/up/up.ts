@@ -4,17 +4,18 @@ import { startJobs } from '../../certifier/jobs/jobs.js';
 import type { Jobs } from '../../certifier/jobs/model.js';
 import { transactionsApi } from '../../load-balancer/http/api.js';
 import { createHttpServer } from '../../shared/http/server.js';
+import type { ReplicaView } from '../../shared/links/certifier-link.js';
 import type { UpValues } from '../config/settings.js';
 import { Runtime } from '../embedded/runtime.js';
 import { publishAddress } from '../process/address-file.js';
 import { DataFolder } from '../process/data-folder.js';
 import type { Lifetime } from '../process/lifetime.js';
-import { announce, authority, isWildcard, listenHttp, tlsOf } from '../process/listen.js';
+import { announce, authority, listenHttp, tlsOf } from '../process/listen.js';
 import { serveSql } from '../services/balancer.js';
 import { startOnFolder } from '../services/certifier.js';
 import { Directories } from './directories.js';
 import { jobStoreAddress, startJobStore } from './job-store.js';
-import { isPassword, setPassword } from './password.js';
+import { postgresUrl, settlePassword } from './password.js';
 import { ReplicaSet } from './replica-set.js';
 import { newSecret, readSecrets, type Secrets, saveSecrets } from './secrets.js';
 import type { Site } from './site.js';
@@ -40,12 +41,8 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
   const admin = withRemove(certifier.admin, (name) => replicas.remove(name));
 
   // The ports come before the slow work, so that a busy one is reported at once.
-  const balancer = await serveSql(
-    { certifier: certifier.link, agentFor: ({ name }) => replicas.agentFor(name) },
-    values,
-    lifetime,
-  );
-  const { port } = balancer;
+  const agentFor = ({ name }: ReplicaView) => replicas.agentFor(name);
+  const balancer = await serveSql({ certifier: certifier.link, agentFor }, values, lifetime);
   const whyNotReady = () => (jobs ? balancer.whyNotReady() : 'it is starting');
   const app = await createHttpServer({ logger, token: secrets.token, tls, whyNotReady });
   await app.register(certifierApi, { admin: () => admin, jobs: () => jobs });
@@ -53,16 +50,13 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
   const url = await listenHttp(app, values, lifetime);
 
   if (!values.redis) startJobStore(site, lifetime);
-  const { directories } = site;
-  const wasNew = directories.isNew;
-  if (wasNew)
-    await directories.createReplicas(values.replicas, {
-      postgres: secrets.password,
-      agent: secrets.agentPassword,
-    });
+  const wasNew = site.directories.isNew;
+  const passwords = { postgres: secrets.password, agent: secrets.agentPassword };
+  if (wasNew) await site.directories.createReplicas(values.replicas, passwords);
   await replicas.start();
-  const password =
-    wasNew || balancer.whyNotReady() ? secrets.password : await settlePassword(values, port, folder, secrets);
+  const password = wasNew
+    ? secrets.password
+    : await settlePassword(values, balancer, folder, secrets, logger);
 
   const queue = values.redis ? ({ kind: 'redis', url: values.redis } as const) : jobStoreAddress(site);
   const started = startJobs({ admin, queue, logger, copyReplica: replicas.copy });
@@ -70,13 +64,19 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
   lifetime.defer(() => started.stop());
   replicas.rebuildLost();
 
-  const sqlUrl = `postgres://postgres${password === null ? '' : `:${percentEncoded(password)}`}@${authority(values.host, port)}/postgres`;
+  const sqlUrl = postgresUrl(password, authority(values.host, balancer.port));
   publishAddress(folder, { url, token: secrets.token, certificate: tls?.cert, sqlUrl }, lifetime);
+  announce({ ...describe(values, admin), sql: sqlUrl, dashboard: url });
+}
+
+function describe(values: UpValues, admin: CertifierAdmin): Record<string, string> {
   const members = admin.status().replicas.map(({ name }) => name);
-  const note =
-    members.length === values.replicas ? '' : ' (--replicas applies to a new folder; see "onecopy replica")';
-  const token = values.token ? 'as in ONECOPY_TOKEN' : `in ${folder.path}/secrets.json`;
-  announce({ replicas: members.join(' ') + note, token, sql: sqlUrl, dashboard: url });
+  if (members.length !== values.replicas)
+    members.push('(--replicas applies to a new folder; see "onecopy replica")');
+  return {
+    replicas: members.join(' '),
+    token: values.token ? 'as in ONECOPY_TOKEN' : `in ${values.data}/secrets.json`,
+  };
 }
 
 async function openSite(
@@ -98,30 +98,6 @@ async function openSite(
     agentPassword: stored?.agentPassword ?? newSecret(),
   });
   return { folder, site: { runtime, directories, agentPassword: secrets.agentPassword }, secrets };
-}
-
-/** Makes ONECOPY_PASSWORD take effect. Returns null if it is unset and the password was changed by SQL. */
-async function settlePassword(
-  values: UpValues,
-  port: number,
-  folder: DataFolder,
-  secrets: Secrets,
-): Promise<string | null> {
-  const door = { host: isWildcard(values.host) ? '127.0.0.1' : values.host, port, tls: !!values.tlsCert };
-  const password = values.password ?? secrets.password;
-  if (password === secrets.password && (await isPassword(door, password))) return password;
-  if (values.password === undefined) return null;
-  await setPassword(door, secrets.agentPassword, password);
-  saveSecrets(folder, { ...secrets, password });
-  return password;
-}
-
-/** Also escapes what `encodeURIComponent` leaves and a shell would act on. */
-function percentEncoded(text: string): string {
-  return encodeURIComponent(text).replace(
-    /[!'()*]/g,
-    (mark) => `%${mark.charCodeAt(0).toString(16).toUpperCase()}`,
-  );
 }
 
 function withRemove(admin: CertifierAdmin, remove: CertifierAdmin['remove']): CertifierAdmin {

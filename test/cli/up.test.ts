@@ -151,8 +151,8 @@ test('a first start that is stopped or killed midway is simply run again, in a d
   await cluster.process.stop('SIGKILL');
 
   cluster.launch();
-  await until(() => cluster.serverPid('r1'));
-  expect(await cluster.process.stop('SIGTERM')).toMatchObject({ code: 0 });
+  await until(() => !cluster.process.isRunning || cluster.serverPid('r1'), 100_000);
+  expect(await cluster.process.stop('SIGTERM')).toMatchObject({ code: 0, stderr: '' });
 
   await cluster.start();
   await cluster.run('CREATE TABLE t AS SELECT 1 AS n');
