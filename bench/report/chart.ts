@@ -9,8 +9,8 @@ const MARGIN = 20;
 const HEADER_HEIGHT = 62;
 const PANEL_WIDTH = 430;
 const PANEL_GAP = 18;
-const LABEL_WIDTH = 180;
-const BAR_WIDTH = 180;
+const LABEL_WIDTH = 190;
+const BAR_WIDTH = 165;
 const ROW_HEIGHT = 20;
 
 /** It paints its own background, since a page's theme need not be the one that the browser prefers. */
