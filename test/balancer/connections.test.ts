@@ -158,22 +158,29 @@ describe('a transaction that loses', () => {
 
 describe('when a replica is killed', () => {
   it('each connection on it fares as its state allows', async () => {
+    const others = async (action: 'drain' | 'resume') => {
+      for (const name of ['r2', 'r3']) await cluster.http('POST', `/v1/replicas/${name}/${action}`);
+    };
     const onR1 = async (...statements: string[]) => {
-      const db = await cluster.connect('r1');
-      await db.run("SET onecopy.replica = 'any'", ...statements);
+      const db = await cluster.connect();
+      await db.run(...statements);
       expect(await replicaOf(db)).toBe('r1');
       return db;
     };
+    await others('drain');
     const idle = await onR1("SET work_mem = '7MB'");
     const open = await onR1('BEGIN', read(6), increment(6));
     const strict = await onR1('SET onecopy.retry = off', 'BEGIN', increment(7));
     const bound = await onR1('CREATE TEMP TABLE scratch ()');
     const listener = await onR1('LISTEN news');
-    const running = (await onR1()).value('SELECT 1 FROM pg_sleep(1)');
+    const sleeper = await onR1();
+    const pid = await sleeper.value('SELECT pg_backend_pid()');
+    const running = sleeper.value(`SELECT 1 FROM pg_sleep(100 * (pg_backend_pid() = ${pid})::int)`);
     const heard: string[] = [];
     const ended = new Promise((resolve) => bound.once('error', resolve));
     listener.on('notification', ({ channel }) => heard.push(channel));
     await untilWaiting('r1', 'PgSleep');
+    await others('resume');
     await crash('r1');
 
     expect(await idle.value('SHOW work_mem')).toBe('7MB');
@@ -182,8 +189,7 @@ describe('when a replica is killed', () => {
     await expect(strict.run('COMMIT')).rejects.toMatchObject({ code: '40001' });
     expect([await strict.value(read(6)), await strict.value(read(7))]).toEqual([1, 0]);
     expect(await ended).toMatchObject({ code: '08006' });
-    await idle.run('NOTIFY news');
-    await until(() => heard.includes('news'));
+    await until(() => idle.run('NOTIFY news').then(() => heard.includes('news')));
   });
 
   it('commits in flight are each counted once, with no error', async () => {
