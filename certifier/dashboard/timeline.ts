@@ -1,4 +1,4 @@
-import type { ReplicaTotals } from '../../shared/links/certifier-link.js';
+import type { ReplicaState, ReplicaTotals } from '../../shared/links/certifier-link.js';
 import { predictScale } from '../../shared/scale-model.js';
 import type { CertDbStatus, ClusterStatus } from '../admin.js';
 import type { Forecast, Point } from './overview.js';
@@ -9,6 +9,9 @@ export const MAX_POINTS = 3600;
 /** The forecast rests on the last minute, and on enough transactions to average over. */
 const FORECAST_SAMPLES = 60;
 const MIN_FORECAST_TRANSACTIONS = 20;
+
+/** The lag of these would flatten that of the others on the chart. */
+const OUT_OF_STEP = new Set<ReplicaState>(['catching-up', 'offline', 'failed']);
 
 /** What was done between two samples. */
 type Work = Record<keyof ReplicaTotals | keyof ClusterStatus['totals'], number>;
@@ -34,7 +37,7 @@ export class Timeline {
     const work = workBetween(last.status, status);
     const rate = (count: number) => Math.round((count * 10_000) / (atMs - last.atMs)) / 10;
     const judged = work.commits + work.conflicts > 0;
-    const inService = status.replicas.filter(({ state }) => state !== 'offline' && state !== 'failed');
+    const inService = status.replicas.filter(({ state }) => !OUT_OF_STEP.has(state));
     append(this.#recent, work, FORECAST_SAMPLES);
     append(
       this.#points,

@@ -1,6 +1,7 @@
 import { type Browser, chromium, type Page } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import type { CertDbStatus } from '../../certifier/admin.js';
+import type { Overview } from '../../certifier/dashboard/overview.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { findProgram, needs } from '../support/needs.js';
 import { until } from '../support/until.js';
@@ -159,6 +160,36 @@ describe.runIf(needs('chromium'))('the dashboard in Chromium', () => {
     await refreshed();
     await keyboard.press('Enter');
     await shows(page, '#notice', 'Retention is saved');
+  });
+
+  test('replicas that differ, a queue that is down and a standby each get a banner', async () => {
+    const page = await signedIn();
+    const { body } = await cluster.http<Overview>('GET', '/dashboard/overview');
+    const differences = [{ object: 'public.items', replicas: ['r2'] }];
+    const result = {
+      version: 1,
+      ok: false,
+      replicas: ['r1', 'r2'],
+      unreachable: [],
+      objects: 1,
+      differences,
+    };
+    const job = {
+      task: { kind: 'verify' },
+      state: 'completed',
+      attempts: 1,
+      createdAtMs: body.nowMs,
+      result,
+    };
+    const queue = { backend: 'redis', state: 'down', reason: 'no answer' };
+    const json = { ...body, maintenance: { ...body.maintenance, queue, jobs: [job] } };
+    await page.route(/overview/, (route) => route.fulfill({ json }));
+    await shows(page, '#alerts', /public.items differs on r2.*queue is down \(no answer\)/);
+
+    await page.route(/overview/, (route) =>
+      route.fulfill({ status: 503, json: { error: { code: 'standby' } } }),
+    );
+    await shows(page, '#alerts', 'standing by');
   });
 
   test('it says when the certifier is gone, and comes back with the retention that was saved', async () => {

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { certifySchema, toCertificationRequest } from '../../certifier/http/certify/request.js';
 import { toImageForm } from '../../certifier/http/certify/values.js';
 import type { Connection } from '../support/connection.js';
 import { type Postgres, startPostgres } from '../support/postgres.js';
@@ -52,19 +53,25 @@ beforeAll(async () => {
 });
 afterAll(() => Promise.all([server.stop(), postgres.stop()]));
 
-/** Null when the text is refused. */
+/** Null when the text is refused. It takes the route's steps without the thousands of round trips. */
 async function ourMatches(where: string): Promise<number[] | null> {
   const matches: number[] = [];
   for (let id = 0; id < ROWS; id += 1) {
-    const { status, body } = await server.certify({
+    const body = certifySchema.parse({
       snapshot: 0,
       readset: [{ table: `row${id}`, where }],
       writeset: [{ table: 'row0', new: { id: -1, i: null, n: null, f: null, s: null, t: null } }],
-      dryRun: true,
     });
-    if (status === 400) return null;
-    expect(status).toBe(200);
-    if (body.verdict === 'conflict') matches.push(id);
+    try {
+      const verdict = await server.admin.certify(
+        await toCertificationRequest(server.admin, body, 'trial'),
+        true,
+      );
+      if (verdict.kind === 'conflict') matches.push(id);
+    } catch (error) {
+      expect(error).toMatchObject({ status: 400 });
+      return null;
+    }
   }
   return matches;
 }

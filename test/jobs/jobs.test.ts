@@ -145,9 +145,13 @@ describe.runIf(needs('redis-server'))('on a Redis that forgets', () =>
 );
 
 describe('without a queue', () => {
-  test('the schedule is kept, and the history stays bounded', async () => {
+  test('the schedule is kept', async () => {
     start({ schedule: QUICK });
     await expectUpkeep();
+  });
+
+  test('the history stays bounded, and frequent jobs do not push out rare ones', async () => {
+    start({});
     const rare = await finished(jobs.submit({ kind: 'truncate-log' }));
     for (let runs = 0; runs < 3 * JOBS_KEPT; runs += 1) await jobs.run({ kind: 'collect', force: false });
     const requested = jobs.report().jobs.filter(({ trigger }) => trigger === 'request');
