@@ -20,6 +20,8 @@ beforeAll(async () => {
     CREATE FUNCTION add_peek(int, int) RETURNS int LANGUAGE sql AS 'SELECT peek($1)';
     CREATE AGGREGATE peeks(int) (sfunc = add_peek, stype = int);
     CREATE OPERATOR ### (leftarg = int, rightarg = int, function = add_peek);
+    CREATE FUNCTION stores() RETURNS oid LANGUAGE sql AS 'SELECT lo_create(0)';
+    CREATE TABLE attached (o oid DEFAULT lo_create(0));
     CREATE DOMAIN watched AS int CHECK (peek(VALUE) >= 0);
     CREATE DOMAIN positive AS int CHECK (VALUE > 0);
     ${plpgsql('clamp(x int, OUT y int)', "DECLARE m int := 5; BEGIN y := least(x, m); IF x < 0 THEN RAISE 'no %', x; END IF; END")}
@@ -70,6 +72,8 @@ describe('opacity', () => {
     'SELECT watched(1)',
     "SELECT * FROM json_to_record('{}') AS r (w watched)",
     "SELECT FROM typed WHERE w @> '{1}'",
+    'SELECT stores()',
+    'INSERT INTO attached DEFAULT VALUES',
     'SELECT dynamic()',
     'SELECT in_default()',
     'SELECT in_subscript()',
@@ -184,7 +188,10 @@ describe('effects', () => {
     ['DELETE FROM t WHERE id IN (SELECT id FROM t FOR UPDATE SKIP LOCKED)', { queue: 'public.t' }],
     ['INSERT INTO child VALUES (1)', { deferred: 'constraints', tables: ['public.child', 'public.parent'] }],
     ['INSERT INTO late VALUES (1)', { deferred: 'opaque' }],
-    ['SET CONSTRAINTS ALL IMMEDIATE', { opaque: true, tables: expect.arrayContaining(['public.parent']) }],
+    [
+      'SET CONSTRAINTS ALL IMMEDIATE',
+      { opaque: true, takesSnapshot: true, tables: expect.arrayContaining(['public.parent']) },
+    ],
     ['SET CONSTRAINTS ALL DEFERRED', { opaque: false, tables: [], takesSnapshot: false }],
     ['COPY t FROM STDIN', { copiesIn: true, capture: 'trigger', opaque: false }],
     ['COPY t TO STDOUT', { copiesIn: false, capture: 'none', plain: false, tables: ['public.t'] }],

@@ -5,7 +5,7 @@ import { Bench } from './harness.js';
 let bench: Bench;
 beforeAll(async () => {
   bench = await Bench.start(`CREATE TABLE t (id int PRIMARY KEY, v text); CREATE INDEX by_v ON t (v);
-    CREATE TABLE u (t int REFERENCES t); CREATE ROLE ann`);
+    CREATE TABLE u (t int REFERENCES t); CREATE ROLE ann; CREATE SEQUENCE s`);
 });
 afterAll(() => bench.stop());
 
@@ -257,9 +257,16 @@ describe('DDL', () => {
     ['ALTER TABLE t DISABLE TRIGGER ALL', 'ALTER TABLE t DISABLE TRIGGER USER'],
     [
       "SELECT 'é' FROM pg_sequence, pg_catalog.pg_sequences s",
-      "SELECT 'é' FROM pg_onecopy.pg_sequence, pg_onecopy.pg_sequences s",
+      `SELECT 'é' FROM pg_onecopy.pg_sequence() AS "pg_sequence", pg_onecopy.pg_sequences s`,
     ],
-    ['TABLE information_schema.sequences', 'TABLE pg_onecopy .sequences'],
+    ['TABLE information_schema.sequences', 'SELECT * FROM pg_onecopy.sequences AS "sequences" '],
+    [
+      'SELECT last_value FROM ONLY public.s x',
+      "SELECT last_value FROM pg_onecopy.sequence_row('public.s') x",
+    ],
+    ['TABLE s', `SELECT * FROM pg_onecopy.sequence_row('public.s') AS "s"`],
+    ['WITH s AS (SELECT) TABLE s', undefined],
+    ['SELECT FROM pg_get_sequence_data(1)', 'SELECT FROM pg_onecopy.pg_get_sequence_data(1)'],
     ['REFRESH MATERIALIZED VIEW CONCURRENTLY m', undefined],
   ])('substitute for %s', (sql, expected) => {
     const text = bench.query(sql, { role: 'ann' }).substitute?.(bench.statement(sql, { role: 'ann' }));

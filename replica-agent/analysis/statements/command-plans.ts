@@ -22,11 +22,10 @@ export function commandPlan(node: Node, found: Survey, source: Source, environme
       (table) => fires && table.deferrable && storesRows(table),
     );
     const tables = checked.map((table) => table.name);
-    return {
-      ...(fires && opaque.deferred === 'opaque' ? opaque : inertPlan(sql)),
-      tables,
-      takesSnapshot: false,
-    };
+    // Asking PostgreSQL what an opaque statement did takes the snapshot, even if the statement does not.
+    return fires && opaque.deferred === 'opaque'
+      ? { ...opaque, tables }
+      : { ...inertPlan(sql), tables, takesSnapshot: false };
   }
   if ('ExecuteStmt' in node) return { ...opaque, executes: executed(node.ExecuteStmt) };
   return 'DoStmt' in node ? withMentions(opaque, blockOf(node.DoStmt)) : opaque;

@@ -1,6 +1,7 @@
 import type { Node } from 'libpg-query';
 import { SqlError } from '../../../shared/errors.js';
 import { OWN_SCHEMA } from '../../catalog/model.js';
+import { MANAGES_REPLICATION, WRITES_CATALOG, WRITES_LARGE_OBJECT } from '../effects/builtin-functions.js';
 import type { Environment } from '../reads/findings.js';
 import type { Survey } from '../text/survey.js';
 import { as, each, isOn, nameOf, option, strings, type Tag, tagOf } from '../text/tree.js';
@@ -59,9 +60,9 @@ const BY_OBJECT: Readonly<Record<string, Refusal>> = {
 };
 
 const BY_FUNCTION: readonly (readonly [RegExp, Refusal])[] = [
-  [/^(lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite)$/, 'largeObject'],
-  [/^pg_(create|copy|drop)_\w*replication_slot$|^pg_replication_slot_advance$/, 'replication'],
-  [/^pg_replication_origin_(create|drop|advance|(session|xact)_(setup|reset))$/, 'replication'],
+  [WRITES_LARGE_OBJECT, 'largeObject'],
+  [MANAGES_REPLICATION, 'replication'],
+  [WRITES_CATALOG, 'catalog'],
 ];
 
 /** The agent's event triggers have this in their names. */

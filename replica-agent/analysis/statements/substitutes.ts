@@ -1,20 +1,23 @@
-import type { Node } from 'libpg-query';
+import { isAscii } from 'node:buffer';
+import type { CommonTableExpr, Node, RangeVar } from 'libpg-query';
+import pg from 'pg';
 import { OWN_SCHEMA } from '../../catalog/model.js';
 import type { QueryPlan } from '../plan.js';
 import type { Environment } from '../reads/findings.js';
 import type { Source } from '../text/source.js';
 import type { Survey } from '../text/survey.js';
 import { isToken, tokensOf } from '../text/tokens.js';
-import { as, each, walk } from '../text/tree.js';
+import { as, each, nameOf, walk } from '../text/tree.js';
 
 /** New texts by the places of the tokens that they replace. */
 type Edits = Map<number, string>;
 
 /** PostgreSQL's own would show each replica's stride in place of the declared increment. */
-const SEQUENCE_CATALOGS = new Set([
-  'pg_catalog.pg_sequence',
-  'pg_catalog.pg_sequences',
-  'information_schema.sequences',
+const SEQUENCE_CATALOGS = new Map([
+  // A function, since pg_dump forbids its session to read any view but PostgreSQL's own.
+  ['pg_catalog.pg_sequence', `${OWN_SCHEMA}.pg_sequence()`],
+  ['pg_catalog.pg_sequences', `${OWN_SCHEMA}.pg_sequences`],
+  ['information_schema.sequences', `${OWN_SCHEMA}.sequences`],
 ]);
 
 function substituting(edits: Edits): QueryPlan['substitute'] {
@@ -33,23 +36,55 @@ function substituting(edits: Edits): QueryPlan['substitute'] {
   };
 }
 
-export function querySubstitute(node: Node, found: Survey, source: Source, { names }: Environment) {
-  const reads = found.relations.filter((range) =>
-    SEQUENCE_CATALOGS.has(`${names.systemSchemaOf(range)}.${range.relname}`),
-  );
-  if (reads.length === 0 || 'LockStmt' in node || as(node, 'CopyStmt')?.relation) return null;
-  const ctes = new Set<string | undefined>();
-  walk(node, (key, value) => {
-    if (key === 'CommonTableExpr') ctes.add((value as { ctename?: string }).ctename);
-    return true;
-  });
+/** Makes reads of sequences and of their catalogs show what one server would, and not this replica's share. */
+export function querySubstitute(node: Node, found: Survey, source: Source, environment: Environment) {
   const edits: Edits = new Map();
-  for (const { location, catalogname, schemaname, relname } of reads) {
-    const place = source.placeOf(location);
-    if (schemaname) edits.set(catalogname ? place + 2 : place, OWN_SCHEMA);
-    else if (!ctes.has(relname)) edits.set(place, `${OWN_SCHEMA}.${relname}`);
+  for (const { funcname, location } of found.calls) {
+    const { schema, name } = nameOf(funcname);
+    if (name !== 'pg_get_sequence_data' || (schema ?? 'pg_catalog') !== 'pg_catalog') continue;
+    replaceName(edits, source.placeOf(location), funcname?.length ?? 1, `${OWN_SCHEMA}.${name}`);
+  }
+  const replaced = found.relations.some((range) => standIn(range, environment) !== null);
+  for (const range of replaced && !('LockStmt' in node) ? rangesRead(node) : []) {
+    const text = standIn(range, environment);
+    if (text === null) continue;
+    const place = source.placeOf(range.location);
+    const parts = [range.catalogname, range.schemaname, range.relname].filter((part) => part !== undefined);
+    const alias = range.alias ? '' : ` AS ${pg.escapeIdentifier(range.relname ?? '')}`;
+    replaceName(edits, place, parts.length, text + alias);
+    // Neither word can come before a function or an alias.
+    const only = isToken(source.tokens[place - 1], 'only') ? 1 : 0;
+    if (only) edits.set(place - 1, '');
+    if (isToken(source.tokens[place - 1 - only], 'table')) edits.set(place - 1 - only, 'SELECT * FROM');
   }
   return substituting(edits);
+}
+
+function standIn(range: RangeVar, { names, context }: Environment): string | null {
+  const system = SEQUENCE_CATALOGS.get(`${names.systemSchemaOf(range)}.${range.relname}`);
+  if (system) return system;
+  // After DDL of its own, the transaction may mean something else by the name.
+  const relation = context.ownSchema ? undefined : names.relation(range);
+  if (relation?.kind !== 'sequence') return null;
+  const spellable = context.settings.client_encoding === 'UTF8' || isAscii(Buffer.from(relation.name));
+  return spellable ? `${OWN_SCHEMA}.sequence_row(${pg.escapeLiteral(relation.name)})` : null;
+}
+
+/** The members of FROM lists that cannot be CTEs. */
+function rangesRead(node: Node): RangeVar[] {
+  const ctes = new Set<string | undefined>();
+  const ranges: RangeVar[] = [];
+  walk(node, (key, value) => {
+    if (key === 'CommonTableExpr') ctes.add((value as CommonTableExpr).ctename);
+    if (key === 'RangeVar') ranges.push(value);
+    return key !== 'lockedRels';
+  });
+  return ranges.filter((range) => range.schemaname !== undefined || !ctes.has(range.relname));
+}
+
+function replaceName(edits: Edits, place: number, parts: number, text: string): void {
+  edits.set(place, text);
+  for (let at = 1; at < 2 * parts - 1; at += 1) edits.set(place + at, '');
 }
 
 /** Whether it has a CONCURRENTLY that cannot run inside a transaction. */
