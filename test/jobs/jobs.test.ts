@@ -34,7 +34,7 @@ function start(options: Partial<JobsOptions>): void {
 
 const untilQueue = (state: string) => until(() => jobs.report().queue.state === state);
 const current = ({ id }: Job) => jobs.report().jobs.find((job) => job.id === id);
-const finished = (job: Job) => until(() => current(job)?.finishedAtMs && current(job));
+const finished = (job: Job) => until(() => current(job)?.finishedAtMs !== undefined && current(job));
 const copy = (replica: string) => jobs.submit({ kind: 'copy-replica', replica });
 
 /** Commits a row, and waits until scheduled jobs have collected it and cut it from the log. */
