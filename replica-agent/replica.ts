@@ -97,7 +97,7 @@ export class Replica {
     const catalogs = new SideConnection(server, 'catalog');
     const locks = new SideConnection(server, 'locks');
     this.#connections = [this.chores, catalogs, locks];
-    this.#refresher = new Refresher(applier, this.watchdog, catalogs);
+    this.#refresher = new Refresher(applier, this.watchdog, catalogs, () => this.#endTemporaryUsers());
     this.sequencer = new Sequencer(footing.applied, {
       apply: (entries, committing) => this.#apply(entries, committing),
       holds: (version) => this.#refresher.holds(version),
@@ -236,6 +236,13 @@ export class Replica {
     disconnect(this.#footing.monitor);
     for (const part of [...this.#connections, this.notifications, this.maintenance, this.inspector])
       part.close();
+  }
+
+  #endTemporaryUsers(): boolean {
+    const users = [...this.sessions.values()].filter((session) => session.hasTemporaryObjects);
+    const message = 'terminating connection because a change of schema conflicts with temporary objects';
+    for (const session of users) session.end(new SqlError('57P01', message, { severity: 'FATAL' }));
+    return users.length > 0;
   }
 
   async #apply(entries: readonly Refresh[], committing: () => void): Promise<void> {

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import { messageOf, OperatorError } from '../shared/errors.js';
 import type {
@@ -81,7 +82,11 @@ export class Tenure {
     this.#closers.push(() => membership.leave());
     const applied = found?.applied ?? 0;
     const secret = randomBytes(24).toString('hex');
-    await install(monitor, { clusterId: membership.clusterId, name, applied }, secret);
+    await install(
+      monitor,
+      { clusterId: membership.clusterId, name, applied },
+      { secret, members: await this.#members() },
+    );
     const applier = await Applier.open(server, lost);
     this.#closers.push(() => applier.close());
 
@@ -114,6 +119,16 @@ export class Tenure {
   stop(): void {
     this.#ended = true;
     for (const close of this.#closers.splice(0).reverse()) close();
+  }
+
+  /** The view may come a moment after the answer to `join`. */
+  async #members(): Promise<string[]> {
+    for (let tick = 0; tick < SILENT_TICKS; tick += 1) {
+      const names = this.#view.replicas.map(({ name }) => name);
+      if (names.includes(this.#options.name)) return names;
+      await sleep(TICK_MS);
+    }
+    throw new Error('the certifier has not said who the members are');
   }
 
   #port(): ReplicaPort {
@@ -196,7 +211,8 @@ export class Tenure {
         this.#durable = applied;
       },
       // It is tried again in a second, and until then the log keeps what we may lose.
-      () => {},
+      (error: unknown) =>
+        this.#ended || replica.logger.warn(`cannot make the replica durable: ${messageOf(error)}`),
     );
     this.#syncing = false;
   }

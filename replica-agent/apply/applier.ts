@@ -4,7 +4,7 @@ import type { Image } from '../../shared/image.js';
 import { encodeQuery } from '../../shared/wire/frontend.js';
 import type { Origin, Step, TableName, Version } from '../../shared/writeset.js';
 import { REWRITTEN_MARK } from '../analysis/plan.js';
-import { adminOptions } from '../backend/admin.js';
+import { adminOptions, LATE_SETTINGS } from '../backend/admin.js';
 import { Caller, call } from '../backend/caller.js';
 import { type BackendLost, Connection, IGNORE } from '../backend/connection.js';
 import { logIn } from '../backend/login.js';
@@ -25,7 +25,11 @@ const BY_KEY = {
   enable_mergejoin: 'off',
   enable_bitmapscan: 'off',
 };
-const FREE_PLANNER = Object.fromEntries(Object.keys(BY_KEY).map((name) => [name, 'on']));
+const REPLAY_SETTINGS = {
+  ...Object.fromEntries(Object.keys(BY_KEY).map((name) => [name, 'on'])),
+  // The origin has checked them, perhaps against temporary tables of its own.
+  check_function_bodies: 'off',
+};
 
 const SETTINGS = {
   ...BY_KEY,
@@ -35,20 +39,20 @@ const SETTINGS = {
   synchronous_commit: 'off',
 };
 
-const SET_UP = encodeQuery(`
-  SELECT setval('pg_onecopy.pass', -1);
-  CREATE TEMP TABLE stripped (relation oid, relkind "char", relhastriggers bool, relhasrules bool,
-    relchecks int2, relrowsecurity bool, relacl aclitem[])`);
+const SET_UP = encodeQuery(`SELECT setval('pg_onecopy.pass', -1); ${LATE_SETTINGS}`);
 
 const BEGIN = call('BEGIN');
 const COMMIT = call('COMMIT');
 const ROLLBACK = encodeQuery('ROLLBACK');
 const DEALLOCATE = call('DEALLOCATE ALL');
 const RESET = call('RESET ALL');
+const RESTORE_SETTINGS = call(LATE_SETTINGS);
 const ALLOW_SCANS = call(
   "SELECT set_config('enable_hashjoin', $1, true), set_config('enable_seqscan', $1, true)",
   'scans',
 );
+const SET_PATH = call("SELECT set_config('search_path', $1, true)", 'path');
+const RESET_PATH = call('RESET search_path');
 const RECORD = call('INSERT INTO pg_onecopy.applied VALUES ($1)', 'record');
 const DESCRIBE = call('SELECT pg_onecopy.describe_target($1::text::regclass)::text');
 const STRIP = call('SELECT pg_onecopy.strip($1::text::regclass)', 'strip');
@@ -187,8 +191,7 @@ export class Applier {
       const full = row + 1 - start >= CHUNK_ROWS * scale || bytes >= CHUNK_BYTES * scale;
       if (!full && row + 1 < images.length) continue;
       const rows = arrayLiteral(images.slice(start, row + 1));
-      if (target.runAs === null) this.#caller.queue(statement.call, [rows]);
-      else this.#runAs(target.runAs, {}, statement.sql, rows);
+      this.#queueRows(target, statement, rows);
       if (full) {
         this.#needBlock();
         await this.#connection.sync();
@@ -196,6 +199,16 @@ export class Applier {
       start = row + 1;
       bytes = 0;
     }
+  }
+
+  #queueRows({ runAs, searchPath }: Target, statement: RowStatement, rows: string): void {
+    if (runAs !== null) {
+      this.#runAs(runAs, searchPath === null ? {} : { search_path: searchPath }, statement.sql, rows);
+      return;
+    }
+    if (searchPath !== null) this.#caller.queue(SET_PATH, [searchPath]);
+    this.#caller.queue(statement.call, [rows]);
+    if (searchPath !== null) this.#caller.queue(RESET_PATH);
   }
 
   async #clear(table: TableName): Promise<void> {
@@ -209,7 +222,7 @@ export class Applier {
   async #replay(sql: string, origin: Origin | null): Promise<void> {
     this.#needBlock();
     this.forgetTables();
-    if (origin) this.#runAs(origin.role, { ...FREE_PLANNER, ...origin.settings }, sql, null);
+    if (origin) this.#runAs(origin.role, { ...REPLAY_SETTINGS, ...origin.settings }, sql, null);
     else this.#caller.queue(call(sql));
     await this.#connection.sync();
   }
@@ -218,6 +231,7 @@ export class Applier {
   #runAs(role: string, settings: Origin['settings'], sql: string, argument: string | null): void {
     this.#caller.queue(RUN_AS, [role, JSON.stringify(settings), sql, argument]);
     this.#caller.queue(RESET);
+    this.#caller.queue(RESTORE_SETTINGS);
     this.#forgetStatements();
   }
 }

@@ -12,7 +12,7 @@ const SCHEMA_GRACE_MS = 500;
 /** Errors that say nothing about the writeset: a deadlock, a cancel, a race on a catalog row. */
 const PASSING = /^(40001|40P01|55P03|57014)$/;
 const MAX_ATTEMPTS = 100;
-const RETRY_MS = 10;
+const RETRY_MS = 30;
 /** Rows of pg_onecopy.applied that stay, so that a backend which commits late collides with them. */
 const VERSIONS_KEPT = 1000;
 
@@ -22,7 +22,16 @@ export class Refresher {
   readonly #watchdog: Watchdog;
   readonly #catalogs: SideConnection;
 
-  constructor(applier: Applier, watchdog: Watchdog, catalogs: SideConnection) {
+  readonly #endTemporaryUsers: () => boolean;
+
+  /** `endTemporaryUsers` ends the sessions that have temporary objects, and says whether there were any. */
+  constructor(
+    applier: Applier,
+    watchdog: Watchdog,
+    catalogs: SideConnection,
+    endTemporaryUsers: () => boolean,
+  ) {
+    this.#endTemporaryUsers = endTemporaryUsers;
     this.#applier = applier;
     this.#watchdog = watchdog;
     this.#catalogs = catalogs;
@@ -37,14 +46,17 @@ export class Refresher {
     const version = entries.at(-1)?.version ?? 0;
     this.#watchdog.watch(this.#applier.pid, watchOver(entries));
     try {
-      for (let attempt = 1; ; attempt += 1) {
+      for (let attempt = 1, cleared = false; ; attempt += 1) {
         try {
           return await this.#applier.apply(steps, version, committing);
         } catch (error) {
           if (!(error instanceof BackendError) || attempt === MAX_ATTEMPTS) throw error;
           // An error can follow the commit, and a backend that we gave up on may have committed after all.
           if (await this.holds(version)) return committing();
-          if (!PASSING.test(error.code) && !error.message.startsWith('tuple concurrently')) throw error;
+          // A temporary object here may depend on what the DDL drops. It goes as its backend exits.
+          cleared ||= steps.some((step) => step.kind === 'ddl') && this.#endTemporaryUsers();
+          const passing = PASSING.test(error.code) || error.message.startsWith('tuple concurrently');
+          if (!passing && !cleared) throw error;
           await sleep(RETRY_MS);
         }
       }

@@ -24,6 +24,11 @@ const ADMIN_SETTINGS: Readonly<Record<string, string>> = {
   jit: 'off',
 };
 
+/** The same for settings that older servers would refuse at login. */
+export const LATE_SETTINGS = `SELECT set_config(name, value, false)
+  FROM (VALUES ('transaction_timeout', '0'), ('event_triggers', 'on')) AS late (name, value)
+  WHERE current_setting(name, true) IS NOT NULL`;
+
 /** The `options` startup parameter for one of the agent's own connections. */
 export function adminOptions(extra: Readonly<Record<string, string>> = {}): string {
   const settings = Object.entries({ ...ADMIN_SETTINGS, ...extra });
@@ -50,6 +55,7 @@ export async function connectAdmin(
   const client = new pg.Client(adminConfig(address, purpose));
   client.on('error', onError);
   await client.connect();
+  await client.query(LATE_SETTINGS);
   return client;
 }
 

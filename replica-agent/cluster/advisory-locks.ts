@@ -17,7 +17,7 @@ import { argumentsOf, keyOf } from './lock-keys.js';
 /** A longer wait is made of several, each of which joins the queue anew. */
 const LONGEST_WAIT_MS = 600_000;
 
-const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks');
+const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks()');
 
 const idOf = ({ key, shared }: LockClaim): string => `${shared ? 'shared' : 'exclusive'} ${key}`;
 

@@ -10,6 +10,8 @@ const COOLING = 0.2;
 /** Heat halves in this time, so that a few stray losses never add up. */
 const HALF_LIFE_MS = 3000;
 
+const CONTESTED_MS = 60_000;
+
 interface Reading {
   heat: number;
   atMs: number;
@@ -19,7 +21,17 @@ interface Reading {
 
 /** Learns which kinds of transaction keep losing. A kind is known by the shape of its first statement. */
 export class Heat {
+  readonly #contestedAtMs = new LRUCache<string, number>({ max: MAX_KINDS });
   readonly #kinds = new LRUCache<string, Reading>({ max: MAX_KINDS });
+
+  /** A worker has lost to somebody who adds to its queue. For a while, workers fence that table. */
+  contested(queue: string, nowMs: number): void {
+    this.#contestedAtMs.set(queue, nowMs);
+  }
+
+  isContested(queue: string, nowMs: number): boolean {
+    return nowMs - (this.#contestedAtMs.peek(queue) ?? Number.NEGATIVE_INFINITY) < CONTESTED_MS;
+  }
 
   /** `keyed`: queue by the first statement's rows. `whole`: all of this kind share one lane. */
   adviceFor(kind: string, nowMs: number): 'keyed' | 'whole' | null {

@@ -1,9 +1,9 @@
-import { createHash } from 'node:crypto';
 import { EVERYTHING, SCHEMA, type TableName, type Version, type Writeset } from '../../shared/writeset.js';
 import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { Watch } from '../apply/watchdog.js';
 import type { SessionParts } from '../session/parts.js';
 import type { Transaction } from '../transaction/transaction.js';
+import { laneOfKind, laneOfRows, locksRows, noteTypes } from './lane-names.js';
 
 /** A holder whose client is silent for this long lets go: certification still decides. */
 const LANE_IDLE_MS = 1000;
@@ -23,9 +23,6 @@ const FENCE_WATCH: Watch = {
   describe: () => ({ tables: [], winner: null }),
 };
 
-/** Types are known only once a statement has been described, and a lane is needed before that. */
-const typesSeen = new WeakMap<QueryPlan, readonly number[]>();
-
 /** What earlier attempts at a transaction have taught. */
 interface History {
   readonly kind: string;
@@ -44,6 +41,8 @@ export class Lanes {
   /** What the replica had applied when the transaction began to queue for a learned lane. */
   #queuedAt: Version | null = null;
   #waitedMs = 0;
+  /** The table from which the transaction takes rows with SKIP LOCKED. */
+  #queue: TableName | null = null;
 
   constructor(parts: SessionParts) {
     this.#parts = parts;
@@ -53,9 +52,13 @@ export class Lanes {
   claim(tx: Transaction, plan: QueryPlan, execution: Execution): Promise<void> | undefined {
     const lanes: string[] = [];
     const fences: TableName[] = [];
-    if (!tx.admitted) this.#atStart(plan, execution, lanes, fences);
+    if (!tx.admitted) this.#atStart(tx, plan, execution, lanes, fences);
     tx.admitted = true;
-    if (plan.queue) lanes.push(`queue ${plan.queue}`);
+    if (plan.queue) {
+      this.#queue = plan.queue;
+      lanes.push(`queue ${plan.queue}`);
+      if (this.#parts.replica.heat.isContested(plan.queue, performance.now())) fences.push(plan.queue);
+    }
     if (plan.ddl) {
       if (plan.takesSnapshot) lanes.push(SCHEMA);
       fences.push(...plan.ddl.tables);
@@ -68,9 +71,18 @@ export class Lanes {
 
   /** The certifier releases a holder's lanes when it judges its request. */
   handOver(): string | undefined {
+    // If it loses, the next worker must not take its job before it is replayed.
+    if (this.#queue !== null && this.#fences.length === 0) return undefined;
     const holder = this.#holder ?? undefined;
     this.#forget();
     return holder;
+  }
+
+  transactionEnded({ footprint: { executed } }: Transaction): void {
+    if (executed[0]) noteTypes(executed[0]);
+    const replayFollows =
+      this.#queue !== null && this.#afterLoss !== null && this.#parts.state.settings.retry;
+    if (!replayFollows) this.release();
   }
 
   release(): void {
@@ -97,10 +109,9 @@ export class Lanes {
     if (!history) return;
     const nowMs = performance.now();
     const [first] = tx.footprint.executed;
-    if (first && first.execution.parameters.types.length > 0)
-      typesSeen.set(first.plan, first.execution.parameters.types);
     const long = tx.ownSchema || nowMs - tx.startedMs - this.#waitedMs > LONG_MS;
     history.losses += 1;
+    if (this.#queue !== null && table === this.#queue) replica.heat.contested(table, nowMs);
     if (!long)
       replica.heat.lost(history.kind, table !== null && (first?.plan.tables.includes(table) ?? true), nowMs);
     if (table && !table.startsWith('(') && (long || history.losses >= LOSSES_TO_FENCE))
@@ -113,7 +124,13 @@ export class Lanes {
     this.#afterLoss = history;
   }
 
-  #atStart(plan: QueryPlan, execution: Execution, lanes: string[], fences: TableName[]): void {
+  #atStart(
+    tx: Transaction,
+    plan: QueryPlan,
+    execution: Execution,
+    lanes: string[],
+    fences: TableName[],
+  ): void {
     const { replica, state } = this.#parts;
     const kind = plan.shape.text;
     const history =
@@ -122,12 +139,24 @@ export class Lanes {
     this.#afterLoss = null;
     this.#queuedAt = null;
     this.#waitedMs = 0;
+    this.#queue = null;
     lanes.push(...state.settings.lanes);
     for (const table of history.fences) (table === SCHEMA ? lanes : fences).push(table);
     const advice = lanes.length > 0 ? null : replica.heat.adviceFor(kind, performance.now());
+    const rows = advice === 'keyed' || this.#locksRows(tx, plan) ? laneOfRows(plan, execution) : null;
+    if (rows) lanes.push(rows);
     if (!advice) return;
-    lanes.push((advice === 'keyed' && laneOfRows(plan, execution)) || `learned ${digest(kind)}`);
+    if (advice === 'whole' || !rows) lanes.push(laneOfKind(kind));
     this.#queuedAt = replica.sequencer.applied;
+  }
+
+  /**
+   * A block that opens by locking rows would, on one server, wait for their last holder and then go on.
+   * Here it would lose, and a replay could not hide that, since it goes on to read what the holder wrote.
+   */
+  #locksRows({ explicit }: Transaction, plan: QueryPlan): boolean {
+    const { retry, consistency } = this.#parts.state.settings;
+    return explicit && retry && consistency === 'strong' && locksRows(plan);
   }
 
   async #acquire(lanes: string[], fences: TableName[]): Promise<void> {
@@ -154,19 +183,4 @@ export class Lanes {
     this.#lanes = [];
     this.#fences = [];
   }
-}
-
-/** Lane names are shown to operators, who must not see the values in them. */
-function digest(text: string): string {
-  return createHash('sha1').update(text).digest('hex').slice(0, 10);
-}
-
-/** The same for every statement that reads the same rows of a table, whatever its shape. */
-function laneOfRows(plan: QueryPlan, execution: Execution): string | null {
-  const { parameters } = execution;
-  const types = parameters.types.length > 0 ? parameters.types : (typesSeen.get(plan) ?? []);
-  if (types.length < parameters.values.length) return null;
-  const { reads, guards } = plan.reads({ ...execution, parameters: { ...parameters, types } });
-  const read = guards[0] ?? reads[0];
-  return read ? `learned ${read.table} ${digest(JSON.stringify(read.where))}` : null;
 }

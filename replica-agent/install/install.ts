@@ -13,6 +13,7 @@ const CODE_FILES = [
   'sequences',
   'roles',
   'ddl-steps',
+  'ddl-refusals',
   'ddl-events',
   'session',
   'apply',
@@ -61,27 +62,39 @@ export async function readInstallation(client: pg.ClientBase): Promise<Installat
 export async function install(
   client: pg.ClientBase,
   node: Installation,
-  secret: string | null,
+  agent: { readonly secret: string; readonly members: readonly string[] } | null,
 ): Promise<void> {
   const fresh = (await readInstallation(client)) === null;
   await client.query('BEGIN');
   try {
     await client.query(`SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL session_replication_role = replica;
       SET LOCAL synchronous_commit = on`);
+    // Our DDL is neither to be captured nor to fire users' triggers. Nobody else sees them off.
+    const triggers = await client.query(
+      'SELECT jsonb_object_agg(oid, evtenabled) AS enabled FROM pg_event_trigger',
+    );
+    await client.query("UPDATE pg_event_trigger SET evtenabled = 'D'");
     if (fresh) {
       await client.query(script('tables'));
       await client.query('INSERT INTO pg_onecopy.node (format) VALUES ($1)', [FORMAT]);
       await client.query('INSERT INTO pg_onecopy.applied VALUES ($1)', [node.applied]);
     }
-    // Our own DDL is not to be captured. Nobody else sees the triggers off: activate.sql turns them on.
-    await client.query("UPDATE pg_event_trigger SET evtenabled = 'D' WHERE evtname ~ '^0_onecopy_'");
-    const secretHash = secret === null ? null : createHash('sha256').update(secret).digest();
+    const secretHash = agent && createHash('sha256').update(agent.secret).digest();
     await client.query('UPDATE pg_onecopy.node SET cluster_id = $1, name = $2, secret_hash = $3', [
       node.clusterId,
       node.name,
       secretHash,
     ]);
+    if (agent && !fresh) {
+      // A copy still has the share of its source. If the log is behind the list, it ends on the same share.
+      const share = [agent.members.indexOf(node.name ?? ''), agent.members.length];
+      await client.query('UPDATE pg_onecopy.node SET share = $1, shares = $2', share);
+    }
     for (const name of CODE_FILES) await client.query(script(name));
+    await client.query(
+      'UPDATE pg_event_trigger SET evtenabled = coalesce($1::jsonb ->> oid::text, \'A\')::"char"',
+      [triggers.rows[0].enabled],
+    );
     await client.query('COMMIT');
   } catch (error) {
     await client.query('ROLLBACK').catch(() => {});

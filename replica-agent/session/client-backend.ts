@@ -96,6 +96,10 @@ export class ClientBackend {
     this.#cause = cause;
     // A backend that is blocked in writing to us would never see the signal.
     this.#setMayPause(false);
+    this.cancel();
+  }
+
+  cancel(): void {
     this.#cancelling ??= this.#replica.watchdog.cancel(this.connection.pid).then(() => {
       this.#cancelling = null;
     });

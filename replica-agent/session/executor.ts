@@ -59,7 +59,7 @@ export class Executor {
     const first = takesSnapshot(plan) && (!tx || tx.snapshot === null);
     const ending = await (tx ? this.#runInside(job, tx) : this.#runAlone(job));
     invariant(
-      this.#parts.backend.connection.status === (tx ? 'T' : 'I'),
+      (this.#parts.backend.connection.status === 'I') === (tx === null),
       'only the agent begins and ends transactions',
     );
     if (first) this.#parts.outbox.saw(replica.sequencer.visible);
@@ -146,7 +146,8 @@ export class Executor {
     if (plan) footprint.begin(plan);
     if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null);
     if (executes && plan) this.#expect(tx, plan, statement.sql);
-    const mayLock = executes && plan !== null && this.#parts.advisory.expect(plan);
+    if (unit.execute && !unit.bind && tx.armed) observer.vetPortal(unit.execute.portal);
+    const mayLock = executes && plan !== null && tx.snapshot !== null && this.#parts.advisory.expect(plan);
     this.#commands.prepare(statement.plan, unit, relay, tx);
     const forwarding = this.#forwarding(job, rewrite, tx);
     forward(this.#parts, forwarding, relay);
@@ -190,6 +191,8 @@ export class Executor {
     if (plan.configures) state.touched(plan.configures, true);
     if (plan.opaque && codeMay.configure) state.touched(customSettings, true);
     if (plan.ddl?.unannounced) observer.announce(Buffer.from(sql, state.reading.encoding));
+    // It may close a cursor and open another under the same name.
+    if (plan.opaque) for (const cursor of tx.cursors?.values() ?? []) cursor.opaque = true;
     if (!plan.declares) return;
     tx.cursors ??= new Map();
     tx.cursors.set(plan.declares.name, { opaque: plan.opaque, binary: plan.declares.binary });
@@ -230,8 +233,9 @@ export class Executor {
   async #recheckPlan(job: Job, plan: QueryPlan, tx: Transaction): Promise<void> {
     const { replica, admission, state } = this.#parts;
     const version = replica.sequencer.visible;
-    if (plan.opaque || !job.prepared) return;
+    if (plan.opaque || !job.prepared || tx.snapshot === null) return;
     await admission.reach(version);
+    await state.read();
     const now = job.prepared.analyse(state.reading).plan;
     const same =
       now.kind === 'query' &&
@@ -239,7 +243,7 @@ export class Executor {
       now.deferred === plan.deferred &&
       typeof now.capture === typeof plan.capture &&
       now.tables.join() === plan.tables.join();
-    if (!same && tx.snapshot !== null) throw lostTo(plan.tables[0] ?? '(schema)', version);
+    if (!same) throw lostTo(plan.tables[0] ?? '(schema)', version);
   }
 
   #certifyEarly(tx: Transaction, from: number): void {

@@ -20,7 +20,7 @@ import { Executor, type Job } from './executor.js';
 import { explain, isDeadlock } from './explain.js';
 import type { SessionParts } from './parts.js';
 import { type Analysed, Prepared } from './statements.js';
-import { emptyUnit, requireUtf8, takeUnit, type Unit } from './units.js';
+import { emptyUnit, requireUtf8, significant, takeUnit, type Unit } from './units.js';
 
 /** Answers a client's messages as PostgreSQL would, one Query, unit or other message at a time. */
 export class Requests {
@@ -68,7 +68,7 @@ export class Requests {
     }
     if (!endsRequest) return true;
     const { control, state, outbox } = this.#parts;
-    if (!control.tx && state.unsettled) await state.settle();
+    if (!control.tx && state.unsettled) await state.settle().catch(ignoreTimeout);
     outbox.push(READY_FOR_QUERY[control.status]);
     outbox.flush();
     return true;
@@ -188,7 +188,9 @@ export class Requests {
 
   async #close(frame: Frame): Promise<void> {
     const { statements, outbox, backend, state } = this.#parts;
-    const { kind, name } = decodeTarget(frame);
+    const target = decodeTarget(frame);
+    const { kind } = target;
+    const name = significant(target.name);
     if (kind !== STATEMENT && kind !== PORTAL)
       throw new SqlError('08P01', `invalid CLOSE message subtype ${kind}`);
     if (kind === STATEMENT) statements.remove(name);
@@ -219,6 +221,11 @@ export class Requests {
     if (error instanceof Unavailable) outbox.event({ kind: 'unavailable' });
     outbox.push(error instanceof BackendError ? error.frame : encodeError(error));
   }
+}
+
+/** The client's statement_timeout holds for our own statements too. The state stays unsettled until the next request. */
+function ignoreTimeout(error: unknown): void {
+  if (!(error instanceof BackendError && error.code === '57014')) throw error;
 }
 
 /** A portal that no Bind made can only be a cursor. If it is not, the backend says so. */

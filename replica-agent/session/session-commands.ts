@@ -130,7 +130,7 @@ export class SessionCommands {
     if (!rollBack || !savepoint) return;
     tx.footprint.rollBackTo(savepoint.mark);
     tx.failed = false;
-    state.stale ||= state.dirty;
+    state.rolledBack();
     if (advisory.active && tx.snapshot !== null) await advisory.reconcile();
   }
 

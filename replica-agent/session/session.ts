@@ -110,6 +110,10 @@ export class Session implements AgentSession, Blocker {
     return Boolean(this.#parts.control.tx?.commit);
   }
 
+  get hasTemporaryObjects(): boolean {
+    return this.#parts.state.session.tempNames.length > 0;
+  }
+
   /** Its transaction, if that holds a snapshot. */
   open(nowMs: number): OpenTransaction | null {
     const { tx } = this.#parts.control;

@@ -8,6 +8,7 @@ import type { Analyzer } from '../analysis/analyzer.js';
 import { CONTEXT_SETTINGS, type Context, type Isolation, type Statement } from '../analysis/plan.js';
 import { call } from '../backend/caller.js';
 import { BackendError } from '../backend/connection.js';
+import type { Catalog } from '../catalog/catalog.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import type { SessionParts } from './parts.js';
@@ -73,8 +74,6 @@ export class StateKeeper {
   reported: SessionState | null = null;
   /** The replica that the connection was pinned to when its last request ended. */
   pinned: string | null = null;
-  /** What we know may be out of date: ask before analysing another statement. */
-  stale = true;
   /** The state may have changed since the balancer was told. */
   dirty = true;
   /** It has drawn from a sequence, so `currval` would not survive a move. */
@@ -85,6 +84,8 @@ export class StateKeeper {
   readonly #user: string;
   readonly #variables = new Set(OWN_SETTING_NAMES);
   #discover = false;
+  /** The catalog under which the state was last read; null once something may have changed the state. */
+  #readUnder: Catalog | null = null;
   #raw: Buffer | null = null;
   #reading: { readonly analyzer: Analyzer; readonly ownSchema: boolean; readonly reading: Reading } | null =
     null;
@@ -93,6 +94,11 @@ export class StateKeeper {
   constructor(parts: SessionParts, user: string) {
     this.#parts = parts;
     this.#user = user;
+  }
+
+  /** Ask before analysing another statement. Others' DDL counts too: it can change what search_path finds. */
+  get stale(): boolean {
+    return this.#readUnder !== this.#parts.replica.catalog;
   }
 
   get minVersion(): Version {
@@ -134,7 +140,7 @@ export class StateKeeper {
   touched(names: Iterable<string> = [], discover = false): void {
     for (const name of names) this.#track(name.toLowerCase());
     this.#discover ||= discover;
-    this.stale = true;
+    this.#readUnder = null;
     this.dirty = true;
   }
 
@@ -163,26 +169,35 @@ export class StateKeeper {
 
   /** Reads the state in the exchange now being queued. It takes the transaction's snapshot. */
   queueRead(discover = false): void {
+    const { catalog } = this.#parts.replica;
     const names = arrayLiteral([...ALWAYS_READ, ...this.#variables]);
-    this.#parts.backend.caller.queue(READ_STATE, [names, discover ? 't' : 'f'], ([raw]) =>
-      this.#absorb(raw ?? null),
-    );
+    this.#parts.backend.caller.queue(READ_STATE, [names, discover ? 't' : 'f'], ([raw]) => {
+      this.#readUnder = catalog;
+      this.#absorb(raw ?? null);
+    });
   }
 
   /** After code that we cannot see. It stays stale if the exchange fails, and clean if nothing changed. */
   queueCheck(): void {
-    this.stale = true;
+    this.#readUnder = null;
     this.queueRead();
   }
 
   async read(): Promise<void> {
+    const { backend, control } = this.#parts;
     this.queueRead(this.#discover);
-    await this.#parts.backend.sync();
+    // Between transactions there is nothing that a cancel could be meant for.
+    await (control.tx ? backend.sync() : backend.conclude());
   }
 
   transactionEnded(tx: Transaction): void {
     this.drewValues ||= tx.usedSequences || tx.footprint.drawn.size > 0;
-    this.stale ||= this.dirty;
+    this.rolledBack();
+  }
+
+  /** What the transaction, or a part of it, had set may be gone. */
+  rolledBack(): void {
+    if (this.dirty) this.#readUnder = null;
   }
 
   /** Whether `settle` has anything to do. */
@@ -288,7 +303,6 @@ export class StateKeeper {
   }
 
   #absorb(raw: Buffer | null): void {
-    this.stale = false;
     if (!raw || this.#raw?.equals(raw)) return;
     this.#raw = Buffer.from(raw);
     const [session, values, discovered]: [BackendSession, Values, Values | null] = JSON.parse(raw.toString());

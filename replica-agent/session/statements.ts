@@ -3,9 +3,10 @@ import type { PreparedStatement } from '../../shared/links/agent-link.js';
 import { type Frame, HEADER_BYTES } from '../../shared/wire/frames.js';
 import { decodeParse } from '../../shared/wire/frontend.js';
 import type { Parameters, Plan, Statement } from '../analysis/plan.js';
+import { SEAL } from '../transaction/calls.js';
 import type { Outbox } from './outbox.js';
 import type { Reading } from './state-keeper.js';
-import { requireUtf8 } from './units.js';
+import { requireUtf8, significant } from './units.js';
 
 /** A connection may hold this many prepared statements, and as many portals. */
 const MAX_NAMES = 100_000;
@@ -48,7 +49,7 @@ export class Prepared {
   static ofParse(frame: Frame, encoding: Reading['encoding']): Prepared {
     const { name, sql, types } = decodeParse(frame, encoding);
     if (encoding === 'utf8') requireUtf8(sql, frame, HEADER_BYTES + name.length + 1);
-    return new Prepared(name, sql, types, frame);
+    return new Prepared(significant(name), sql, types, frame);
   }
 
   analyse(reading: Reading): Analysed {
@@ -101,7 +102,8 @@ export class Statements {
   /** Checks that a Parse may use this name. */
   requireFree(name: string): void {
     if (name === '') return;
-    if (this.#prepared.has(name)) throw new SqlError('42P05', `prepared statement "${name}" already exists`);
+    if (this.#prepared.has(name) || name === SEAL.name)
+      throw new SqlError('42P05', `prepared statement "${name}" already exists`);
     if (this.#prepared.size >= MAX_NAMES)
       throw new SqlError('54000', `a connection may prepare ${MAX_NAMES} statements`);
   }

@@ -8,7 +8,8 @@ type AnyPlan = Analysed['plan'];
 export function takesSnapshot(plan: AnyPlan): boolean {
   switch (plan.kind) {
     case 'query':
-      return plan.takesSnapshot;
+      // Our own calls around unseen code take it too.
+      return plan.takesSnapshot || plan.opaque;
     case 'discard':
     case 'prepare':
     case 'deallocate':

@@ -32,6 +32,11 @@ export interface Unit {
   simple: { readonly query: Frame | null } | null;
 }
 
+/** PostgreSQL takes two names for the same when they share this much. */
+export function significant(name: string): string {
+  return name.length > 63 ? name.slice(0, 63) : name;
+}
+
 export function emptyUnit(): Unit {
   return {
     parse: null,
@@ -60,6 +65,8 @@ export function takeUnit(inbox: Inbox): Unit | null {
     throw new SqlError('08P01', 'invalid DESCRIBE message subtype');
   }
   inbox.take(count);
+  unit.statement &&= significant(unit.statement);
+  unit.portal &&= significant(unit.portal);
   unit.last = inbox.peek()?.[0] === Frontend.Sync;
   return unit;
 }

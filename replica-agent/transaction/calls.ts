@@ -12,12 +12,13 @@ const marked = (sql: string, name?: string): Call => call(`${AGENT_MARK} ${sql}`
 
 export const ENTER = call('SELECT pg_onecopy.enter($1, $2)');
 export const SNAPSHOT_VERSION = call('SELECT pg_onecopy.version()');
+export const VET_PORTAL = call('SELECT pg_onecopy.vet_portal($1)');
 export const ARM = marked('SELECT pg_onecopy.arm($1)');
 export const ARM_AND_COUNT = marked('SELECT pg_onecopy.arm($1), pg_onecopy.counters()');
 export const ANNOUNCE = marked('SELECT pg_onecopy.announce($1, pg_onecopy.origin())');
 export const PROBE = marked('SELECT pg_onecopy.probe()');
 export const DRAIN = marked('SELECT * FROM pg_onecopy.drain()');
-export const SEAL = marked('SELECT pg_onecopy.seal($1, $2)', 'onecopy seal');
+export const SEAL = marked('SELECT pg_onecopy.seal($1)', 'onecopy seal');
 /** These two run the client's code, and so go without the mark. */
 export const HASH_KEYS = call('SELECT pg_onecopy.hash_keys($1)');
 export const FIRE_DEFERRED = call('SET CONSTRAINTS ALL IMMEDIATE');

@@ -45,8 +45,8 @@ export class Committer {
       if (steps.length + marks.length > 0 || certifiesReads) return this.#certify(tx, collected, completion);
     }
     if (tx.loss) throw tx.loss;
-    if (tx.armed)
-      backend.caller.queue(SEAL, [null, mayHaveWritten(tx) || tx.deferred !== 'none' ? 't' : 'f']);
+    if (this.#parts.outbox.muted) throw calledOff();
+    if (tx.armed) backend.caller.queue(SEAL, [null]);
     backend.caller.queue(COMMIT, [], undefined, backend.relayNotice);
     await backend.conclude();
     replica.totals.readOnly += 1;
@@ -64,7 +64,8 @@ export class Committer {
 
     const { writeset } = collected;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
-    const local = new OpenCommit(backend, tx.armed);
+    const { holdsCursors } = state.session;
+    const local = new OpenCommit(backend, holdsCursors);
     tx.commit = local;
     replica.early.certifying(tx, id);
     replica.sequencer.expect(id, local);
@@ -100,7 +101,7 @@ export class Committer {
     if (await local.abandon()) return;
     if (tx.notifies)
       outbox.push(encodeWarning('01000', 'the transaction committed, but its notifications were lost'));
-    state.redoAfterRefresh(pendingState, tx.localEffects);
+    state.redoAfterRefresh(pendingState, tx.localEffects || holdsCursors);
   }
 
   async #awaitTurn(tx: Transaction, version: Version, costly: boolean): Promise<void> {

@@ -147,7 +147,7 @@ export class TransactionControl {
     tx.begun = false;
     tx.savepoints.length = 0;
     replica.early.release(tx);
-    lanes.release();
+    lanes.transactionEnded(tx);
     statements.closePortals();
     state.transactionEnded(tx);
     if (advisory.active) await advisory.settle();

@@ -41,6 +41,7 @@ export class Footprint {
   readonly shapes: StatementShape[] = [];
   /** The last value drawn from each sequence, as rewritten inserts showed it. */
   readonly drawn = new Map<TableName, string>();
+  readonly #wholeGuards = new Set<TableName>();
   readonly #limitBytes: number;
   readonly #writers: (readonly TableName[])[] = [];
   #bytes = 0;
@@ -74,12 +75,7 @@ export class Footprint {
 
   record(plan: QueryPlan, execution: Execution): void {
     if (this.executed.length < MAX_EXECUTIONS) this.executed.push({ plan, execution });
-    else if (
-      !(typeof plan.capture === 'object' && plan.capture.command === 'insert') ||
-      readsAnything(plan, execution)
-    ) {
-      this.widen(plan.tables);
-    }
+    else this.#recordWhole(plan.reads(execution));
     if (plan.capture !== 'none' && this.#writers.at(-1) !== plan.tables) this.#writers.push(plan.tables);
   }
 
@@ -116,13 +112,13 @@ export class Footprint {
       }
       guards.push(...filled.guards);
     }
-    return { reads: bounded(reads, this.wholeTables), joins, guards: bounded(guards, new Set()) };
+    return { reads: bounded(reads, this.wholeTables), joins, guards: bounded(guards, this.#wholeGuards) };
   }
-}
 
-function readsAnything(plan: QueryPlan, execution: Execution): boolean {
-  const { reads, joins, guards } = plan.reads(execution);
-  return reads.length + joins.length + guards.length > 0;
+  #recordWhole({ reads, joins, guards }: Reads): void {
+    for (const { table } of [...reads, ...joins.flatMap((join) => join.reads)]) this.wholeTables.add(table);
+    for (const { table } of guards) this.#wholeGuards.add(table);
+  }
 }
 
 /** Replaces the reads of a table with one of the whole, where it is in `whole` or has too many. */

@@ -1,8 +1,9 @@
+import { invariant } from '../../shared/errors.js';
 import { CODE, EVERYTHING, SCHEMA } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { Replica } from '../replica.js';
 import type { ClientBackend } from '../session/client-backend.js';
-import { ANNOUNCE, ARM, ARM_AND_COUNT, PROBE } from './calls.js';
+import { ANNOUNCE, ARM, ARM_AND_COUNT, PROBE, VET_PORTAL } from './calls.js';
 import { lostTo } from './loss.js';
 import { absorbCounters, absorbProbe, parseCounters } from './probe.js';
 import type { Transaction } from './transaction.js';
@@ -33,6 +34,11 @@ export class Observer {
       tx.captured ||= triggered;
     }
     if (effects.sequences === 'sets' && tx.snapshot !== null) this.probe(tx, NO_CODE, true);
+  }
+
+  /** Before an Execute of a portal that was not bound just now: unseen code may have put its own there. */
+  vetPortal(name: string): void {
+    this.#backend.caller.queue(VET_PORTAL, [Buffer.from(name, 'latin1')]);
   }
 
   /** Has the next statement logged by its text. */
@@ -86,6 +92,7 @@ export class Observer {
   }
 
   #arm(tx: Transaction, count: boolean): void {
+    invariant(tx.snapshot !== null, 'no call of ours takes a snapshot whose version we have not noted');
     tx.armed = true;
     const budget = [String(tx.footprint.bytesLeft)];
     if (!count) {

@@ -3,18 +3,21 @@ import type { LocalCommit } from '../apply/sequencer.js';
 import type { ClientBackend } from '../session/client-backend.js';
 import { COMMIT, SEAL } from './calls.js';
 
+/** COMMIT fills a held cursor, and every later commit on this replica waits meanwhile. */
+const MAX_FILL_MS = 2000;
+
 /**
  * A backend's transaction while it waits for its verdict and its turn. It ends once, either way.
  * Rolling it back decides nothing: if the verdict is to commit, its writeset is applied as a refresh.
  */
 export class OpenCommit implements LocalCommit {
   readonly #backend: ClientBackend;
-  readonly #drained: boolean;
+  readonly #mayHoldCursors: boolean;
   #ending: Promise<boolean> | null = null;
 
-  constructor(backend: ClientBackend, drained: boolean) {
+  constructor(backend: ClientBackend, mayHoldCursors: boolean) {
+    this.#mayHoldCursors = mayHoldCursors;
     this.#backend = backend;
-    this.#drained = drained;
   }
 
   get open(): boolean {
@@ -35,13 +38,16 @@ export class OpenCommit implements LocalCommit {
 
   async #commit(version: Version | null): Promise<boolean> {
     const backend = this.#backend;
-    backend.caller.queue(SEAL, [version === null ? null : String(version), this.#drained ? 't' : 'f']);
+    backend.caller.queue(SEAL, [version === null ? null : String(version)]);
     backend.caller.queue(COMMIT);
+    const timer = this.#mayHoldCursors ? setTimeout(() => backend.cancel(), MAX_FILL_MS) : undefined;
     try {
       await backend.conclude();
       return true;
     } catch {
       return this.#rollBack();
+    } finally {
+      clearTimeout(timer);
     }
   }
 

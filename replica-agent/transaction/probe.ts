@@ -4,7 +4,7 @@ import type { Catalog } from '../catalog/catalog.js';
 import type { Transaction } from './transaction.js';
 
 /** Scans and attempted row changes, by the object id of the table. */
-export type Counters = Readonly<Record<string, readonly [scans: number, writes: number]>>;
+export type Counters = Readonly<Record<string, readonly [scans: number, writes: number, temporary: boolean]>>;
 
 export interface SequencePosition {
   readonly last: string;
@@ -55,14 +55,14 @@ export function absorbCounters(
   tx.baseline = null;
   if (!baseline) return;
   tx.footprint.depends.add(CODE);
-  for (const [oid, [scans, writes]] of Object.entries(counters)) {
+  for (const [oid, [scans, writes, temporary]] of Object.entries(counters)) {
     const scanned = scans - (baseline[oid]?.[0] ?? 0);
     const written = writes - (baseline[oid]?.[1] ?? 0);
     const table = catalog.byOid(Number(oid))?.name;
     if (written > 0) {
       tx.captured = true;
       tx.defer('opaque');
-      tx.localEffects ||= table === undefined && tx.lastProbe?.names[oid] === undefined;
+      tx.localEffects ||= temporary;
     }
     if (table === undefined) continue;
     // A change that was tried and not captured was rolled back, perhaps by a constraint that saw a row.

@@ -11,7 +11,7 @@ interface Savepoint {
 
 export interface Cursor {
   /** Whether fetching from it may run code that we cannot see. */
-  readonly opaque: boolean;
+  opaque: boolean;
   readonly binary: boolean;
 }
 

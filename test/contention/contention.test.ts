@@ -68,6 +68,19 @@ test('a lane is learned from conflicts, and then few transactions lose', async (
   expect(losses).toBeLessThan(135);
 });
 
+test('transactions that open by locking a row take turns on it, as on one server', async () => {
+  await counter('locked');
+  const turn = async (db: Connection) => {
+    await db.run('BEGIN');
+    const n = await db.value<number>('SELECT n FROM locked WHERE id = 1 FOR UPDATE');
+    await db.run(`UPDATE locked SET n = ${n + 1} WHERE id = 1`, 'COMMIT');
+  };
+  await clients(6, {}, async (db) => {
+    for (let round = 0; round < 10; round += 1) await turn(db);
+  });
+  expect(await cluster.run('SELECT n FROM locked WHERE id = 1')).toEqual([{ n: 60 }]);
+});
+
 test('a lane passes on when its holder idles or disconnects', async () => {
   const [idler, leaver, next] = await Promise.all(
     ['r1', 'r2', 'r3'].map((replica) => cluster.connect({ replica, settings: { 'onecopy.lane': 'solo' } })),

@@ -72,6 +72,32 @@ describe("the paper's anomalies, across replicas", () => {
   });
 });
 
+test('a schema that another session creates changes what search_path finds', async () => {
+  const db = await cluster.connect({ replica: 'r2', settings: { search_path: 'tenant,s' } });
+  await db.run("INSERT INTO notes VALUES ('shared')");
+  await a.run('CREATE SCHEMA tenant; CREATE TABLE tenant.notes (body text)');
+  await db.run("INSERT INTO notes VALUES ('own')");
+  expect(await c.run('SELECT body FROM tenant.notes')).toEqual([{ body: 'own' }]);
+  await a.run('DROP SCHEMA tenant CASCADE');
+});
+
+test('SET CONSTRAINTS cannot take a snapshot unnoticed', async () => {
+  const db = await cluster.connect({ replica: 'r1', settings: { 'onecopy.retry': 'off', search_path: 's' } });
+  await db.run('CREATE TEMP TABLE mine ()', 'BEGIN', 'SET CONSTRAINTS ALL IMMEDIATE');
+  await b.run(
+    "SET onecopy.commit = 'applied'",
+    "DELETE FROM doctors WHERE name = 'bob'",
+    'RESET onecopy.commit',
+  );
+  const seen = await db.value('SELECT count(*)::int FROM doctors');
+  const outcome = await db.run("INSERT INTO notes VALUES ('x')", 'COMMIT').then(
+    () => 'committed',
+    (error) => error.code,
+  );
+  expect(outcome).toBe(seen === 2 ? '40001' : 'committed');
+  await db.end();
+});
+
 describe('isolation levels', () => {
   test.each(['READ UNCOMMITTED', 'READ COMMITTED', 'SERIALIZABLE'])('%s is serializable', async (level) => {
     await a.run(`BEGIN ISOLATION LEVEL ${level}`, 'SELECT * FROM doctors', "INSERT INTO notes VALUES ('a')");

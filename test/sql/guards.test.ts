@@ -30,6 +30,10 @@ describe('what cannot replicate is refused, and changes nothing', () => {
     'CREATE TEMP TABLE mine (id int); CREATE TABLE made (LIKE mine)',
     'CREATE TEMP TABLE mine (id int); DROP TABLE mine, t',
     'ALTER TABLE t OWNER TO SESSION_USER',
+    "CREATE FUNCTION pg_temp.f(int) RETURNS int LANGUAGE sql AS 'SELECT $1'; ALTER TABLE t ALTER id TYPE bigint USING pg_temp.f(id)",
+    'CREATE TEMP TABLE mine (id int); CREATE TABLE made (row mine)',
+    "CREATE TYPE e AS ENUM ('a'); CREATE TABLE made (k e) PARTITION BY HASH (k)",
+    "CREATE FUNCTION f() RETURNS oid LANGUAGE sql AS 'SELECT lo_create(0)'; SELECT f()",
   ])('%s', async (sql) => {
     await expect(cluster.run(sql)).rejects.toMatchObject({ code: '0A000', hint: expect.any(String) });
     expect(
@@ -40,7 +44,7 @@ describe('what cannot replicate is refused, and changes nothing', () => {
 
 describe('an ordinary role', () => {
   test.each([
-    'SELECT pg_onecopy.seal(999999, true)',
+    'SELECT pg_onecopy.seal(999999)',
     'SELECT * FROM pg_onecopy.drain()',
     "SELECT pg_onecopy.enter('guess', 0)",
     'SELECT * FROM pg_onecopy.node',
@@ -59,7 +63,7 @@ describe('an ordinary role', () => {
     await app.run('DO $$ BEGIN DISCARD SEQUENCES; INSERT INTO t VALUES (3); END $$').catch(() => {});
     await app.run('DISCARD ALL', 'INSERT INTO t VALUES (4)');
     await app.run(
-      `DO $$ BEGIN DEALLOCATE "onecopy seal"; PREPARE "onecopy seal" (int8, bool) AS SELECT 1; INSERT INTO t VALUES (5); END $$`,
+      `DO $$ BEGIN DEALLOCATE "onecopy seal"; PREPARE "onecopy seal" (int8) AS SELECT 1; INSERT INTO t VALUES (5); END $$`,
     );
     await cluster.expectConverged();
     expect(await app.value('SELECT count(*)::int FROM t WHERE id IN (1, 4, 5)')).toBe(3);
@@ -67,10 +71,16 @@ describe('an ordinary role', () => {
 
   test("does not get its code run with the agent's rights on other replicas", async () => {
     await app.run(`CREATE FUNCTION who(int) RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$ BEGIN RETURN current_user; END $$;
-      CREATE TABLE witness (id int PRIMARY KEY, seen text GENERATED ALWAYS AS (who(id)) STORED)`);
+      CREATE TABLE witness (id int PRIMARY KEY); CREATE INDEX ON witness (who(id))`);
     await app.run('INSERT INTO witness VALUES (1)');
-    const elsewhere = await cluster.connect('r1');
-    expect(await elsewhere.value('SELECT seen FROM witness')).toBe('app');
+    const elsewhere = await cluster.connect({ replica: 'r1', settings: { enable_seqscan: 'off' } });
+    expect(await elsewhere.run("SELECT id FROM witness WHERE who(id) = 'app'")).toEqual([{ id: 1 }]);
+  });
+
+  test("cannot use the agent's name for a statement", async () => {
+    await expect(app.query({ name: 'onecopy seal', text: 'SELECT 1' })).rejects.toMatchObject({
+      code: '42P05',
+    });
   });
 
   test('cannot change a replica directly', async () => {
@@ -83,6 +93,26 @@ describe('an ordinary role', () => {
     });
     await direct.end();
   });
+});
+
+test("a temporary object that stands in the way of another replica's DDL costs only its connection", async () => {
+  await cluster.run('CREATE TABLE staged (id serial)');
+  const holder = await cluster.connect('r2');
+  await holder.run('CREATE TEMP TABLE staging (LIKE staged INCLUDING DEFAULTS)');
+  await cluster.run("SET onecopy.replica = 'r1'", 'DROP TABLE staged');
+  await cluster.expectConverged();
+  await expect(holder.run('SELECT 1')).rejects.toThrow();
+});
+
+test('the cluster starts again with a publication of all tables and an event trigger that writes', async () => {
+  await cluster.run(`CREATE PUBLICATION everything FOR ALL TABLES; CREATE TABLE ddl_log (tag text);
+    CREATE FUNCTION log_ddl() RETURNS event_trigger LANGUAGE plpgsql AS $$ BEGIN INSERT INTO public.ddl_log VALUES (TG_TAG); END $$;
+    CREATE EVENT TRIGGER log_ddl ON ddl_command_end EXECUTE FUNCTION log_ddl(); ALTER EVENT TRIGGER log_ddl ENABLE ALWAYS`);
+  await cluster.restart();
+  expect(await cluster.run('CREATE TABLE after ()', 'SELECT tag FROM ddl_log')).toEqual([
+    { tag: 'CREATE TABLE' },
+  ]);
+  await cluster.expectConverged();
 });
 
 test('a changed password works on every replica, and never enters the log in the clear', async () => {

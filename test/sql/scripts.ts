@@ -294,6 +294,41 @@ export const SCHEMA_CHANGES: Record<string, string> = {
     ELSEWHERE;
     INSERT INTO t (id) VALUES (21);
     SELECT count(DISTINCT u), count(DISTINCT n), count(DISTINCT i), count(DISTINCT a) FROM t`,
+  'defaults and generated columns that depend on the session': `
+    CREATE FUNCTION day(timestamptz) RETURNS date LANGUAGE sql IMMUTABLE AS 'SELECT $1::date';
+    CREATE TABLE t (id int PRIMARY KEY, at timestamptz, d date GENERATED ALWAYS AS (day(at)) STORED);
+    SET TimeZone = 'Asia/Tokyo'; SET app.tenant = 'acme';
+    INSERT INTO t VALUES (1, '2020-01-01 20:00+00');
+    ALTER TABLE t ADD tenant text NOT NULL DEFAULT current_setting('app.tenant');
+    ALTER TABLE t ADD COLUMN "no one" text DEFAULT nullif(current_setting('application_name'), '');
+    ELSEWHERE;
+    SELECT d, tenant, "no one" FROM t`,
+  'what replicas must not evaluate again, or not as the agent would': `
+    CREATE FUNCTION norm(text) RETURNS text LANGUAGE sql IMMUTABLE AS 'SELECT lower($1)';
+    CREATE FUNCTION slug(text) RETURNS text LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN norm($1); END';
+    CREATE DOMAIN amount AS int;
+    CREATE TABLE stripped (id int PRIMARY KEY, name text, v amount);
+    CREATE INDEX ON stripped (slug(name));
+    INSERT INTO stripped VALUES (1, 'A', -1), (2, 'B', 2);
+    ALTER DOMAIN amount ADD CHECK (VALUE > 0) NOT VALID;
+    DELETE FROM stripped WHERE v < 0;
+    CREATE TEMP TABLE work (n int);
+    CREATE FUNCTION total() RETURNS bigint LANGUAGE sql AS 'SELECT sum(n) FROM work';
+    CREATE PUBLICATION everything FOR ALL TABLES;
+    CREATE MATERIALIZED VIEW m AS SELECT id FROM stripped;
+    REFRESH MATERIALIZED VIEW m;
+    DROP PUBLICATION everything;
+    ELSEWHERE;
+    !INSERT INTO stripped VALUES (3, 'C', -3);
+    SELECT * FROM stripped JOIN m USING (id)`,
+  'DROP OWNED by the role itself': `
+    CREATE ROLE tidy; GRANT ALL ON SCHEMA s TO tidy;
+    SET ROLE tidy;
+    CREATE TABLE t (id serial);
+    DROP OWNED BY CURRENT_USER;
+    ELSEWHERE;
+    DROP OWNED BY tidy; DROP ROLE tidy;
+    SELECT to_regclass('t')`,
   'materialized views': `
     CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1), (2);
     CREATE MATERIALIZED VIEW m AS SELECT id, random() AS r FROM t;

@@ -27,7 +27,7 @@ DECLARE
   pass bigint := pg_onecopy.held_pass();
 BEGIN
   IF pass = pg_onecopy.transaction_pass() THEN RETURN true; END IF;
-  IF pass = -1 THEN RETURN false; END IF;
+  IF pass = -1 AND (SELECT rolsuper FROM pg_roles WHERE rolname = session_user) THEN RETURN false; END IF;
   IF pass IS NULL THEN
     PERFORM pg_onecopy.refuse('this database is a onecopy replica and cannot be changed directly',
       'Connect to the load balancer.');
@@ -63,9 +63,12 @@ DECLARE
   bytes bigint;
 BEGIN
   PERFORM pg_onecopy.record_clear(relation);
+  -- A trigger sees virtual columns as null, and the images of one row must be equal.
   EXECUTE format(
-    'WITH kept AS (INSERT INTO pg_onecopy.captured SELECT pg_current_xact_id(), $1, $2, $3, NULL, textin(record_out(t.*))
-       FROM ONLY %s t RETURNING octet_length(new) AS bytes) SELECT coalesce(sum(bytes), 0) FROM kept', relation::regclass)
+    'WITH kept AS (INSERT INTO pg_onecopy.captured SELECT pg_current_xact_id(), $1, $2, $3, NULL, textin(record_out(ROW(%s)))
+       FROM ONLY %s t RETURNING octet_length(new) AS bytes) SELECT coalesce(sum(bytes), 0) FROM kept',
+    (SELECT string_agg(CASE attgenerated WHEN 'v' THEN 'NULL' ELSE 't.' || quote_ident(attname) END, ', ' ORDER BY attnum)
+     FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped), relation::regclass)
     INTO bytes USING currval('pg_onecopy.step'), relation, pg_onecopy.name_of(relation);
   PERFORM pg_onecopy.spend(bytes);
 END $$;

@@ -3,7 +3,7 @@
 -- Writes to catalogs that only DDL makes. The rest change with maintenance too, or replicate by state.
 CREATE OR REPLACE FUNCTION pg_onecopy.catalog_writes() RETURNS bigint LANGUAGE plpgsql AS $$
 BEGIN
-  RETURN (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest('{pg_type, pg_proc, pg_namespace, pg_depend,
+  RETURN (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest('{pg_type, pg_proc, pg_namespace, pg_depend, pg_attribute,
     pg_constraint, pg_attrdef, pg_trigger, pg_rewrite, pg_policy, pg_enum, pg_sequence, pg_description, pg_default_acl,
     pg_event_trigger, pg_largeobject, pg_largeobject_metadata, pg_tablespace, pg_subscription, pg_parameter_acl}'::regclass[]) AS catalog);
 END $$;
@@ -23,7 +23,7 @@ CREATE OR REPLACE FUNCTION pg_onecopy.origin() RETURNS text LANGUAGE sql STABLE
 RETURN jsonb_build_object('role', current_user, 'settings',
   (SELECT jsonb_object_agg(name, current_setting(name)) FROM unnest('{search_path, DateStyle, IntervalStyle, TimeZone,
     timezone_abbreviations, extra_float_digits, bytea_output, lc_monetary, lc_numeric, lc_time, xmloption, xmlbinary,
-    standard_conforming_strings, backslash_quote, transform_null_equals, array_nulls, check_function_bodies,
+    standard_conforming_strings, backslash_quote, transform_null_equals, array_nulls,
     default_table_access_method, default_toast_compression, default_text_search_config}'::text[]) AS name))::text;
 
 -- Fires just before on_command_start, which as a security definer cannot see who its caller is.
@@ -69,9 +69,6 @@ BEGIN
   WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands);
 END $$;
 
-CREATE OR REPLACE FUNCTION pg_onecopy.is_temporary(schema_name text, identity text) RETURNS boolean LANGUAGE sql IMMUTABLE
-RETURN coalesce(schema_name ~ '^pg_(toast_)?temp', identity ~ '(^| )pg_temp(_\d+)?\.', false);
-
 CREATE OR REPLACE FUNCTION pg_onecopy.on_drop() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings AS $$
 BEGIN
@@ -112,22 +109,16 @@ DECLARE
 BEGIN
   PERFORM pg_onecopy.open_command(true);
   -- A crash would empty an unlogged table on one replica alone. Referenced tables must go first.
-  FOR relation IN SELECT oid::regclass, relkind FROM pg_onecopy.replicated r
+  FOR relation IN SELECT oid::regclass, relkind FROM pg_onecopy.replicated() r
                   WHERE oid = ANY (relations) AND relpersistence = 'u' AND relkind IN ('r', 'S')
                   ORDER BY relkind DESC, EXISTS (SELECT FROM pg_constraint WHERE conrelid = r.oid AND contype = 'f'), oid LOOP
     EXECUTE format('ALTER %s %s SET LOGGED', CASE relation.relkind WHEN 'r' THEN 'TABLE' ELSE 'SEQUENCE' END, relation.oid);
     RAISE NOTICE '% is logged, since replicas must not differ after a crash', relation.oid;
   END LOOP;
-  PERFORM pg_onecopy.protect_table(oid) FROM pg_onecopy.replicated WHERE oid = ANY (relations) AND relkind = 'r';
-  PERFORM pg_onecopy.protect_sequence(oid, oid = ANY (redeclared)) FROM pg_onecopy.replicated WHERE oid = ANY (relations) AND relkind = 'S';
+  PERFORM pg_onecopy.protect_table(oid) FROM pg_onecopy.replicated() WHERE oid = ANY (relations) AND relkind = 'r';
+  PERFORM pg_onecopy.protect_sequence(oid, oid = ANY (redeclared)) FROM pg_onecopy.replicated() WHERE oid = ANY (relations) AND relkind = 'S';
   PERFORM pg_onecopy.close_command(), pg_onecopy.unmute_event_triggers(muted);
 END $$;
-
-CREATE OR REPLACE FUNCTION pg_onecopy.mentions_temporary(statement text) RETURNS boolean LANGUAGE sql STABLE
-RETURN pg_my_temp_schema() <> 0 AND (statement ~* '\mpg_temp(_\d+)?"?\s*\.' OR EXISTS (
-  SELECT FROM pg_class, regexp_replace(replace(relname, '"', '""'), '([^[:alnum:]_])', '\\\1', 'g') AS word
-  WHERE relnamespace = pg_my_temp_schema() AND relkind <> 'i'
-    AND statement ~* ('(\m(on|table|like|sequence|of)\s+|,\s*)"?' || word || '"?\s*([,;)"]|$|\m(to|from|including|excluding)\M)')));
 
 -- The lc_messages setting keeps the words of PG_CONTEXT, where the text of a nested command is, in English.
 CREATE OR REPLACE FUNCTION pg_onecopy.on_command_end() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
@@ -159,19 +150,11 @@ BEGIN
 
   step := jsonb_build_object('kind', 'ddl', 'origin', command.origin, 'context', context);
   IF lasting AND pg_onecopy.recording() THEN
-    IF temporary OR (TG_TAG = 'CREATE TABLE' AND statement ~* '\mlike\M' AND pg_onecopy.mentions_temporary(statement)) THEN
-      PERFORM pg_onecopy.refuse('cannot replicate a command that names both temporary and lasting objects',
-        'Give the temporary objects a command of their own.');
-    END IF;
-    IF context !~ '^SQL statement "' THEN
-      PERFORM pg_onecopy.refuse('cannot replicate DDL inside a function in this language', 'Write the function in PL/pgSQL.');
-    END IF;
-    IF TG_TAG !~ 'FUNCTION|PROCEDURE' AND statement ~* '\m(to|from|authorization|role|user|for|by)\s+session_user\M'
-      OR statement ~* '\mowner\s+to\s+session_user\M' THEN
-      PERFORM pg_onecopy.refuse('cannot replicate a command that names SESSION_USER as a role', 'Use CURRENT_USER, or the name.');
-    END IF;
+    PERFORM pg_onecopy.vet_command(TG_TAG, statement, context, temporary);
     -- The extension's script writes these rows again on every replica.
     DELETE FROM pg_onecopy.captured c WHERE TG_TAG ~ 'EXTENSION' AND xid = pg_current_xact_id() AND c.step >= command.first_step;
+    step := jsonb_set(step, '{origin,settings}', (pg_onecopy.custom_settings(TG_TAG, statement) - ARRAY(
+      SELECT lower(key) FROM jsonb_object_keys(command.origin -> 'settings') AS key)) || (command.origin -> 'settings'));
     PERFORM pg_onecopy.record_command(command, TG_TAG, statement,
       step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END), subjects);
   ELSIF command.first_step IS NOT NULL THEN
@@ -180,7 +163,7 @@ BEGIN
   END IF;
 
   IF lasting THEN
-    PERFORM pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.locked WHERE altered),
+    PERFORM pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.locked() WHERE altered),
       CASE WHEN statement ~* '\mincrement\s+(by\M|[-+\d])' THEN coalesce(subjects, '{}') ELSE '{}' END);
   END IF;
   IF command.first_step IS NOT NULL AND NOT EXISTS (SELECT FROM pg_onecopy.commands) THEN

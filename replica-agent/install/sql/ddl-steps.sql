@@ -1,17 +1,24 @@
 -- Turns a finished DDL command into steps that give every replica the same result.
 
 -- Temporary and system relations are each replica's own.
-CREATE OR REPLACE VIEW pg_onecopy.replicated AS
-  SELECT c.oid, relkind, relpersistence, reltype
+CREATE OR REPLACE FUNCTION pg_onecopy.replicated() RETURNS TABLE (oid oid, relkind "char", relpersistence "char")
+LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT c.oid, relkind, relpersistence
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
   WHERE relkind IN ('r', 'p', 'v', 'm', 'S', 'f') AND nspname !~ '^pg_' AND nspname <> 'information_schema';
+END;
 
 -- Relations that this transaction has locked. An index stands for its table.
-CREATE OR REPLACE VIEW pg_onecopy.locked AS
+CREATE OR REPLACE FUNCTION pg_onecopy.locked() RETURNS TABLE (oid oid, altered boolean) LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT coalesce(indrelid, relation) AS oid,
     bool_or(mode NOT IN ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock')) AS altered
   FROM pg_locks LEFT JOIN pg_index ON indexrelid = relation
   WHERE locktype = 'relation' AND pid = pg_backend_pid() AND relation >= 16384 GROUP BY 1;
+END;
+
+-- A regular expression for a name as SQL would have it, without the outer quotes.
+CREATE OR REPLACE FUNCTION pg_onecopy.pattern_of(identifier name) RETURNS text LANGUAGE sql IMMUTABLE
+RETURN regexp_replace(replace(identifier, '"', '""'), '([ -/:-@[-^`{-~])', '\\\1', 'g');
 
 -- A table made from a query gets its definition from the catalog, so that no replica runs the query.
 CREATE OR REPLACE FUNCTION pg_onecopy.table_definition(relation oid) RETURNS text LANGUAGE sql STABLE
@@ -31,46 +38,34 @@ RETURN EXISTS (
     OR EXISTS (SELECT FROM pg_proc p WHERE lower(proname) = word[1]
                  AND (provolatile = 'v' OR p.oid >= 16384 OR (provolatile = 's' AND (pronargs = 0 OR proname ~ '^(age|pg_|has_|to_reg)')))));
 
--- 'now' and its kin become a constant when a definition is parsed, and each replica would parse its own.
-CREATE OR REPLACE FUNCTION pg_onecopy.refuse_frozen_time(statement text) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-  moving constant text := $re$'\s*(now|today|tomorrow|yesterday)\M[\s\d:.]*'$re$;
-BEGIN
-  IF statement !~* moving THEN RETURN; END IF;
-  IF EXISTS (
-    SELECT FROM (
-      SELECT adbin, xmin FROM pg_attrdef UNION ALL SELECT conbin, xmin FROM pg_constraint
-      UNION ALL SELECT indpred, xmin FROM pg_index UNION ALL SELECT ev_action, xmin FROM pg_rewrite
-      UNION ALL SELECT polqual, xmin FROM pg_policy UNION ALL SELECT typdefaultbin, xmin FROM pg_type
-      UNION ALL SELECT relpartbound, xmin FROM pg_class UNION ALL SELECT proargdefaults, xmin FROM pg_proc
-      UNION ALL SELECT prosqlbody, xmin FROM pg_proc) AS definitions (tree, xmin)
-    -- A constant of type date, time, timestamp, timestamptz or timetz that is not null.
-    WHERE age(xmin) <= 0 AND tree::text ~ ':consttype (1082|1083|1114|1184|1266) [^}]*:constisnull false') THEN
-    PERFORM pg_onecopy.refuse(format('cannot replicate a definition that freezes the time at %s', substring(statement FROM '(?i)(' || moving || ')')),
-      'Use now() or CURRENT_DATE, or write the date out.');
-  END IF;
-END $$;
+-- Columns that the statement has added with a default that is computed once, for all existing rows.
+-- Where it calls nothing but the clock, replicas compute it too and then get our value in place of theirs.
+CREATE OR REPLACE FUNCTION pg_onecopy.computed_defaults(statement text)
+RETURNS TABLE (relation oid, col name, value text, patchable boolean) LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT attrelid, attname, attmissingval::text,
+    atthasmissing AND atttypid < 16384
+      AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = attrelid AND (attnum = ANY (indkey) OR indexprs IS NOT NULL OR indpred IS NOT NULL)
+                        AND age(xmin) <= 0)
+      AND NOT EXISTS (SELECT FROM regexp_matches(tree, 'funcid (\d+)', 'g') AS calls (id) JOIN pg_proc p ON p.oid = id[1]::oid
+                      WHERE p.oid >= 16384 OR (provolatile <> 'i' AND proname !~ '^(now|date.*|extract|.*time.*|to_char|current_(date|user))$'))
+  FROM pg_onecopy.locked() l JOIN pg_onecopy.replicated() USING (oid) JOIN pg_attribute a ON attrelid = l.oid
+    JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum),
+    coalesce(adbin::text, typdefaultbin::text) AS tree
+  WHERE altered AND relkind = 'r' AND attnum > 0 AND attgenerated = '' AND age(a.xmin) <= 0
+    AND (tree ~ '\{(SQLVALUEFUNCTION|COERCEVIAIO) ' OR EXISTS (
+      SELECT FROM regexp_matches(tree, 'funcid (\d+)', 'g') AS calls (id) JOIN pg_proc p ON p.oid = id[1]::oid
+      WHERE provolatile <> 'i' OR p.oid >= 16384))
+    AND statement ~* ('\m(add|column|attribute|exists)\M(\s|/\*.*\*/|--[^\n]*\n)*(u&)?"?' || pg_onecopy.pattern_of(attname));
+END;
 
--- Adding a column with a default such as now() stores one value for all existing rows.
-CREATE OR REPLACE FUNCTION pg_onecopy.record_missing_values(relation oid) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-  added record;
-BEGIN
-  FOR added IN
-    SELECT attname, attmissingval::text AS value,
-      atttypid < 16384 AND NOT EXISTS (SELECT FROM pg_depend d WHERE refobjid = relation AND refobjsubid = attnum
-        AND (classid = 'pg_class'::regclass OR objid IN (SELECT oid FROM pg_constraint WHERE contype IN ('p', 'u', 'x')))) AS patchable
-    FROM pg_attribute a LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
-    WHERE attrelid = relation AND atthasmissing AND age(a.xmin) <= 0
-      AND coalesce(adbin::text, '') ~ '^$|\{(FUNCEXPR|OPEXPR|SQLVALUEFUNCTION|COERCEVIAIO) '
-  LOOP
-    IF NOT added.patchable THEN
-      PERFORM pg_onecopy.record_contents(relation);
-      RETURN;
-    END IF;
-    PERFORM pg_onecopy.record_sql(format('SELECT pg_onecopy.put_missing_value(%L, %L, %L)', relation::regclass, added.attname, added.value));
-  END LOOP;
-END $$;
+-- Custom settings that the statement's expressions may read, as in DEFAULT current_setting('app.tenant').
+CREATE OR REPLACE FUNCTION pg_onecopy.custom_settings(tag text, statement text) RETURNS jsonb LANGUAGE sql STABLE
+RETURN (
+  SELECT coalesce(jsonb_object_agg(lower(name), value), '{}')
+  FROM (SELECT statement UNION ALL SELECT prosrc FROM pg_proc WHERE oid >= 16384 AND tag ~ '^ALTER|INDEX') AS sources (source),
+    regexp_matches(source, $re$current_setting\s*\(\s*'+(\w+\.[\w.]+)'|\mset\s+([\w.]+)\s+from\s+current\M$re$, 'gi') AS found,
+    coalesce(found[1], found[2]) AS name, current_setting(name, true) AS value
+  WHERE value IS NOT NULL AND (found[2] IS NOT NULL OR tag !~ 'FUNCTION|PROCEDURE|POLICY|VIEW'));
 
 CREATE OR REPLACE FUNCTION pg_onecopy.put_missing_value(relation regclass, col name, value text) RETURNS void
 LANGUAGE plpgsql AS $$
@@ -100,7 +95,7 @@ CREATE OR REPLACE FUNCTION pg_onecopy.record_command(
 DECLARE
   by_default constant int := 2;
   by_conversion constant int := 4;
-  relation oid;
+  adds boolean := tag IN ('ALTER TABLE', 'ALTER TYPE') AND statement ~* '\madd\M';
   refilled oid[] := '{}';
   filled boolean := (SELECT relispopulated FROM pg_class WHERE oid = subjects[1]);
 BEGIN
@@ -113,28 +108,27 @@ BEGIN
   ELSIF tag = 'REFRESH MATERIALIZED VIEW' AND filled THEN
     step := step || '{"skip": true}';
     refilled := subjects;
-  ELSIF command.rewrite_reasons & by_conversion <> 0 THEN
-    IF command.rewrite_reasons & by_default <> 0 OR statement ~* '\madd\M' OR pg_onecopy.converts_unrepeatably(statement) THEN
-      refilled := command.rewritten;
+  ELSIF tag ~ '^ALTER' THEN
+    IF adds THEN
+      refilled := ARRAY(SELECT DISTINCT relation FROM pg_onecopy.computed_defaults(statement) WHERE NOT patchable);
     END IF;
-  ELSIF command.rewrite_reasons & by_default <> 0 OR (command.rewrite_reasons <> 0 AND statement ~* '\madd\M') THEN
-    -- Emptied first, so that no replica computes the defaults again.
-    refilled := command.rewritten;
-    PERFORM pg_onecopy.record_clear(emptied) FROM unnest(refilled) AS emptied;
+    IF command.rewrite_reasons & by_default <> 0
+      OR (command.rewrite_reasons & by_conversion <> 0 AND pg_onecopy.converts_unrepeatably(statement)) THEN
+      refilled := ARRAY(SELECT DISTINCT unnest(refilled || command.rewritten));
+    END IF;
+    -- Emptied first, so that no replica computes the values again. Not for a change of type,
+    -- after which foreign keys are checked again, and need the rows.
+    PERFORM pg_onecopy.record_clear(emptied) FROM unnest(refilled) AS emptied WHERE statement !~* '\mtype\M' OR statement !~* '\malter\M.*\malter\M';
   END IF;
 
   IF tag ~ '^ALTER' AND statement ~* '\m(as|type|minvalue|maxvalue)\M' THEN
     PERFORM pg_onecopy.record_sql(format('SELECT pg_onecopy.clamp_sequence(seq, %s, %s) FROM to_regclass(%L) seq WHERE seq IS NOT NULL',
       seqmin, seqmax, seqrelid::regclass)) FROM pg_sequence WHERE seqrelid = ANY (subjects);
   END IF;
-  PERFORM pg_onecopy.refuse_frozen_time(statement);
   PERFORM pg_onecopy.record_step(step || jsonb_build_object('reach', pg_onecopy.reach(tag, statement, subjects)));
   PERFORM pg_onecopy.record_contents(source) FROM unnest(refilled) AS source;
-
-  IF tag IN ('ALTER TABLE', 'ALTER TYPE') AND statement ~* '\madd\M' THEN
-    FOR relation IN SELECT oid FROM pg_onecopy.locked JOIN pg_onecopy.replicated USING (oid)
-                    WHERE altered AND relkind = 'r' AND oid <> ALL (refilled) LOOP
-      PERFORM pg_onecopy.record_missing_values(relation);
-    END LOOP;
+  IF adds THEN
+    PERFORM pg_onecopy.record_sql(format('SELECT pg_onecopy.put_missing_value(%L, %L, %L)', relation::regclass, col, value))
+      FROM pg_onecopy.computed_defaults(statement) WHERE relation <> ALL (refilled);
   END IF;
 END $$;

@@ -2,7 +2,7 @@
 -- state: each fact comes with the SQL that makes it true and the SQL that undoes it, and the log gets
 -- the difference from the facts last known. A password thus travels only as its verifier.
 
-CREATE OR REPLACE VIEW pg_onecopy.facts (key, rank, role, put, undo) AS
+CREATE OR REPLACE FUNCTION pg_onecopy.facts() RETURNS SETOF pg_onecopy.known_facts LANGUAGE sql STABLE BEGIN ATOMIC
   WITH db AS (SELECT oid, datname, datdba, datacl FROM pg_database WHERE datname = current_database()),
   -- As JSON, since the options that a membership has depend on the server's version.
   memberships AS (
@@ -22,11 +22,11 @@ CREATE OR REPLACE VIEW pg_onecopy.facts (key, rank, role, put, undo) AS
   SELECT 'member ' || key, rank, NULL,
     format('GRANT %s TO %s%s%s', granted, grantee,
       ' WITH INHERIT ' || (options ->> 'inherit_option') || ', SET ' || (options ->> 'set_option'), granted_by),
-    format('REVOKE %s FROM %s%s', granted, grantee, granted_by)
+    format('REVOKE %s FROM %s%s CASCADE', granted, grantee, granted_by)
   FROM memberships
   UNION ALL
   SELECT 'admin ' || key, rank + 1, NULL, format('GRANT %s TO %s WITH ADMIN OPTION%s', granted, grantee, granted_by),
-    format('REVOKE ADMIN OPTION FOR %s FROM %s%s', granted, grantee, granted_by)
+    format('REVOKE ADMIN OPTION FOR %s FROM %s%s CASCADE', granted, grantee, granted_by)
   FROM memberships WHERE admin_option
   UNION ALL
   SELECT concat_ws(' ', 'settings', setrole, setdatabase), 6, NULL,
@@ -45,6 +45,7 @@ CREATE OR REPLACE VIEW pg_onecopy.facts (key, rank, role, put, undo) AS
     WHEN classoid = 'pg_authid'::regclass THEN 'ROLE ' || objoid::regrole
     WHEN objoid = db.oid THEN format('DATABASE %I', datname) END) AS named (subject)
   WHERE subject IS NOT NULL;
+END;
 
 -- ALTER ROLE ... SET would need to know which settings are lists. The catalog has no such trouble.
 CREATE OR REPLACE FUNCTION pg_onecopy.put_settings(role regrole, in_database boolean, settings text[]) RETURNS void
@@ -63,8 +64,8 @@ END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.learn_facts() RETURNS void LANGUAGE sql SET image_settings
 BEGIN ATOMIC
-  DELETE FROM pg_onecopy.known_facts WHERE (key, put) NOT IN (SELECT key, put FROM pg_onecopy.facts);
-  INSERT INTO pg_onecopy.known_facts SELECT * FROM pg_onecopy.facts WHERE key NOT IN (SELECT key FROM pg_onecopy.known_facts);
+  DELETE FROM pg_onecopy.known_facts WHERE (key, put) NOT IN (SELECT key, put FROM pg_onecopy.facts());
+  INSERT INTO pg_onecopy.known_facts SELECT * FROM pg_onecopy.facts() WHERE key NOT IN (SELECT key FROM pg_onecopy.known_facts);
 END;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.rows_written(relation oid) RETURNS bigint LANGUAGE sql
@@ -81,7 +82,7 @@ BEGIN
   END IF;
   -- What is gone goes first, under the old names; then roles get their new names; then all the rest.
   FOR statement IN
-    SELECT sql FROM pg_onecopy.known_facts was FULL JOIN pg_onecopy.facts now USING (key), LATERAL (VALUES
+    SELECT sql FROM pg_onecopy.known_facts was FULL JOIN pg_onecopy.facts() now USING (key), LATERAL (VALUES
       (-was.rank, CASE WHEN now.put IS NULL THEN was.undo END),
       (0, CASE WHEN was.role <> now.role THEN format('ALTER ROLE %I RENAME TO %I', was.role, now.role)
                WHEN was.role IS NULL AND now.role IS NOT NULL THEN format('SELECT pg_onecopy.ensure_role(%L)', now.role) END),

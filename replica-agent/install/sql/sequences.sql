@@ -51,6 +51,24 @@ BEGIN
   END IF;
 END $$;
 
+-- The last value that any replica may have logged: each keeps its own next value past all of those.
+CREATE OR REPLACE FUNCTION pg_onecopy.sequence_row(seq regclass, OUT last_value bigint, OUT log_cnt bigint, OUT is_called boolean)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  EXECUTE format('SELECT last_value, log_cnt, is_called FROM %s', seq) INTO last_value, log_cnt, is_called;
+  last_value := coalesce((
+    SELECT least(greatest(last_value::numeric + stride - declared, seqmin), seqmax)
+    FROM pg_onecopy.strides JOIN pg_sequence ON seqrelid = sequence WHERE sequence = seq AND is_called), last_value);
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.pg_get_sequence_data(seq regclass, OUT last_value bigint, OUT is_called boolean)
+LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT r.last_value, r.is_called
+  FROM (SELECT seq FROM pg_class WHERE oid = seq AND has_sequence_privilege(seq, 'SELECT')
+          AND (relpersistence <> 't' OR relnamespace = pg_my_temp_schema())) AS readable (seq),
+    pg_onecopy.sequence_row(readable.seq) r;
+END;
+
 -- Gives a sequence its stride and moves it to this replica's share. `redeclared` settles the case
 -- where a new INCREMENT happens to equal the old stride.
 CREATE OR REPLACE FUNCTION pg_onecopy.protect_sequence(seq regclass, redeclared boolean) RETURNS void
@@ -60,17 +78,19 @@ DECLARE
   increment bigint := coalesce(
     (SELECT declared FROM pg_onecopy.strides WHERE sequence = seq AND stride = actual AND NOT redeclared), actual);
   wanted bigint := increment * (SELECT shares FROM pg_onecopy.node);
-  s record;
+  taken record;
 BEGIN
-  INSERT INTO pg_onecopy.strides AS old VALUES (seq, increment, wanted)
-    ON CONFLICT (sequence) DO UPDATE SET declared = increment, stride = wanted
-    WHERE (old.declared, old.stride) <> (increment, wanted);
-  s := pg_onecopy.sequence_state(seq);
-  IF actual <> wanted OR NOT s.own THEN
-    -- Also keeps nextval out until we commit.
-    EXECUTE format('ALTER SEQUENCE %s INCREMENT BY %s', seq, wanted);
-    PERFORM pg_onecopy.take_values(seq, s.last, false);
+  IF (increment, wanted) = (SELECT declared, actual FROM pg_onecopy.strides WHERE sequence = seq AND stride = wanted)
+    AND (pg_onecopy.sequence_state(seq)).own THEN
+    RETURN;
   END IF;
+  -- Also keeps nextval out until we commit.
+  EXECUTE format('ALTER SEQUENCE %s INCREMENT BY %s', seq, wanted);
+  taken := pg_onecopy.sequence_row(seq);
+  INSERT INTO pg_onecopy.strides VALUES (seq, increment, wanted)
+    ON CONFLICT (sequence) DO UPDATE SET declared = increment, stride = wanted;
+  IF wanted = increment AND NOT taken.is_called THEN RETURN; END IF;
+  PERFORM pg_onecopy.take_values(seq, taken.last_value::numeric - CASE WHEN taken.is_called THEN 0 ELSE increment END, true);
 END $$;
 
 -- A replica may be further on than the one that narrowed a sequence's range.
@@ -84,10 +104,13 @@ BEGIN
     WHERE seqrelid = seq AND clamped <> value AND clamped BETWEEN seqmin AND seqmax;
 END $$;
 
--- The agent points clients' reads of the three system views at these, which hide the stride.
-CREATE OR REPLACE VIEW pg_onecopy.pg_sequence AS
+-- The agent points clients' reads of the system's three at these, which hide the stride.
+CREATE OR REPLACE FUNCTION pg_onecopy.pg_sequence() RETURNS SETOF pg_catalog.pg_sequence LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT seqrelid, seqtypid, seqstart, coalesce(declared, seqincrement) AS seqincrement, seqmax, seqmin, seqcache, seqcycle
   FROM pg_catalog.pg_sequence LEFT JOIN pg_onecopy.strides ON sequence = seqrelid;
+END;
+
+CREATE OR REPLACE VIEW pg_onecopy.pg_sequence AS SELECT * FROM pg_onecopy.pg_sequence();
 
 CREATE OR REPLACE VIEW pg_onecopy.declared_increments AS
   SELECT nspname, relname, declared

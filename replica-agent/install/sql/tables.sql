@@ -18,6 +18,9 @@ CREATE TABLE pg_onecopy.node (
   durable bigint NOT NULL DEFAULT 0
 );
 
+-- A publication FOR ALL TABLES would otherwise forbid updating it.
+ALTER TABLE pg_onecopy.node REPLICA IDENTITY FULL;
+
 -- Each commit inserts its version: an update would conflict under REPEATABLE READ.
 CREATE TABLE pg_onecopy.applied (version bigint PRIMARY KEY);
 
@@ -46,6 +49,12 @@ CREATE UNLOGGED TABLE pg_onecopy.commands (
   rewrite_reasons int NOT NULL DEFAULT 0
 );
 
+-- What the applier has changed in the catalogs, and must put back before it commits.
+CREATE UNLOGGED TABLE pg_onecopy.stripped (
+  relation oid, relkind "char", relhastriggers boolean, relhasrules boolean, relchecks int2, relrowsecurity boolean,
+  relreplident "char", relacl text[], generated int2[], domain_checks oid[]
+);
+
 -- Session variables. A sequence's currval is private to a backend, and unlike a setting it can be
 -- changed only by whoever may call setval.
 --   pass: unset outside the agent; -1 in the applier; else the start of the transaction that may write.
@@ -62,6 +71,8 @@ GRANT SELECT ON SEQUENCE pg_onecopy.pass TO PUBLIC;
 ALTER TABLE pg_onecopy.node ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.applied ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.strides ENABLE ROW LEVEL SECURITY;
+CREATE POLICY readable ON pg_onecopy.strides FOR SELECT USING (true);
 ALTER TABLE pg_onecopy.known_facts ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.captured ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.commands ENABLE ROW LEVEL SECURITY;
+ALTER TABLE pg_onecopy.stripped ENABLE ROW LEVEL SECURITY;
