@@ -101,6 +101,7 @@ describe('size', () => {
   const nestings: Record<string, (depth: number) => string> = {
     parentheses: (depth) => `SELECT ${'abs('.repeat(depth)}id${')'.repeat(depth)} FROM t`,
     sums: (depth) => `SELECT id${'+1'.repeat(depth)} FROM t`,
+    constants: (depth) => `SELECT FROM t WHERE id = 1${'+1'.repeat(depth)}`,
     signs: (depth) => `SELECT ${'-+'.repeat(depth / 2)}id FROM t`,
     negations: (depth) => `SELECT FROM t WHERE ${'NOT '.repeat(depth)}id = 1`,
     alternation: (depth) =>

@@ -11,6 +11,9 @@ import { type Condition, type Origin, originsOf, type Scan, UNKNOWN } from './sc
 import type { Scope } from './scope.js';
 import { readSemiJoin } from './semi-joins.js';
 
+/** Deeper parts count as true, so that filling a condition in cannot overflow the stack. */
+const MAX_CONDITION_DEPTH = 64;
+
 const boolean = (value: boolean): Constant => ({ kind: 'fixed', type: 'bool', text: String(value) });
 
 /** Reads a WHERE or an ON. `restricted` are the scans whose rows count for nothing unless they pass it. */
@@ -57,11 +60,13 @@ export function equate(
 }
 
 /** What holds whenever the node is true, or with `negated`, false. */
-function conditionOf(found: Findings, node: Node, scope: Scope, negated: boolean): Condition {
-  const logic = as(node, 'BoolExpr');
+function conditionOf(found: Findings, node: Node, scope: Scope, negated: boolean, depth = 0): Condition {
+  const logic = depth < MAX_CONDITION_DEPTH ? as(node, 'BoolExpr') : undefined;
   if (logic) {
     const flips = logic.boolop === 'NOT_EXPR';
-    const terms = (logic.args ?? []).map((term) => conditionOf(found, term, scope, negated !== flips));
+    const terms = (logic.args ?? []).map((term) =>
+      conditionOf(found, term, scope, negated !== flips, depth + 1),
+    );
     if (flips) return terms[0] ?? UNKNOWN;
     return { kind: (logic.boolop === 'AND_EXPR') !== negated ? 'and' : 'or', terms };
   }

@@ -30,30 +30,34 @@ function plainType(typeName: TypeName | undefined, { names }: Scope): Type | und
     : undefined;
 }
 
-export function constantOf(node: Node | undefined, scope: Scope): Constant | null {
+/** Casts and arithmetic nested deeper are not worth the stack that they would take to evaluate. */
+const MAX_CONSTANT_DEPTH = 16;
+
+export function constantOf(node: Node | undefined, scope: Scope, depth = 0): Constant | null {
+  if (depth > MAX_CONSTANT_DEPTH) return null;
   const literal = as(node, 'A_Const');
   if (literal) return scope.source ? scope.source.constant(literal) : fixedConstant(literal);
   const parameter = as(node, 'ParamRef');
   if (parameter) return { kind: 'parameter', index: (parameter.number ?? 0) - 1 };
   const expression = as(node, 'A_Expr');
-  if (expression) return arithmeticOf(expression, scope);
+  if (expression) return arithmeticOf(expression, scope, depth + 1);
   const cast = as(node, 'TypeCast');
-  const of = cast && constantOf(cast.arg, scope);
+  const of = cast && constantOf(cast.arg, scope, depth + 1);
   const type = of && plainType(cast.typeName, scope);
   return type ? { kind: 'cast', type: type.oid, of } : null;
 }
 
 const ZERO: Constant = { kind: 'fixed', type: 'number', text: '0' };
 
-function arithmeticOf({ kind, name, lexpr, rexpr }: A_Expr, scope: Scope): Constant | null {
+function arithmeticOf({ kind, name, lexpr, rexpr }: A_Expr, scope: Scope, depth: number): Constant | null {
   const operator = nameOf(name);
   const op = operator.name;
   if (kind !== 'AEXPR_OP' || (op !== '+' && op !== '-' && op !== '*')) return null;
   // Nothing will look at this expression again, so no operator with an effect may be in reach.
   const { names } = scope;
   if (names.ofOperator(operator) & ~Effect.code || !names.isStandardOperator(operator, OID.int4)) return null;
-  const right = constantOf(rexpr, scope);
-  const left = right && (lexpr ? constantOf(lexpr, scope) : ZERO);
+  const right = constantOf(rexpr, scope, depth);
+  const left = right && (lexpr ? constantOf(lexpr, scope, depth) : ZERO);
   return left && { kind: 'arithmetic', op, left, right };
 }
 

@@ -39,6 +39,8 @@ export function parsePlpgsql(header: string, body: string): unknown {
   }
 }
 
+/** One pair of parentheses can hold an OR of ANDs. */
+const LEVELS_PER_GROUP = 2;
 const OPENERS = new Set(['(', '[', 'case']);
 const CLOSERS = new Set([')', ']', 'end']);
 /** These start a new member of a flat list. */
@@ -58,11 +60,11 @@ function fitsParser(sql: string, maxTokens: number): boolean {
     const text = token.kind === 'quoted' ? '' : token.text;
     const parent = CLOSERS.has(text) ? outer.pop() : undefined;
     if (parent) {
-      above -= parent.run + parent.chain + 1;
-      parent.inner = Math.max(parent.inner, level.run + level.chain + level.inner + 1);
+      above -= parent.run + parent.chain + LEVELS_PER_GROUP;
+      parent.inner = Math.max(parent.inner, level.run + level.chain + level.inner + LEVELS_PER_GROUP);
       level = parent;
     } else if (OPENERS.has(text)) {
-      above += level.run + level.chain + 1;
+      above += level.run + level.chain + LEVELS_PER_GROUP;
       outer.push(level);
       level = { run: 0, chain: 0, inner: 0 };
     } else if (SEPARATORS.has(text)) {
