@@ -24,11 +24,6 @@ export async function growth(recorder: Recorder): Promise<void> {
     workload: SIMPLE_UPDATE,
     load: { scale },
   });
-  for (const factor of FACTORS) {
-    const load = { scale: scale * factor };
-    const prepare = async () => ({ size: load.scale * ACCOUNTS_PER_SCALE });
-    await contestOnUp(recorder, [{ ...contender('rows', factor), load, prepare }]);
-  }
 
   const stages: Record<string, (up: Up, factor: number, scope: Scope) => Promise<Figures>> = {
     window: (up, factor) => fillWindow(up, factor * options.scale * WINDOW_ROWS_PER_SCALE),
@@ -47,6 +42,12 @@ export async function growth(recorder: Recorder): Promise<void> {
         await contest(recorder, up, staged);
       },
     );
+  }
+
+  for (const factor of FACTORS) {
+    const load = { scale: scale * factor };
+    const prepare = async () => ({ size: load.scale * ACCOUNTS_PER_SCALE });
+    await contestOnUp(recorder, [{ ...contender('rows', factor), load, prepare }]);
   }
 }
 

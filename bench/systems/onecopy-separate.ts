@@ -1,3 +1,4 @@
+import type { Command } from '../../test/support/command.js';
 import { query } from '../drivers/sql.js';
 import { waitFor } from '../process/programs.js';
 import type { Scope } from '../process/scope.js';
@@ -23,14 +24,14 @@ export async function startSeparate(
   const second = standby ? await startCertifier() : first;
   const certifiers = `--certifier=${[...new Set([first.url.origin, second.url.origin])]}`;
 
-  const peers = new Map([
-    ['balancer', await launchOnecopy(scope, ['balancer', certifiers, '--port=0'], 'sql')],
-  ]);
-  const entry = { ...endpointOf(servers[0]), port: Number(peers.get('balancer')?.url.port) };
+  const peers = new Map<string, { readonly command: Command }>();
   for (const [at, { agentUrl }] of servers.entries()) {
     const args = ['agent', certifiers, `--name=r${at + 1}`, `--postgres=${agentUrl}`];
     peers.set(`agent r${at + 1}`, await launchOnecopy(scope, args, 'agent'));
   }
+  const balancer = await launchOnecopy(scope, ['balancer', certifiers, '--port=0'], 'sql');
+  const entry = { ...endpointOf(servers[0]), port: Number(balancer.url.port) };
+  peers.set('balancer', balancer);
 
   let leader = first;
   const commands = () => [leader, ...peers.values()].map(({ command }) => command);
