@@ -81,7 +81,7 @@ function watch(child: ChildProcess): ServerProcess {
   };
 }
 
-async function checkMajor(runtime: Runtime, directory: string): Promise<void> {
+export async function checkMajor(runtime: Runtime, directory: string): Promise<void> {
   const major = Number(await readFile(join(directory, 'PG_VERSION'), 'utf8'));
   if (major === runtime.major) return;
   throw new OperatorError(

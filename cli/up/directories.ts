@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import { copyDirectory, initDirectory, type Passwords, syncDirectory } from '../embedded/initdb.js';
 import { endOrphans } from '../embedded/orphans.js';
 import type { Runtime } from '../embedded/runtime.js';
+import { checkMajor } from '../embedded/server.js';
 import { type DataFolder, syncFolder } from '../process/data-folder.js';
 
 /** Lets the account that runs PostgreSQL pass, and nobody look. Each data directory is private itself. */
@@ -41,6 +42,17 @@ export class Directories {
 
   replica(name: string): string {
     return join(this.#replicas, name);
+  }
+
+  /** Rejects when our PostgreSQL can run none of the replicas. One damaged replica is no reason to. */
+  async checkMajor(): Promise<void> {
+    const names = this.isNew ? [] : this.replicaNames();
+    if (names.length === 0) return;
+    await Promise.any(names.map((name) => checkMajor(this.#runtime, this.replica(name)))).catch(
+      (failure: AggregateError) => {
+        throw failure.errors[0];
+      },
+    );
   }
 
   logFile(server: string): string {

@@ -88,6 +88,7 @@ async function openSite(
   const runtime = await Runtime.open(folder.path, values.pgBin);
   lifetime.defer(() => runtime.close());
   const directories = new Directories(folder, runtime);
+  await directories.checkMajor();
   await directories.clearLeftovers();
 
   const stored = readSecrets(folder.path, !directories.isNew);

@@ -76,6 +76,14 @@ test('a data folder of a newer format is left as it is', async () => {
   expect(readdirSync(data)).toEqual(['onecopy.json']);
 });
 
+test('a data folder of another PostgreSQL version', async () => {
+  const data = tempFolder();
+  writeFileSync(join(data, 'onecopy.json'), '{ "format": 1, "owner": "up" }');
+  mkdirSync(join(data, 'replicas/r1'), { recursive: true });
+  writeFileSync(join(data, 'replicas/r1/PG_VERSION'), '14\n');
+  expect(await complaint(['up', '--data', data])).toContain('was made by PostgreSQL 14');
+});
+
 test("somebody else's files are not taken for ours", async () => {
   const data = tempFolder();
   mkdirSync(join(data, 'scratch'));
