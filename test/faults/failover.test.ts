@@ -40,8 +40,7 @@ test('a takeover is a pause, and not errors', async () => {
   await until(load.everyClientCommits());
 
   expect(await traffic.anomalies(await cluster.connect())).toEqual([]);
-  const { 40001: _lost, '40P01': _deadlocked, ...errors } = load.messages;
-  expect(errors).toEqual({});
+  expect(load.otherErrors()).toEqual([]);
 });
 
 describe('when an agent dies', () => {

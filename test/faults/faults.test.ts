@@ -100,6 +100,5 @@ test(`${FAULTS} faults lose nothing and keep strict serializability`, { timeout:
   console.log({ seed: SEED, faults: struck.length, added, commits: load.commits, errors: load.errors });
   expect(await traffic.anomalies(await cluster.connect())).toEqual([]);
   await cluster.expectConverged();
-  const promised = ['40001', '40P01', '57P03', '08007', 'disconnected'];
-  expect(Object.entries(load.messages).filter(([code]) => !promised.includes(code))).toEqual([]);
+  expect(load.otherErrors('57P03', '08007', 'disconnected')).toEqual([]);
 });

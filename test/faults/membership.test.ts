@@ -75,8 +75,7 @@ test('drain and remove lose nothing, and the last replica stays', async () => {
   expect((await cluster.cli('replica', 'remove', 'r2')).stderr).toContain('cannot remove r2');
 
   expect(await traffic.anomalies(await cluster.connect())).toEqual([]);
-  const { 40001: _lost, '40P01': _deadlocked, ...errors } = load.messages;
-  expect(errors).toEqual({});
+  expect(load.otherErrors()).toEqual([]);
 });
 
 test('a server that is ahead of the log, or of another cluster, is refused', async () => {

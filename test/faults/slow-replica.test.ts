@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import type { Verification } from '../../certifier/admin.js';
 import { connectCertifier } from '../../shared/channel/certifier/client.js';
 import { OPTIONS } from '../channel/harness.js';
 import { plant } from '../history/plant.js';
@@ -58,5 +59,8 @@ test('a replica that skips a refresh on purpose is caught', async () => {
   await until(() => traffic.load.commits > 300).finally(() => traffic.load.stop());
   // The replica notices when a later change does not find its row; failing that, verify does.
   await until(async () => ['serving', 'failed'].includes((await cluster.stateOf('r2')) ?? ''));
-  await expect(cluster.expectConverged()).rejects.toThrow();
+  const { ok, differences } = await cluster.admin<Verification>('POST', '/v1/verify');
+  const r2 = (await cluster.status()).replicas.find(({ name }) => name === 'r2');
+  expect(ok).toBe(false);
+  expect([r2?.reason, ...differences.map(({ object }) => object)].join()).toMatch(/accounts|ledger/);
 });

@@ -33,8 +33,7 @@ test('replicas are added, drained and removed under load, and nothing is lost', 
     await load.stop();
   }
   expect(await traffic.anomalies(await cluster.connect('r3'))).toEqual([]);
-  const { 40001: _lost, '40P01': _deadlocked, ...errors } = load.messages;
-  expect(errors).toEqual({});
+  expect(load.otherErrors()).toEqual([]);
   await cluster.expectConverged();
 });
 

@@ -4,8 +4,10 @@ import { isMainThread } from 'node:worker_threads';
 // Imported with --import, this file registers itself; Node then loads it again, on the hooks' thread.
 if (isMainThread) register(import.meta.url);
 
-const patches = JSON.parse(process.env.PLANTED_PATCHES);
+/** @type {{ url: string, find: string, replace: string }[]} */
+const patches = JSON.parse(process.env.PLANTED_PATCHES ?? '');
 
+/** @type {import('node:module').LoadHook} */
 export async function load(url, context, nextLoad) {
   const loaded = await nextLoad(url, context);
   for (const { find, replace } of patches.filter((patch) => patch.url === url)) {

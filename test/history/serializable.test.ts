@@ -18,13 +18,13 @@ async function run(options: ClusterOptions, realTime: boolean) {
   );
   const { load } = traffic;
   await until(() => load.commits >= COMMITS, 100_000).finally(() => load.stop());
-  const { 40001: _lost, '40P01': _deadlocked, ...errors } = load.messages;
+  const errors = load.otherErrors();
   return { cluster, errors, anomalies: await traffic.anomalies(await cluster.connect()) };
 }
 
 test('with replay and lanes, the history is strictly serializable', async () => {
   const { cluster, errors, anomalies } = await run({}, true);
-  expect({ errors, anomalies }).toEqual({ errors: {}, anomalies: [] });
+  expect({ errors, anomalies }).toEqual({ errors: [], anomalies: [] });
   await cluster.expectConverged();
   // Or the run would say nothing about them.
   const { totals } = await until(async () => {
@@ -36,7 +36,7 @@ test('with replay and lanes, the history is strictly serializable', async () => 
 
 test('under RSSI it is serializable, though not in the order of real time', async () => {
   const { cluster, errors, anomalies } = await run({ flags: ['--certification', 'rssi'] }, false);
-  expect({ errors, anomalies }).toEqual({ errors: {}, anomalies: [] });
+  expect({ errors, anomalies }).toEqual({ errors: [], anomalies: [] });
   await cluster.expectConverged();
 });
 

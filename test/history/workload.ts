@@ -50,6 +50,12 @@ export class Load {
     return () => before.every((commits, client) => commits !== this.#commitsByClient[client]);
   }
 
+  /** The errors that are neither a lost race nor among `expected`. */
+  otherErrors(...expected: readonly string[]): string[] {
+    const known = ['40001', '40P01', ...expected];
+    return Object.entries(this.messages).flatMap(([code, message]) => (known.includes(code) ? [] : message));
+  }
+
   async stop(): Promise<void> {
     this.#running = false;
     await Promise.all(this.#clients);
