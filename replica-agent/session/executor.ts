@@ -16,7 +16,7 @@ import { Relay } from './relay.js';
 import { SessionCommands } from './session-commands.js';
 import type { Analysed, Portal, Prepared } from './statements.js';
 import { mayRunAlone, takesSnapshot } from './traits.js';
-import type { Unit } from './units.js';
+import { onlyDescribes, type Unit } from './units.js';
 
 /** A unit with its names looked up. It has a prepared statement, a portal, or both. */
 export interface Job {
@@ -32,6 +32,8 @@ const NONE: readonly never[] = [];
 /** Runs in the backend whatever the agent does not answer itself. */
 export class Executor {
   copyIn: CopyIn | null = null;
+  /** The unit in progress. */
+  unit: Unit | null = null;
   readonly #parts: SessionParts;
   readonly #commands: SessionCommands;
 
@@ -43,6 +45,7 @@ export class Executor {
   /** Returns the reply that ends its Execute, which the caller sends. */
   async run(job: Job): Promise<Frame | null> {
     const { control, replica } = this.#parts;
+    this.unit = job.unit;
     if (job.statement.plan.kind === 'query' || takesSnapshot(job.statement.plan)) {
       const waiting = this.#admit(job);
       if (waiting) await waiting;
@@ -53,7 +56,10 @@ export class Executor {
     }
     const { plan } = job.statement;
     if (plan.kind === 'refused') throw plan.error;
-    if (control.tx?.loss) throw control.tx.loss;
+    if (control.tx?.loss) {
+      if (!control.mayDescribe(job.unit)) throw control.tx.loss;
+      if (control.tx.begun) await control.release(control.tx);
+    }
 
     const tx = this.#runsAlone(job) ? null : control.current();
     const first = takesSnapshot(plan) && (!tx || tx.snapshot === null);
@@ -73,9 +79,9 @@ export class Executor {
 
   #runsAlone({ unit, statement }: Job): boolean {
     const { control, replica } = this.#parts;
-    if (control.tx) return false;
-    if (!unit.bind && !unit.execute && !unit.simple) return true;
-    return mayRunAlone(statement.plan, unit, replica.membership.mode);
+    // Describing a statement outside the transaction leaves the snapshot until after the lanes.
+    if (onlyDescribes(unit)) return !control.tx?.begun;
+    return !control.tx && mayRunAlone(statement.plan, unit, replica.membership.mode);
   }
 
   /** Lanes first and freshness second, so that the snapshot includes the lane's last holder. */
@@ -85,17 +91,17 @@ export class Executor {
     const plan = statement.plan.kind === 'query' ? statement.plan : null;
     if (this.#runsAlone(job)) return admission.admit(plan?.plain && !state.stale ? plan : null);
     const tx = control.current();
-    const runs = plan && (unit.execute || unit.simple) && !job.portal?.started;
-    if (!runs || !(plan.ddl || plan.advisory || plan.queue || !tx.admitted)) {
+    const runs = (unit.execute || unit.simple) && !job.portal?.started;
+    if (!plan || (tx.admitted && !(runs && (plan.ddl || plan.advisory || plan.queue)))) {
       return tx.snapshot === null ? admission.admit(null) : undefined;
     }
     const execution = executionOf(job, null);
     const queued = lanes.claim(tx, plan, execution);
-    if (!queued && !plan.advisory) return tx.snapshot === null ? admission.admit(null) : undefined;
+    const locks = runs && plan.advisory;
+    if (!queued && !locks) return tx.snapshot === null ? admission.admit(null) : undefined;
     return (async () => {
       await queued;
-      if (plan.advisory)
-        await advisory.acquire(tx, plan, job.prepared ?? job.portal?.prepared ?? null, execution);
+      if (locks) await advisory.acquire(tx, plan, job.prepared ?? job.portal?.prepared ?? null, execution);
       await (tx.snapshot === null ? admission.admit(null) : admission.reach(plan.ddl ? admission.floor : 0));
     })();
   }

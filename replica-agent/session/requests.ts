@@ -58,6 +58,7 @@ export class Requests {
         if (ending) this.#parts.outbox.push(ending);
       } else {
         inbox.take();
+        this.executor.unit = null;
         const waiting = this.#other(frame);
         if (waiting) await waiting;
       }
@@ -114,7 +115,12 @@ export class Requests {
       if (ending) outbox.push(ending);
       ending = null;
       // Text that we cannot parse is only parsed, so that PostgreSQL words the error.
-      const unit: Unit = { ...emptyUnit(), last: prepared === list.at(-1), simple: all ? { query } : null };
+      const unit: Unit = {
+        ...emptyUnit(),
+        statement: '',
+        last: prepared === list.at(-1),
+        simple: all ? { query } : null,
+      };
       ending = await this.#run({ unit, prepared, portal: null, statement: prepared.analyse(state.reading) });
     }
     // As in PostgreSQL, the last statement is complete only once it has committed.
@@ -133,10 +139,10 @@ export class Requests {
       ? Prepared.ofParse(unit.parse, state.reading.encoding)
       : this.#prepared(unit.statement);
     const statement = prepared.analyse(state.reading);
-    this.#parts.control.requireUsable(statement.plan.kind);
+    this.#parts.control.requireUsable(statement.plan.kind, unit);
     if (unit.parse) statements.requireFree(prepared.name);
     if (statement.plan.kind !== 'unparsed') return { unit, prepared, portal: null, statement };
-    return { unit: emptyUnit(), prepared, portal: null, statement };
+    return { unit: { ...emptyUnit(), statement: '' }, prepared, portal: null, statement };
   }
 
   #prepared(name: string): Prepared {
@@ -149,13 +155,14 @@ export class Requests {
 
   #run(job: Job): Promise<Frame | null> {
     const { plan } = job.statement;
-    this.#parts.control.requireUsable(plan.kind);
+    this.#parts.control.requireUsable(plan.kind, job.unit);
     return isControl(plan) || plan.kind === 'empty' ? this.#answer(job) : this.executor.run(job);
   }
 
   /** Transaction control never reaches the backend as the client sent it. */
   async #answer({ unit, prepared, statement }: Job): Promise<Frame | null> {
     const { outbox, statements, control } = this.#parts;
+    this.executor.unit = null;
     if (unit.parse && prepared) {
       statements.add(prepared);
       outbox.push(PARSE_COMPLETE);

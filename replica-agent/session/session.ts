@@ -202,7 +202,8 @@ export class Session implements AgentSession, Blocker {
     }
     if (tx?.begun) tx.loss ??= cause;
     if (tx && !tx.begun) return;
-    this.#interrupt(cause);
+    const { unit } = this.#requests.executor;
+    if (!unit || !this.#parts.control.mayDescribe(unit)) this.#interrupt(cause);
     this.#wake();
   }
 

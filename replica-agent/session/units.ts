@@ -51,6 +51,10 @@ export function emptyUnit(): Unit {
   };
 }
 
+export function onlyDescribes({ bind, execute, simple, statement }: Unit): boolean {
+  return !bind && !execute && !simple && statement !== null;
+}
+
 /** Takes the next unit, or returns null if more of it may come: no reply is due before a Flush or Sync. */
 export function takeUnit(inbox: Inbox): Unit | null {
   const unit = emptyUnit();

@@ -3,6 +3,7 @@ import { encodeCommandComplete, encodeWarning, type TransactionStatus } from '..
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Plan, TransactionModes } from '../analysis/plan.js';
 import type { SessionParts } from '../session/parts.js';
+import { onlyDescribes, type Unit } from '../session/units.js';
 import { accessModeCall, beginCall, SNAPSHOT_VERSION } from './calls.js';
 import { Committer } from './committer.js';
 import { Transaction } from './transaction.js';
@@ -67,10 +68,22 @@ export class TransactionControl {
     });
   }
 
+  /**
+   * Whether a lost transaction may yet have this unit served, and hear of its loss only when it next runs
+   * something. A replay waits for locks, which a client that prepares a statement does not expect.
+   */
+  mayDescribe(unit: Unit): boolean {
+    const { tx } = this;
+    return (
+      onlyDescribes(unit) && tx?.explicit === true && !tx.failed && !tx.ownSchema && !this.#parts.state.dirty
+    );
+  }
+
   /** Throws if the transaction is past running a statement of this kind. */
-  requireUsable(kind: string): void {
+  requireUsable(kind: string, unit: Unit): void {
     const { tx } = this;
     if (!tx || kind === 'rollback' || kind === 'commit' || kind === 'empty') return;
+    if (tx.loss && this.mayDescribe(unit)) return;
     if (tx.loss && (!tx.failed || kind === 'rollback-to')) throw tx.loss;
     if (tx.failed && kind !== 'rollback-to') {
       throw new SqlError(

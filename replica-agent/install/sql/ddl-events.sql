@@ -52,6 +52,8 @@ DECLARE
 BEGIN
   -- It changes nothing that replicas share, and may run outside a transaction.
   IF TG_TAG = 'REINDEX' THEN RETURN; END IF;
+  -- It commits as it goes, so refusing it at its end would be too late. The agent never sends one.
+  IF TG_TAG ~ 'INDEX|ALTER TABLE' AND current_query() ~* '\mconcurrently\M' THEN PERFORM pg_onecopy.recording(); END IF;
   IF pg_onecopy.held_pass() = pg_onecopy.transaction_pass() AND NOT EXISTS (SELECT FROM pg_onecopy.commands WHERE covers) THEN
     PERFORM pg_onecopy.account_for_catalogs();
     PERFORM setval('pg_onecopy.explained', -1);
