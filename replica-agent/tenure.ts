@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type pg from 'pg';
 import { messageOf, OperatorError } from '../shared/errors.js';
 import type {
   ClusterView,
@@ -8,28 +7,21 @@ import type {
   ReplicaPort,
   ReplicaProgress,
 } from '../shared/links/certifier-link.js';
-import { SCHEMA, type Version } from '../shared/writeset.js';
+import { SCHEMA } from '../shared/writeset.js';
 import { Applier } from './apply/applier.js';
-import { makeDurable } from './apply/refresher.js';
 import { connectAdmin, disconnect } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
+import { claimServer } from './install/claim.js';
 import { inspectServer, verifierStatements } from './install/inspect.js';
 import { install, readInstallation } from './install/install.js';
 import type { AgentOptions } from './options.js';
 import { Replica, type Totals } from './replica.js';
+import { Reporter } from './reporter.js';
 
-const TICK_MS = 100;
-const REPORT_EVERY_TICKS = 2;
-const DURABLE_EVERY_TICKS = 10;
-/** A server that has not answered for this many ticks is taken for dead. Ticks stop while we are stalled. */
-const SILENT_TICKS = 100;
-/** Reporting opens the stream's window, so a replica that is catching up reports more often. */
-const REPORT_EVERY_VERSIONS = 2000;
-const MAX_REPORTED_TRANSACTIONS = 100;
+const VIEW_WAIT_MS = 10_000;
+const VIEW_POLL_MS = 20;
 /** A replica serves once it is this close to the newest version. */
 const CLOSE_ENOUGH_VERSIONS = 100;
-/** Held for as long as an agent runs the server. The two numbers spell "onec" and "opy". */
-const AGENT_LOCK = 'SELECT pg_advisory_lock(1869505891, 1869641984)';
 /** Out of disk, memory or connections, or shutting down: the writeset is not at fault. */
 const SERVER_TROUBLE = /^(53|57|58|08)/;
 
@@ -39,28 +31,25 @@ export interface TenureEvents {
   ended(cause: Error): void;
 }
 
-/** A replica's time in the cluster, from joining until its server or its link goes: its life and its reports. */
+/** A replica's time in the cluster, from joining until its server or its link goes. */
 export class Tenure {
   replica: Replica | null = null;
-  state: ReplicaProgress['state'] = 'catching-up';
   readonly #options: AgentOptions;
   readonly #totals: Totals;
   readonly #events: TenureEvents;
   readonly #closers: (() => void)[] = [];
   #view: ClusterView = { replicas: [] };
-  #reason: string | undefined;
-  #durable: Version = 0;
-  #reported: Version = 0;
-  #reportAt: Version[] = [];
-  #ticks = 0;
-  #busySinceTick: number | null = null;
-  #syncing = false;
+  #reporter: Reporter | null = null;
   #ended = false;
 
   constructor(options: AgentOptions, totals: Totals, events: TenureEvents) {
     this.#options = options;
     this.#totals = totals;
     this.#events = events;
+  }
+
+  get state(): ReplicaProgress['state'] {
+    return this.#reporter?.state ?? 'catching-up';
   }
 
   /** Resolves once it has joined and follows the log. The caller must `stop` it if this rejects. */
@@ -90,7 +79,7 @@ export class Tenure {
     const applier = await Applier.open(server, lost);
     this.#closers.push(() => applier.close());
 
-    const advanced = (): void => this.#advanced();
+    const advanced = (): void => this.#reporter?.advanced();
     const failed = (error: unknown): void => this.#failed(error);
     const totals = this.#totals;
     const replica = new Replica({
@@ -109,10 +98,11 @@ export class Tenure {
     if (this.#ended) throw new Error('the server went away');
     replica.view = this.#view;
     this.replica = replica;
-    this.#durable = applied;
+    const reporter = new Reporter(replica, monitor, lost);
+    this.#reporter = reporter;
+    this.#closers.push(() => reporter.stop());
     await membership.follow(applied);
-    const timer = setInterval(() => this.#tick(replica, monitor), TICK_MS);
-    this.#closers.push(() => clearInterval(timer));
+    reporter.start();
     this.#catchUp(replica, membership).catch((error: unknown) => this.#end(new Error(messageOf(error))));
   }
 
@@ -123,10 +113,10 @@ export class Tenure {
 
   /** The view may come a moment after the answer to `join`. */
   async #members(): Promise<string[]> {
-    for (let tick = 0; tick < SILENT_TICKS; tick += 1) {
+    for (let waitedMs = 0; waitedMs < VIEW_WAIT_MS; waitedMs += VIEW_POLL_MS) {
       const names = this.#view.replicas.map(({ name }) => name);
       if (names.includes(this.#options.name)) return names;
-      await sleep(TICK_MS);
+      await sleep(VIEW_POLL_MS);
     }
     throw new Error('the certifier has not said who the members are');
   }
@@ -149,10 +139,7 @@ export class Tenure {
         for (const session of this.replica?.sessions.values() ?? []) void session.reclaimLocks();
         void this.replica?.notifications.announce(true);
       },
-      reportAt: (version) => {
-        this.#reportAt.push(version);
-        this.#advanced();
-      },
+      reportAt: (version) => this.#reporter?.reportAt(version),
       expelled: (error) => this.#end(error),
       openSnapshot: async (version) => current().inspector.openSnapshot(version),
       digest: async (snapshot) => current().inspector.digest(snapshot),
@@ -173,66 +160,8 @@ export class Tenure {
     if (founding) await shareVerifiers(replica);
     await replica.notifications.announce(true);
     if (this.#ended || this.state === 'failed') return;
-    this.state = 'serving';
-    this.#report(replica);
+    this.#reporter?.become('serving');
     this.#events.serving();
-  }
-
-  #advanced(): void {
-    const { replica } = this;
-    if (!replica) return;
-    const { applied } = replica.sequencer;
-    const asked = this.#reportAt.length > 0 && this.#reportAt.some((version) => version <= applied);
-    if (asked) this.#reportAt = this.#reportAt.filter((version) => version > applied);
-    if (asked || applied - this.#reported >= REPORT_EVERY_VERSIONS) this.#report(replica);
-  }
-
-  #tick(replica: Replica, monitor: pg.Client): void {
-    const nowMs = performance.now();
-    this.#ticks += 1;
-    replica.sequencer.expire(nowMs);
-    for (const pid of [...replica.laneHolders]) replica.sessions.get(pid)?.expireLanes(nowMs);
-    if (this.#ticks % REPORT_EVERY_TICKS === 0) this.#report(replica);
-    if (this.#ticks % DURABLE_EVERY_TICKS !== 0) return;
-    if (this.#busySinceTick === null) void this.#checkServer(replica, monitor);
-    else if (this.#ticks - this.#busySinceTick > SILENT_TICKS)
-      this.#end(new Error('PostgreSQL has stopped answering'));
-  }
-
-  async #checkServer(replica: Replica, monitor: pg.Client): Promise<void> {
-    this.#busySinceTick = this.#ticks;
-    await monitor.query('SELECT').catch((error: Error) => this.#end(error));
-    this.#busySinceTick = null;
-    const { applied } = replica.sequencer;
-    if (applied === this.#durable || this.#syncing) return;
-    this.#syncing = true;
-    await makeDurable(replica.chores, applied).then(
-      () => {
-        this.#durable = applied;
-      },
-      // It is tried again in a second, and until then the log keeps what we may lose.
-      (error: unknown) =>
-        this.#ended || replica.logger.warn(`cannot make the replica durable: ${messageOf(error)}`),
-    );
-    this.#syncing = false;
-  }
-
-  #report(replica: Replica): void {
-    const nowMs = performance.now();
-    const { sequencer, sessions } = replica;
-    const open = [...sessions.values()].flatMap((session) => session.open(nowMs) ?? []);
-    open.sort((a, b) => a.snapshot - b.snapshot);
-    sequencer.forgetChanges(open[0]?.snapshot ?? sequencer.applied);
-    this.#reported = sequencer.applied;
-    replica.membership.report({
-      state: this.state,
-      reason: this.#reason,
-      applied: sequencer.applied,
-      durable: this.#durable,
-      open: open.slice(0, MAX_REPORTED_TRANSACTIONS),
-      sessions: sessions.size,
-      totals: { ...this.#totals },
-    });
   }
 
   /** A replica that cannot apply a writeset exactly never guesses. It stays joined, to say why it is out. */
@@ -246,13 +175,12 @@ export class Tenure {
     const cause = error.code.startsWith('22')
       ? `SQLSTATE ${error.code}`
       : `${error.message} (SQLSTATE ${error.code})`;
-    this.state = 'failed';
-    this.#reason = `cannot apply the log after version ${replica.sequencer.applied}: ${cause}`;
+    const reason = `cannot apply the log after version ${replica.sequencer.applied}: ${cause}`;
     this.#options.logger.error(
       { replica: replica.name },
-      `out of service: ${this.#reason}. Copy this replica afresh.`,
+      `out of service: ${reason}. Copy this replica afresh.`,
     );
-    this.#report(replica);
+    this.#reporter?.become('failed', reason);
     replica.endSessions();
   }
 
@@ -261,19 +189,6 @@ export class Tenure {
     this.stop();
     this.#events.ended(cause);
   }
-}
-
-/** Also ends the backends of an agent that died: they may hold locks, or be about to commit. */
-async function claimServer(monitor: pg.Client): Promise<void> {
-  await monitor.query("SET lock_timeout = '3s'");
-  await monitor.query(AGENT_LOCK).catch((error: pg.DatabaseError) => {
-    throw error.code === '55P03' ? new Error('another agent is running this server') : error;
-  });
-  await monitor.query('RESET lock_timeout');
-  await monitor.query(`SELECT pg_terminate_backend(pid, 5000) FROM (
-    SELECT pid FROM pg_locks WHERE relation = to_regclass('pg_onecopy.pass') OR relation = to_regclass('pg_onecopy.applied')
-      AND mode = 'RowExclusiveLock' GROUP BY pid) AS leftovers
-    JOIN pg_stat_activity USING (pid) WHERE datname = current_database() AND backend_type = 'client backend'`);
 }
 
 async function shareVerifiers(replica: Replica): Promise<void> {

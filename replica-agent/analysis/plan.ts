@@ -105,7 +105,10 @@ export interface QueryPlan {
   readonly deferred: 'none' | 'constraints' | 'opaque';
   /** It may draw sequence values that `Rewrite.sequences` does not account for, or it calls `setval`. */
   readonly sequences: 'none' | 'draws' | 'sets';
-  /** It calls `set_config`, with these names where they are literals or parameters (`$1`). */
+  /**
+   * It calls `set_config`. Listed are the settings that may outlast the transaction: by name, as a
+   * parameter (`$1`), or as `?` where the name is computed.
+   */
   readonly configures: readonly string[] | null;
   /** It has NOTIFY or calls `pg_notify`. */
   readonly notifies: boolean;

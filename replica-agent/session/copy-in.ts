@@ -2,26 +2,40 @@ import { type Frame, protocolViolation } from '../../shared/wire/frames.js';
 import { encodeCopyFail, FLUSH, Frontend } from '../../shared/wire/frontend.js';
 import { writesetTooLarge } from '../transaction/footprint.js';
 import type { SessionParts } from './parts.js';
+import type { Relay } from './relay.js';
 
 /** Text can be longer than the image of its row, as when it is padded. Past this it is surely too long. */
 const LONGEST_TEXT_PER_IMAGE = 2;
 
 /** Feeds a client's COPY data to its backend, at the pace of the slower of the two. */
 export class CopyIn {
-  /** Why we broke the copy off, if we did. */
-  failure: Error | null = null;
   readonly #parts: SessionParts;
-  #bytesLeft: number;
+  /** Why we broke the copy off, if we did. */
+  #failure: Error | null = null;
+  #bytesLeft = 0;
   #flowing = false;
   #blocked = false;
 
-  constructor(parts: SessionParts, budgetBytes: number) {
+  constructor(parts: SessionParts) {
     this.#parts = parts;
-    this.#bytesLeft = budgetBytes * LONGEST_TEXT_PER_IMAGE;
   }
 
-  /** The backend has asked for data. */
-  start(): void {
+  /** Sends what is queued, which ends in a COPY FROM STDIN, and sees that through. */
+  async run(relay: Relay, budgetBytes: number): Promise<void> {
+    const { backend } = this.#parts;
+    this.#failure = null;
+    this.#blocked = false;
+    this.#bytesLeft = budgetBytes * LONGEST_TEXT_PER_IMAGE;
+    relay.onCopyIn = () => this.#start();
+    try {
+      await backend.relay(() => backend.connection.flush()).finally(() => this.#stop());
+    } catch (error) {
+      await backend.sync();
+      throw this.#failure ?? error;
+    }
+  }
+
+  #start(): void {
     const { inbox, outbox } = this.#parts;
     this.#flowing = true;
     inbox.onPush = () => this.#feed();
@@ -29,8 +43,8 @@ export class CopyIn {
     this.#feed();
   }
 
-  /** The backend has answered. Whatever data still comes is ignored, as PostgreSQL would ignore it. */
-  stop(): void {
+  /** Whatever data still comes is ignored, as PostgreSQL would ignore it. */
+  #stop(): void {
     this.#flowing = false;
     this.#parts.inbox.onPush = null;
   }
@@ -38,7 +52,7 @@ export class CopyIn {
   /** A backend that waits for data takes no notice of a cancel. */
   fail(cause: Error): void {
     if (!this.#flowing) return;
-    this.failure = cause;
+    this.#failure = cause;
     this.#finish([encodeCopyFail('the agent ended the copy')]);
   }
 
@@ -68,7 +82,7 @@ export class CopyIn {
   };
 
   #finish(frames: readonly Frame[]): void {
-    this.stop();
+    this.#stop();
     this.#parts.backend.connection.copy([...frames, FLUSH], () => {});
   }
 }

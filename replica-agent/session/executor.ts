@@ -1,37 +1,25 @@
 import { invariant, SqlError } from '../../shared/errors.js';
-import { decodeDataRow } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
-import type { Execution, Parameters, QueryPlan, Rewrite, Statement } from '../analysis/plan.js';
-import { unmarked } from '../transaction/calls.js';
+import { SCHEMA } from '../../shared/writeset.js';
+import type { QueryPlan } from '../analysis/plan.js';
 import { writesetTooLarge } from '../transaction/footprint.js';
 import { lostTo } from '../transaction/loss.js';
-import { type Effects, NO_CODE, UNSEEN_CODE } from '../transaction/observer.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { rowKey } from '../writeset/keys.js';
 import { CopyIn } from './copy-in.js';
 import { explain } from './explain.js';
-import { type Forwarding, forward } from './forward.js';
+import { forward } from './forward.js';
+import { effectsOf, executionOf, forwardingOf, type Job, rewriteFor, shiftOf } from './job.js';
 import type { SessionParts } from './parts.js';
 import { Relay } from './relay.js';
 import { SessionCommands } from './session-commands.js';
-import type { Analysed, Portal, Prepared } from './statements.js';
+import { expectEffects } from './side-effects.js';
 import { mayRunAlone, takesSnapshot } from './traits.js';
 import { onlyDescribes, type Unit } from './units.js';
 
-/** A unit with its names looked up. It has a prepared statement, a portal, or both. */
-export interface Job {
-  readonly unit: Unit;
-  readonly prepared: Prepared | null;
-  /** The portal that an earlier unit bound. */
-  readonly portal: Portal | null;
-  statement: Analysed;
-}
-
-const NONE: readonly never[] = [];
-
 /** Runs in the backend whatever the agent does not answer itself. */
 export class Executor {
-  copyIn: CopyIn | null = null;
+  readonly copyIn: CopyIn;
   /** The unit in progress. */
   unit: Unit | null = null;
   readonly #parts: SessionParts;
@@ -39,6 +27,7 @@ export class Executor {
 
   constructor(parts: SessionParts) {
     this.#parts = parts;
+    this.copyIn = new CopyIn(parts);
     this.#commands = new SessionCommands(parts);
   }
 
@@ -115,7 +104,7 @@ export class Executor {
   async #runAlone(job: Job): Promise<Frame | null> {
     const { backend, outbox } = this.#parts;
     const { connection, caller } = backend;
-    const forwarding = this.#forwarding(job, null, null);
+    const forwarding = forwardingOf(job, null, null);
     const relay = new Relay(outbox, null);
     this.#commands.prepare(job.statement.plan, job.unit, relay, null);
     const asItCame = forwarding.sql === job.prepared?.sql && job.statement.plan.kind !== 'deallocate';
@@ -151,14 +140,14 @@ export class Executor {
     control.enter(tx, takesSnapshot(statement.plan));
     if (plan) footprint.begin(plan);
     if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null);
-    if (executes && plan) this.#expect(tx, plan, statement.sql);
+    if (executes && plan) expectEffects(this.#parts, tx, plan, job);
     if (unit.execute && !unit.bind && tx.armed) observer.vetPortal(unit.execute.portal);
     const mayLock = executes && plan !== null && tx.snapshot !== null && this.#parts.advisory.expect(plan);
     this.#commands.prepare(statement.plan, unit, relay, tx);
-    const forwarding = this.#forwarding(job, rewrite, tx);
+    const forwarding = forwardingOf(job, rewrite, tx);
     forward(this.#parts, forwarding, relay);
     try {
-      if (executes && plan?.copiesIn) await this.#copy(relay, tx);
+      if (executes && plan?.copiesIn) await this.copyIn.run(relay, footprint.bytesLeft);
       if (executes || effects.opaque) observer.after(tx, effects, () => relay.hadRows);
       if (effects.opaque) state.queueCheck();
       if (executes && statement.plan.kind === 'rollback-to') observer.recover(tx);
@@ -187,54 +176,6 @@ export class Executor {
     return relay.ending;
   }
 
-  /** Notes what a statement may do, before it runs and perhaps fails half way. */
-  #expect(tx: Transaction, plan: QueryPlan, sql: string): void {
-    const { replica, state, observer } = this.#parts;
-    const { codeMay, customSettings } = replica.catalog;
-    tx.defer(plan.deferred);
-    tx.usedSequences ||= plan.sequences !== 'none';
-    tx.notifies ||= plan.notifies || (plan.opaque && codeMay.notify);
-    if (plan.configures) state.touched(plan.configures, true);
-    if (plan.opaque && codeMay.configure) state.touched(customSettings, true);
-    if (plan.ddl?.unannounced) observer.announce(Buffer.from(sql, state.reading.encoding));
-    // It may close a cursor and open another under the same name.
-    if (plan.opaque) for (const cursor of tx.cursors?.values() ?? []) cursor.opaque = true;
-    if (!plan.declares) return;
-    tx.cursors ??= new Map();
-    tx.cursors.set(plan.declares.name, { opaque: plan.opaque, binary: plan.declares.binary });
-    tx.localEffects ||= plan.declares.hold;
-    if (plan.declares.hold) state.touched();
-  }
-
-  #forwarding(job: Job, rewrite: Rewrite | null, tx: Transaction | null): Forwarding {
-    const { unit, prepared, statement } = job;
-    const { plan } = statement;
-    let sql = unmarked(prepared?.sql ?? '');
-    if (rewrite) sql = rewrite.sql(statement as Statement);
-    else if (plan.kind === 'query' && plan.substitute && !(plan.ddl?.concurrently && tx?.explicit)) {
-      sql = unmarked(plan.substitute(statement as Statement));
-    }
-    const binary = plan.kind === 'cursor' && tx?.cursors?.get(plan.cursor ?? '')?.binary === true;
-    return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null };
-  }
-
-  async #copy(relay: Relay, tx: Transaction): Promise<void> {
-    const { backend } = this.#parts;
-    const copyIn = new CopyIn(this.#parts, tx.footprint.bytesLeft);
-    this.copyIn = copyIn;
-    relay.onCopyIn = () => copyIn.start();
-    try {
-      await backend.relay(() => backend.connection.flush());
-    } catch (error) {
-      copyIn.stop();
-      await backend.sync();
-      throw copyIn.failure ?? error;
-    } finally {
-      copyIn.stop();
-      this.copyIn = null;
-    }
-  }
-
   /** The schema changed while the statement ran, so PostgreSQL may have read its text otherwise than we did. */
   async #recheckPlan(job: Job, plan: QueryPlan, tx: Transaction): Promise<void> {
     const { replica, admission, state } = this.#parts;
@@ -249,7 +190,7 @@ export class Executor {
       now.deferred === plan.deferred &&
       typeof now.capture === typeof plan.capture &&
       now.tables.join() === plan.tables.join();
-    if (!same) throw lostTo(plan.tables[0] ?? '(schema)', version);
+    if (!same) throw lostTo(plan.tables[0] ?? SCHEMA, version);
   }
 
   #certifyEarly(tx: Transaction, from: number): void {
@@ -265,36 +206,4 @@ export class Executor {
   }
 
   readonly #lose = (table: string, winner: number): void => this.#parts.lose(lostTo(table, winner));
-}
-
-/** A portal that is left open, or read a few rows at a time, might never show us all of its images. */
-function rewriteFor({ unit, statement: { plan }, prepared }: Job): Rewrite | null {
-  if (!prepared || plan.kind !== 'query' || typeof plan.capture !== 'object') return null;
-  if (unit.bind && (!unit.execute || (unit.execute.maxRows > 0 && plan.capture.returning))) return null;
-  return plan.capture;
-}
-
-function effectsOf({ statement: { plan }, unit }: Job, tx: Transaction): Effects {
-  if (plan.kind === 'query') return plan;
-  if (plan.kind !== 'cursor' || plan.closes || !(unit.execute || unit.simple)) return NO_CODE;
-  // A cursor that we did not see declared was opened by a function.
-  return (tx.cursors?.get(plan.cursor ?? '')?.opaque ?? true) ? UNSEEN_CODE : NO_CODE;
-}
-
-function executionOf({ unit, prepared, portal, statement }: Job, relay: Relay | null): Execution {
-  const bound = unit.bind?.message ?? portal;
-  const parameters: Parameters = {
-    types: (prepared ?? portal?.prepared)?.resolvedTypes ?? NONE,
-    formats: bound?.formats ?? NONE,
-    values: bound?.values ?? NONE,
-  };
-  const last = relay?.lastRow ? decodeDataRow(relay.lastRow) : null;
-  const result = relay?.completed ? { rows: relay.rows, last, formats: bound?.resultFormats ?? NONE } : null;
-  return { statement: statement as Statement, parameters, result };
-}
-
-/** What to add to a position in the text that the backend got, to find it in the client's. */
-function shiftOf({ prepared, statement }: Job, { sql }: Forwarding): number {
-  if (sql === prepared?.sql) return prepared.offset;
-  return statement.offset - Math.max(0, sql.indexOf(statement.sql));
 }

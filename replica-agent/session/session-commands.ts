@@ -70,6 +70,7 @@ export class SessionCommands {
     switch (plan.kind) {
       case 'set':
         if (plan.name?.startsWith('onecopy.')) state.adopt(plan.name, plan.value);
+        if (tx && !plan.local) tx.localEffects = true;
         if (plan.local || plan.name === null) return state.touched();
         return state.touched(plan.characteristics ? SESSION_CHARACTERISTICS : [plan.name]);
       case 'savepoint':

@@ -9,10 +9,9 @@ import type {
 import type { OpenTransaction } from '../../shared/links/certifier-link.js';
 import { Backend, decodeParameterStatus } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
-import { encodeTarget, Frontend, STATEMENT } from '../../shared/wire/frontend.js';
 import type { Blocker, Watch } from '../apply/watchdog.js';
 import { call } from '../backend/caller.js';
-import { BackendError, BackendLost, Connection, IGNORE } from '../backend/connection.js';
+import { BackendError, BackendLost, Connection } from '../backend/connection.js';
 import type { LoggedIn } from '../backend/login.js';
 import { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import { Lanes } from '../cluster/lanes.js';
@@ -27,6 +26,7 @@ import { Inbox } from './inbox.js';
 import { Outbox } from './outbox.js';
 import type { SessionParts } from './parts.js';
 import { Requests } from './requests.js';
+import { takeOn } from './reset.js';
 import { OWN_SETTING_NAMES } from './settings.js';
 import { StateKeeper } from './state-keeper.js';
 import { Statements } from './statements.js';
@@ -208,7 +208,7 @@ export class Session implements AgentSession, Blocker {
   }
 
   #interrupt(cause: Error): void {
-    this.#requests.executor.copyIn?.fail(cause);
+    this.#requests.executor.copyIn.fail(cause);
     if (!this.certifying) this.#parts.backend.interrupt(cause);
   }
 
@@ -243,7 +243,8 @@ export class Session implements AgentSession, Blocker {
     const pending = this.#resets.shift();
     if (!pending) return;
     try {
-      await this.#takeOn(pending.reset);
+      this.#requests.skipping = false;
+      await takeOn(this.#parts, pending.reset);
       outbox.flush();
       outbox.muted = this.#resets.length > 0 || this.#closed;
       pending.resolve();
@@ -254,31 +255,6 @@ export class Session implements AgentSession, Blocker {
       );
       if (!expected) throw error;
     }
-  }
-
-  async #takeOn({
-    state: wanted,
-    statements: prepared,
-    seen,
-    transaction,
-    idempotencyKey,
-  }: SessionReset): Promise<void> {
-    const { control, state, statements, outbox, backend } = this.#parts;
-    this.#requests.skipping = false;
-    await control.rollBack();
-    outbox.seen = Math.max(outbox.seen, seen);
-    await state.restore(wanted);
-    const dropped = statements.replaceAll(prepared, state.reading.encoding);
-    for (const name of dropped)
-      backend.connection.send(encodeTarget(Frontend.Close, { kind: STATEMENT, name }), IGNORE);
-    if (dropped.length > 0) await backend.sync();
-    outbox.seen = seen;
-    control.committer.idempotencyKey = idempotencyKey;
-    if (transaction.kind === 'none') return;
-    const tx = control.current();
-    tx.explicit = transaction.kind !== 'lost' || transaction.inBlock;
-    tx.failed = transaction.kind === 'failed';
-    tx.loss = transaction.kind === 'lost' ? new BackendError(transaction.error) : evictedBy(null, null);
   }
 
   #unprompted(frame: Frame): void {

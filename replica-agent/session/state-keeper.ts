@@ -1,5 +1,4 @@
 import { isDeepStrictEqual } from 'node:util';
-import pg from 'pg';
 import { SqlError } from '../../shared/errors.js';
 import type { SessionState } from '../../shared/links/agent-link.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
@@ -7,33 +6,23 @@ import type { Version } from '../../shared/writeset.js';
 import type { Analyzer } from '../analysis/analyzer.js';
 import { CONTEXT_SETTINGS, type Context, type Isolation, type Statement } from '../analysis/plan.js';
 import { call } from '../backend/caller.js';
-import { BackendError } from '../backend/connection.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import type { SessionParts } from './parts.js';
+import { restoreState } from './restore-state.js';
 import { DEFAULT_OWN_SETTINGS, OWN_SETTING_NAMES, type OwnSettings, withSetting } from './settings.js';
 import { Prepared } from './statements.js';
+import { type Values, Variables } from './variables.js';
 
-/** A connection that has set more settings than this no longer moves. */
-const MAX_VARIABLES = 1000;
-/** Restored last and in this order: after them the session may lack the right to restore others. */
-const IDENTITY = ['session_authorization', 'role'];
 const ALWAYS_READ = [
   ...CONTEXT_SETTINGS,
-  ...OWN_SETTING_NAMES,
-  ...IDENTITY,
   'default_transaction_isolation',
   'lock_timeout',
   'statement_timeout',
 ];
-/** Settings that do not outlast a transaction, or cannot be read back. */
-const NOT_STATE = /^(transaction_(isolation|read_only|deferrable)|seed|onecopy\.origin)$/;
 
 const READ_STATE = call('SELECT pg_onecopy.session_state($1, $2)');
-const RUN = call('SELECT pg_onecopy.run($1)');
-const SET = call("SELECT pg_catalog.set_config($1, pg_catalog.convert_from($2, 'UTF8'), false)");
-const RESET_ALL = ['RESET SESSION AUTHORIZATION', 'RESET ROLE', 'RESET ALL'].map((sql) => call(sql));
 
 export interface SqlPrepared {
   readonly name: string;
@@ -47,8 +36,6 @@ interface BackendSession extends Pick<Context, 'role' | 'searchPath' | 'tempName
   readonly channels: readonly string[];
   readonly holdsCursors: boolean;
 }
-
-type Values = Readonly<Record<string, string | null>>;
 
 /** How this session's text is to be read just now. A new object means that plans must be made again. */
 export interface Reading {
@@ -81,19 +68,17 @@ export class StateKeeper {
   /** Why the session cannot go on. */
   ruined: SqlError | null = null;
   readonly #parts: SessionParts;
-  readonly #user: string;
-  readonly #variables = new Set(OWN_SETTING_NAMES);
+  readonly #variables: Variables;
   #discover = false;
   /** The catalog under which the state was last read; null once something may have changed the state. */
   #readUnder: Catalog | null = null;
   #raw: Buffer | null = null;
   #reading: { readonly analyzer: Analyzer; readonly ownSchema: boolean; readonly reading: Reading } | null =
     null;
-  #toRedo: SessionState | null = null;
 
   constructor(parts: SessionParts, user: string) {
     this.#parts = parts;
-    this.#user = user;
+    this.#variables = new Variables(user);
   }
 
   /** Ask before analysing another statement. Others' DDL counts too: it can change what search_path finds. */
@@ -114,7 +99,7 @@ export class StateKeeper {
   get mobility(): SessionState['mobility'] {
     const { advisory, statements } = this.#parts;
     const { tempNames, holdsCursors } = this.session;
-    if (tempNames.length > 0 || holdsCursors || advisory.holding || this.#variables.size > MAX_VARIABLES)
+    if (tempNames.length > 0 || holdsCursors || advisory.holding || this.#variables.overflowed)
       return 'bound';
     return this.drewValues || statements.namesUserTypes ? 'reluctant' : 'free';
   }
@@ -138,7 +123,7 @@ export class StateKeeper {
 
   /** Something has run that may have changed the state. `names` are settings that it may have made last. */
   touched(names: Iterable<string> = [], discover = false): void {
-    for (const name of names) this.#track(name.toLowerCase());
+    for (const name of names) this.#variables.track(name);
     this.#discover ||= discover;
     this.#readUnder = null;
     this.dirty = true;
@@ -170,10 +155,15 @@ export class StateKeeper {
   /** Reads the state in the exchange now being queued. It takes the transaction's snapshot. */
   queueRead(discover = false): void {
     const { catalog } = this.#parts.replica;
-    const names = arrayLiteral([...ALWAYS_READ, ...this.#variables]);
+    const names = arrayLiteral([...ALWAYS_READ, ...this.#variables.names]);
     this.#parts.backend.caller.queue(READ_STATE, [names, discover ? 't' : 'f'], ([raw]) => {
       this.#readUnder = catalog;
       this.#absorb(raw ?? null);
+      // PREPARE can have got one of these names only by deallocating the statement that we put there.
+      for (const { name } of this.session.prepares) {
+        const prepared = this.#parts.statements.get(name);
+        if (prepared) prepared.onBackend = null;
+      }
     });
   }
 
@@ -206,13 +196,13 @@ export class StateKeeper {
   }
 
   /** Reads the state as it stands, and tells the balancer if it has changed. */
-  async report(): Promise<SessionState> {
+  async #report(): Promise<SessionState> {
     if (this.stale || this.#discover) await this.read();
     const { version: _, ...settings } = this.settings;
     const state: SessionState = {
       settings,
       mobility: this.mobility,
-      variables: this.#lastingVariables(),
+      variables: this.#variables.lasting(this.values),
       prepares: this.session.prepares.map(({ name, sql }) => [name, sql]),
       channels: this.session.channels,
     };
@@ -223,96 +213,42 @@ export class StateKeeper {
 
   /** At the end of a request, outside any transaction. */
   async settle(): Promise<void> {
-    const redo = this.#toRedo;
-    this.#toRedo = null;
-    if (redo) return this.restore(redo);
-    const { channels, settings } = await this.report();
+    const { channels, settings } = await this.#report();
     this.dirty = false;
     this.#discover = false;
     this.pinned = settings.replica;
     await this.#parts.replica.notifications.listenFor(this.#parts.backend, channels);
   }
 
-  /** The transaction committed as a refresh, and not in this backend. */
-  redoAfterRefresh(state: SessionState | null, lostEffects: boolean): void {
-    this.#toRedo = state;
-    this.touched();
-    if (!lostEffects) return;
-    this.ruined = new SqlError(
-      '57P01',
-      'terminating connection because its temporary objects are out of date',
-      {
-        detail:
-          'The last transaction committed, but its changes to temporary tables and its held cursors were lost.',
-        severity: 'FATAL',
-      },
-    );
+  /** If the replica dies now, no other could take over what the committing transaction has set. */
+  bind(): void {
+    if (!this.reported) return;
+    this.reported = { ...this.reported, mobility: 'bound' };
+    this.#parts.outbox.event({ kind: 'state', state: this.reported });
   }
 
   /** Takes on a state that this or another backend once had. */
   async restore(wanted: SessionState): Promise<void> {
     const { backend, admission, outbox } = this.#parts;
-    const present = this.unsettled || !this.reported ? await this.report() : this.reported;
+    const present = this.unsettled || !this.reported ? await this.#report() : this.reported;
     if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility }, present)) {
       // Roles and tables that it names may be new.
       await admission.reach(outbox.seen);
-      if (!isDeepStrictEqual(wanted.variables, present.variables)) {
-        for (const reset of RESET_ALL) backend.caller.queue(reset);
-        for (const [name, value] of wanted.variables) backend.caller.queue(SET, [name, Buffer.from(value)]);
-        await backend.sync();
-      }
-      await this.#restoreObjects(present, wanted);
+      await restoreState(backend, present, wanted);
       this.touched(wanted.variables.map(([name]) => name));
     }
-    await this.settle();
-  }
-
-  async #restoreObjects(present: SessionState, wanted: SessionState): Promise<void> {
-    const { backend } = this.#parts;
-    const statements: string[] = [];
-    if (!isDeepStrictEqual(present.prepares, wanted.prepares)) {
-      statements.push(...present.prepares.map(([name]) => `DEALLOCATE ${pg.escapeIdentifier(name)}`));
-      statements.push(...wanted.prepares.map(([, sql]) => sql));
-    }
-    if (!isDeepStrictEqual(present.channels, wanted.channels)) {
-      statements.push('UNLISTEN *', ...wanted.channels.map((name) => `LISTEN ${pg.escapeIdentifier(name)}`));
-    }
-    for (const sql of statements) {
-      backend.caller.queue(RUN, [Buffer.from(sql)]);
-      // A statement whose table has been dropped could not have been executed either.
-      await backend.sync().catch((error: unknown) => {
-        if (!(error instanceof BackendError)) throw error;
-      });
-    }
-  }
-
-  #track(name: string): void {
-    const known = NOT_STATE.test(name) || IDENTITY.includes(name) || !/^[\w.$]+$/.test(name);
-    if (!known && this.#variables.size <= MAX_VARIABLES) this.#variables.add(name);
-  }
-
-  #lastingVariables(): [string, string][] {
-    const variables: [string, string][] = [];
-    for (const name of [...[...this.#variables].sort(), ...IDENTITY]) {
-      const value = this.values[name] ?? null;
-      const usual =
-        (name === 'role' && value === 'none') || (name === 'session_authorization' && value === this.#user);
-      if (value !== null && !usual) variables.push([name, value]);
-    }
-    return variables;
+    if (this.unsettled) await this.settle();
   }
 
   #absorb(raw: Buffer | null): void {
     if (!raw || this.#raw?.equals(raw)) return;
     this.#raw = Buffer.from(raw);
     const [session, values, discovered]: [BackendSession, Values, Values | null] = JSON.parse(raw.toString());
-    for (const name of Object.keys(discovered ?? {})) this.#track(name);
-    // PREPARE can have got one of these names only by deallocating the statement that we put there.
-    for (const { name } of session.prepares) {
-      const prepared = this.#parts.statements.get(name);
-      if (prepared) prepared.onBackend = null;
-    }
+    for (const name of Object.keys(discovered ?? {})) this.#variables.track(name);
     const before = this.values;
+    const { tx } = this.#parts.control;
+    // Whether code that we cannot see set it for the session or the transaction, nobody can tell.
+    if (tx && this.#discover) tx.localEffects = true;
     this.session = session;
     this.values = { ...values, ...discovered };
     this.#reading = null;

@@ -55,8 +55,9 @@ export class Committer {
   async #certify(tx: Transaction, collected: Collected, completion: readonly Frame[] | null): Promise<void> {
     const { replica, backend, outbox, state, lanes } = this.#parts;
     invariant(tx.snapshot !== null, 'a transaction that did anything has a snapshot');
-    // If the backend does not commit after all, the settings that it made must be made again.
-    const pendingState = state.dirty ? await state.report() : null;
+    const { holdsCursors } = state.session;
+    tx.localEffects ||= holdsCursors;
+    if (tx.localEffects) state.bind();
     const id = replica.nextId();
     const allowed = outbox.committing({ id, completion });
     if (allowed !== true && !(await backend.interruptible(Promise.resolve(allowed)))) throw calledOff();
@@ -64,7 +65,6 @@ export class Committer {
 
     const { writeset } = collected;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
-    const { holdsCursors } = state.session;
     const local = new OpenCommit(backend, holdsCursors);
     tx.commit = local;
     replica.early.certifying(tx, id);
@@ -101,7 +101,7 @@ export class Committer {
     if (await local.abandon()) return;
     if (tx.notifies)
       outbox.push(encodeWarning('01000', 'the transaction committed, but its notifications were lost'));
-    state.redoAfterRefresh(pendingState, tx.localEffects || holdsCursors);
+    if (tx.localEffects) state.ruined = effectsLost();
   }
 
   async #awaitTurn(tx: Transaction, version: Version, costly: boolean): Promise<void> {
@@ -121,6 +121,14 @@ export class Committer {
       hint: `Ask GET /v1/transactions/${id} before you run it again.`,
     });
   }
+}
+
+function effectsLost(): SqlError {
+  return new SqlError('57P01', 'terminating connection because its state is out of date', {
+    detail:
+      'The last transaction committed, but what it did to settings, temporary tables or cursors was lost.',
+    severity: 'FATAL',
+  });
 }
 
 function refusalOf(verdict: Exclude<Verdict, { kind: 'commit' }>): SqlError {

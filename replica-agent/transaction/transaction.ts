@@ -54,7 +54,7 @@ export class Transaction {
 
   /** It may have sent notifications, which only its own backend can deliver. */
   notifies = false;
-  /** It may have changed temporary tables or made a held cursor, which no refresh could redo. */
+  /** It may have changed settings or temporary tables, or made a held cursor, which no refresh could redo. */
   localEffects = false;
   /** Set from the moment that it asks for a verdict. */
   commit: OpenCommit | null = null;

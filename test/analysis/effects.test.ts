@@ -177,8 +177,8 @@ describe('effects', () => {
     ["SELECT pg_notify('c', '')", { plain: false, notifies: true, opaque: false }],
     ['NOTIFY c', { notifies: true, takesSnapshot: false }],
     [
-      "SELECT set_config('App.A', '', true), set_config($2, '', true)",
-      { plain: false, configures: ['app.a', '$2'] },
+      "SELECT set_config('App.A', '', false), set_config($2, '', $3), set_config($1 || 'x', '', false), set_config('a.brief', '', true)",
+      { plain: false, configures: ['app.a', '$2', '?'] },
     ],
     [
       'DO $$ BEGIN SET app.b = 1; NOTIFY c; END $$',

@@ -83,7 +83,7 @@ describe('templates', () => {
 
   test('the name in set_config is part of the shape, and its value is not', () => {
     const plan = (name: string, value: string) =>
-      bench.query(`SELECT set_config('${name}', '${value}', true)`);
+      bench.query(`SELECT set_config('${name}', '${value}', false)`);
     expect(plan('a.b', '1').configures).toEqual(['a.b']);
     expect(plan('a.c', '1').configures).toEqual(['a.c']);
     expect(plan('a.b', '2')).toBe(plan('a.b', '1'));

@@ -143,6 +143,20 @@ describe('settings', () => {
     ]);
   });
 
+  test('those made with set_config move with the connection, and local ones do not', async () => {
+    const db = await cluster.connect('r1');
+    await db.run('BEGIN');
+    await db.query("SELECT set_config($1, 'kept', false), set_config('app.brief', 'gone', true)", [
+      'app.tenant',
+    ]);
+    await db.run('SET LOCAL ROLE pg_monitor', 'COMMIT', "SET onecopy.replica = 'r2'");
+    expect(
+      await db.run(
+        "SELECT current_setting('app.tenant') AS tenant, current_setting('app.brief', true) AS brief, current_user",
+      ),
+    ).toEqual([{ tenant: 'kept', brief: null, current_user: 'postgres' }]);
+  });
+
   test('a connection with a temporary table cannot be pinned elsewhere', async () => {
     const db = await cluster.connect('r1');
     await db.run('CREATE TEMP TABLE mine (id int)');

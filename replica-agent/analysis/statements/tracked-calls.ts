@@ -38,11 +38,13 @@ function withoutCasts(node: Node | undefined): Node | undefined {
 }
 
 function settingName(call: FuncCall, source: Source): string[] {
+  const isLocal = as(withoutCasts(call.args?.[2]), 'A_Const')?.boolval?.boolval;
+  if (isLocal) return [];
   const argument = withoutCasts(call.args?.[0]);
   const [literal, parameter] = [as(argument, 'A_Const'), as(argument, 'ParamRef')];
   if (parameter) return [`$${parameter.number}`];
   const name = literal && source.pin(literal);
-  return name ? [name.toLowerCase()] : [];
+  return [name ? name.toLowerCase() : '?'];
 }
 
 /** Whole outputs of a SELECT that has one row for certain, or the only function in its FROM. */

@@ -1,0 +1,117 @@
+import type pg from 'pg';
+import { messageOf } from '../shared/errors.js';
+import type { ReplicaProgress } from '../shared/links/certifier-link.js';
+import type { Version } from '../shared/writeset.js';
+import { makeDurable } from './apply/refresher.js';
+import type { Replica } from './replica.js';
+
+const TICK_MS = 100;
+const REPORT_EVERY_TICKS = 2;
+const CHECK_EVERY_TICKS = 10;
+/** A server that has not answered for this many ticks is taken for dead. Ticks stop while we are stalled. */
+const SILENT_TICKS = 100;
+/** Reporting opens the stream's window, so a replica that is catching up reports more often. */
+const REPORT_EVERY_VERSIONS = 2000;
+const MAX_REPORTED_TRANSACTIONS = 100;
+
+/** A replica's clock: it ends waits that are due, checks on the server, and tells the certifier how far it is. */
+export class Reporter {
+  state: ReplicaProgress['state'] = 'catching-up';
+  #reason: string | undefined;
+  readonly #replica: Replica;
+  readonly #monitor: pg.Client;
+  readonly #serverLost: (cause: Error) => void;
+  #timer: NodeJS.Timeout | null = null;
+  #durable: Version;
+  #reported: Version = 0;
+  #awaited: Version[] = [];
+  #ticks = 0;
+  #askedAtTick: number | null = null;
+  #syncing = false;
+
+  constructor(replica: Replica, monitor: pg.Client, serverLost: (cause: Error) => void) {
+    this.#replica = replica;
+    this.#monitor = monitor;
+    this.#serverLost = serverLost;
+    // Installing has just made a synchronous commit.
+    this.#durable = replica.sequencer.applied;
+  }
+
+  start(): void {
+    this.#timer = setInterval(() => this.#tick(), TICK_MS);
+  }
+
+  stop(): void {
+    if (this.#timer) clearInterval(this.#timer);
+    this.#timer = null;
+  }
+
+  become(state: ReplicaProgress['state'], reason?: string): void {
+    this.state = state;
+    this.#reason = reason;
+    this.#report();
+  }
+
+  /** The certifier wants to hear as soon as this version is applied. */
+  reportAt(version: Version): void {
+    this.#awaited.push(version);
+    this.advanced();
+  }
+
+  advanced(): void {
+    const { applied } = this.#replica.sequencer;
+    const asked = this.#awaited.length > 0 && this.#awaited.some((version) => version <= applied);
+    if (asked) this.#awaited = this.#awaited.filter((version) => version > applied);
+    if (asked || applied - this.#reported >= REPORT_EVERY_VERSIONS) this.#report();
+  }
+
+  #tick(): void {
+    const { sequencer, laneHolders, sessions } = this.#replica;
+    const nowMs = performance.now();
+    this.#ticks += 1;
+    sequencer.expire(nowMs);
+    for (const pid of [...laneHolders]) sessions.get(pid)?.expireLanes(nowMs);
+    if (this.#ticks % REPORT_EVERY_TICKS === 0) this.#report();
+    if (this.#ticks % CHECK_EVERY_TICKS !== 0) return;
+    if (!this.#syncing && sequencer.applied > this.#durable) void this.#sync(sequencer.applied);
+    if (this.#askedAtTick === null) void this.#checkServer();
+    else if (this.#ticks - this.#askedAtTick > SILENT_TICKS)
+      this.#serverLost(new Error('PostgreSQL has stopped answering'));
+  }
+
+  async #checkServer(): Promise<void> {
+    this.#askedAtTick = this.#ticks;
+    await this.#monitor.query('SELECT').catch(this.#serverLost);
+    this.#askedAtTick = null;
+  }
+
+  /** If it fails it is tried again, and until then the log keeps what a crash could lose. */
+  async #sync(version: Version): Promise<void> {
+    this.#syncing = true;
+    try {
+      await makeDurable(this.#replica.chores, version);
+      this.#durable = version;
+    } catch (error) {
+      if (this.#timer) this.#replica.logger.warn(`cannot make the replica durable: ${messageOf(error)}`);
+    }
+    this.#syncing = false;
+  }
+
+  #report(): void {
+    const nowMs = performance.now();
+    const { sequencer, sessions, membership, totals } = this.#replica;
+    const open = [...sessions.values()].flatMap((session) => session.open(nowMs) ?? []);
+    open.sort((a, b) => a.snapshot - b.snapshot);
+    sequencer.forgetChanges(open[0]?.snapshot ?? sequencer.applied);
+    this.#reported = sequencer.applied;
+    membership.report({
+      state: this.state,
+      reason: this.#reason,
+      applied: sequencer.applied,
+      durable: this.#durable,
+      open: open.slice(0, MAX_REPORTED_TRANSACTIONS),
+      sessions: sessions.size,
+      totals: { ...totals },
+    });
+  }
+}
