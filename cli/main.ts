@@ -1,11 +1,15 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
+import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import { OperatorError } from '../shared/errors.js';
 import { replicaCommands, statusCommand, verifyCommand } from './commands/operate.js';
 import { agentCommand, balancerCommand, certifierCommand, upCommand } from './commands/serve.js';
 import { addCommand, variableOf } from './config/command.js';
 import { readEnvFile } from './config/environment.js';
+
+// A commit runs through much code, little of it often. At V8's own pace that takes a minute of load to optimise.
+setFlagsFromString('--interrupt-budget=30000');
 
 const { description, version } = createRequire(import.meta.url)('../../package.json');
 

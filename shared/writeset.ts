@@ -14,6 +14,10 @@ export const CODE: TableName = '(code)';
 /** Altered by a change whose reach is unknown. Every transaction depends on it. */
 export const EVERYTHING: TableName = '(everything)';
 
+export function isRelation(name: TableName): boolean {
+  return !name.startsWith('(');
+}
+
 /** Starts the name of a table of an outside store, which replicas skip. No replicated name starts so. */
 export const OUTSIDE_PREFIX = '@';
 

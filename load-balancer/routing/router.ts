@@ -87,13 +87,14 @@ export class Router {
   }
 
   /** Where a connection on `current` had best run its next transaction; null when it must not be there. */
-  route(current: Replica, { settings, mobility, channels }: SessionState): Replica | null {
+  route(current: Replica, { settings, mobility, channels, home }: SessionState): Replica | null {
     if (mobility === 'bound') return current;
     if (!current.keepsSessions) return null;
     if (settings.replica !== null) return settings.replica === current.name ? current : null;
     // A listener that moved could miss a notification, or get one twice.
     if (mobility === 'reluctant' || channels.length > 0 || !current.serving) return current;
     if (settings.lanes.length > 0) return this.#homeOf(settings.lanes) ?? current;
+    if (home) return this.#homeOf([home]) ?? current;
     if (this.#routing === 'round-robin') return this.#round[this.#turn++ % this.#round.length] ?? current;
     if (current.shedTo) return shed(current, current.shedTo);
     if (!current.view.slow) return current;

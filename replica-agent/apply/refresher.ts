@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Refresh, Version } from '../../shared/writeset.js';
+import { isRelation, type Refresh, type Version } from '../../shared/writeset.js';
 import { backendPid } from '../backend/admin.js';
 import { BackendError } from '../backend/connection.js';
 import type { SideConnection } from '../backend/side-connection.js';
@@ -102,7 +102,7 @@ function watchOver(entries: readonly Refresh[]): Watch {
     overridesAll: true,
     describe: () => {
       const tables = entries.flatMap(({ writeset }) => [
-        ...writeset.altered.filter((name) => !name.startsWith('(')),
+        ...writeset.altered.filter(isRelation),
         ...writeset.steps.flatMap((step) => (step.kind === 'rows' ? step.table : [])),
       ]);
       return { tables, winner: entries.at(-1)?.version ?? null };

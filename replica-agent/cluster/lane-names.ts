@@ -22,8 +22,8 @@ function digest(text: string): string {
   return (hash >>> 0).toString(36);
 }
 
-export function laneOfKind(kind: string): string {
-  return `learned ${digest(kind)}`;
+export function laneOfTable(table: string): string {
+  return `learned on ${table}`;
 }
 
 /** A lane is needed before the statement runs, and its parameters' types may be known only afterwards. */

@@ -1,9 +1,16 @@
-import { EVERYTHING, SCHEMA, type TableName, type Version, type Writeset } from '../../shared/writeset.js';
+import {
+  EVERYTHING,
+  isRelation,
+  SCHEMA,
+  type TableName,
+  type Version,
+  type Writeset,
+} from '../../shared/writeset.js';
 import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { Watch } from '../apply/watchdog.js';
 import type { SessionParts } from '../session/parts.js';
 import type { Transaction } from '../transaction/transaction.js';
-import { laneOfKind, laneOfRows, locksRows, noteTypes } from './lane-names.js';
+import { laneOfRows, laneOfTable, locksRows, noteTypes } from './lane-names.js';
 
 /** A holder whose client is silent for this long lets go: certification still decides. */
 const LANE_IDLE_MS = 1000;
@@ -16,6 +23,9 @@ const LOSSES_TO_FENCE_ALL = 6;
 const LOSSES_TO_STOP_THE_WORLD = 12;
 /** A transaction that ran this long fences at its first loss: it would lose to short ones for ever. */
 const LONG_MS = 250;
+
+/** A session gains or loses its home after eight more transactions in a lane than outside one, or fewer. */
+const SHARE_STEP = 1 / 8;
 
 const FENCE_WATCH: Watch = {
   graceMs: FENCE_GRACE_MS,
@@ -32,6 +42,8 @@ interface History {
 
 /** The lanes and fences of one session's transactions. They only spare aborts, and decide nothing. */
 export class Lanes {
+  /** The learned lane in which most of its transactions queue. Such sessions do best on one replica. */
+  home: string | null = null;
   readonly #parts: SessionParts;
   #holder: string | null = null;
   #lanes: string[] = [];
@@ -40,6 +52,8 @@ export class Lanes {
   #afterLoss: History | null = null;
   /** What the replica had applied when the transaction began to queue for a learned lane. */
   #queuedAt: Version | null = null;
+  #queuedByRows = false;
+  #queuedShare = 0;
   #waitedMs = 0;
   /** The table from which the transaction takes rows with SKIP LOCKED. */
   #queue: TableName | null = null;
@@ -112,16 +126,35 @@ export class Lanes {
     const long = tx.ownSchema || nowMs - tx.startedMs - this.#waitedMs > LONG_MS;
     history.losses += 1;
     if (this.#queue !== null && table === this.#queue) replica.heat.contested(table, nowMs);
-    if (!long)
-      replica.heat.lost(history.kind, table !== null && (first?.plan.tables.includes(table) ?? true), nowMs);
-    if (table && !table.startsWith('(') && (long || history.losses >= LOSSES_TO_FENCE))
-      history.fences.add(table);
+    if (table && isRelation(table)) {
+      const missed = this.#queuedByRows || first?.plan.tables.includes(table) === false;
+      if (!long) replica.heat.lost(history.kind, table, missed, nowMs);
+      this.#warnOthers(history.kind, nowMs);
+      if (long || history.losses >= LOSSES_TO_FENCE) history.fences.add(table);
+    }
     if (history.losses >= (long ? 2 : LOSSES_TO_FENCE_ALL)) {
-      for (const name of tx.footprint.depends) if (!name.startsWith('(')) history.fences.add(name);
+      for (const name of tx.footprint.depends) if (isRelation(name)) history.fences.add(name);
     }
     if (history.losses >= (long ? 4 : LOSSES_TO_STOP_THE_WORLD)) history.fences.add(EVERYTHING);
     if (tx.ownSchema) history.fences.add(SCHEMA);
     this.#afterLoss = history;
+    if (!this.#parts.state.settings.retry) this.lossShown();
+  }
+
+  /** No replay has hidden the last loss. */
+  lossShown(): void {
+    if (this.#current) this.#parts.replica.heat.shown(this.#current.kind, performance.now());
+  }
+
+  /** Counts a transaction towards `home`. `lane` is the learned lane of a whole table that it queued in. */
+  tally(lane: string | null): void {
+    if (lane === null && this.#queuedShare === 0) return;
+    this.#queuedShare = Math.max(
+      0,
+      Math.min(1, this.#queuedShare + (lane === null ? -SHARE_STEP : SHARE_STEP)),
+    );
+    if (this.#queuedShare === 1) this.home = lane;
+    else if (this.#queuedShare === 0) this.home = null;
   }
 
   #atStart(
@@ -143,11 +176,14 @@ export class Lanes {
     lanes.push(...state.settings.lanes);
     for (const table of history.fences) (table === SCHEMA ? lanes : fences).push(table);
     const advice = lanes.length > 0 ? null : replica.heat.adviceFor(kind, performance.now());
-    const rows = advice === 'keyed' || this.#locksRows(tx, plan) ? laneOfRows(plan, execution) : null;
+    const byTables = advice !== null && advice !== 'rows' ? advice.map(laneOfTable).sort() : [];
+    const byRows = byTables.length === 0 && (advice === 'rows' || this.#locksRows(tx, plan));
+    const rows = byRows ? laneOfRows(plan, execution) : null;
+    lanes.push(...byTables);
     if (rows) lanes.push(rows);
-    if (!advice) return;
-    if (advice === 'whole' || !rows) lanes.push(laneOfKind(kind));
-    this.#queuedAt = replica.sequencer.applied;
+    this.#queuedByRows = byRows;
+    this.tally(byTables[0] ?? null);
+    if (advice) this.#queuedAt = replica.sequencer.applied;
   }
 
   /**
@@ -157,6 +193,14 @@ export class Lanes {
   #locksRows({ explicit }: Transaction, plan: QueryPlan): boolean {
     const { retry, consistency } = this.#parts.state.settings;
     return explicit && retry && consistency === 'strong' && locksRows(plan);
+  }
+
+  #warnOthers(shape: string, nowMs: number): void {
+    const { heat, membership } = this.#parts.replica;
+    const advice = this.#queuedAt === null ? null : heat.adviceFor(shape, nowMs);
+    // It is only advice, so nothing is lost if it does not arrive.
+    if (advice && heat.shouldWarn(nowMs))
+      membership.broadcast({ kind: 'hot', shape, advice }).catch(() => {});
   }
 
   async #acquire(lanes: string[], fences: TableName[]): Promise<void> {

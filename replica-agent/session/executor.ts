@@ -120,7 +120,10 @@ export class Executor {
     } catch (error) {
       throw explain(this.#parts, error, job.statement, query ? 0 : shiftOf(job, forwarding));
     }
-    if (relay.ending && job.statement.plan.kind === 'query') this.#parts.replica.totals.readOnly += 1;
+    if (relay.ending && job.statement.plan.kind === 'query') {
+      this.#parts.replica.totals.readOnly += 1;
+      this.#parts.lanes.tally(null);
+    }
     return relay.ending;
   }
 

@@ -20,6 +20,7 @@ export async function takeOn(
   outbox.seen = seen;
   control.committer.idempotencyKey = idempotencyKey;
   if (transaction.kind === 'none') return;
+  parts.lanes.lossShown();
   const tx = control.current();
   tx.explicit = transaction.kind !== 'lost' || transaction.inBlock;
   tx.failed = transaction.kind === 'failed';

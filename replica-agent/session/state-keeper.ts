@@ -192,7 +192,13 @@ export class StateKeeper {
 
   /** Whether `settle` has anything to do. */
   get unsettled(): boolean {
-    return this.dirty || this.stale || this.reported?.mobility !== this.mobility;
+    const { reported } = this;
+    return (
+      this.dirty ||
+      this.stale ||
+      reported?.mobility !== this.mobility ||
+      reported.home !== this.#parts.lanes.home
+    );
   }
 
   /** Reads the state as it stands, and tells the balancer if it has changed. */
@@ -202,6 +208,7 @@ export class StateKeeper {
     const state: SessionState = {
       settings,
       mobility: this.mobility,
+      home: this.#parts.lanes.home,
       variables: this.#variables.lasting(this.values),
       prepares: this.session.prepares.map(({ name, sql }) => [name, sql]),
       channels: this.session.channels,
@@ -231,7 +238,7 @@ export class StateKeeper {
   async restore(wanted: SessionState): Promise<void> {
     const { backend, admission, outbox } = this.#parts;
     const present = this.unsettled || !this.reported ? await this.#report() : this.reported;
-    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility }, present)) {
+    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility, home: present.home }, present)) {
       // Roles and tables that it names may be new.
       await admission.reach(outbox.seen);
       await restoreState(backend, present, wanted);

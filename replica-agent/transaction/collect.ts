@@ -1,7 +1,7 @@
 import type { CertificationRequest } from '../../shared/certification.js';
 import { invariant } from '../../shared/errors.js';
 import { type Readset, wholeTable } from '../../shared/readset.js';
-import type { Step, TableName } from '../../shared/writeset.js';
+import { isRelation, type Step, type TableName } from '../../shared/writeset.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Replica } from '../replica.js';
 import type { ClientBackend } from '../session/client-backend.js';
@@ -108,10 +108,6 @@ export class Collector {
 
 function textOf(value: Buffer | null | undefined): string | null {
   return value ? value.toString() : null;
-}
-
-function isRelation(name: TableName): boolean {
-  return !name.startsWith('(');
 }
 
 /** A relation that was renamed or dropped is altered under its old name too. */

@@ -1,5 +1,5 @@
 import { SqlError } from '../../shared/errors.js';
-import type { TableName, Version } from '../../shared/writeset.js';
+import { isRelation, type TableName, type Version } from '../../shared/writeset.js';
 
 const HINT = 'Run the transaction again.';
 
@@ -18,7 +18,7 @@ export class Loss extends SqlError {
 const CONCURRENT_UPDATE = 'could not serialize access due to concurrent update';
 
 export function lostTo(table: TableName, winner: Version): Loss {
-  const detail = table.startsWith('(')
+  const detail = !isRelation(table)
     ? `Version ${winner} changed the schema while this transaction ran.`
     : `Version ${winner} changed ${table} where this transaction read or wrote it.`;
   return new Loss(CONCURRENT_UPDATE, detail, table, winner);

@@ -108,7 +108,7 @@ export interface PreparedStatement {
   readonly parse: Frame;
 }
 
-/** What a connection carries between transactions. The balancer reads only `settings` and `mobility`. */
+/** What a connection carries between transactions. The balancer routes by it, and restores it unread. */
 export interface SessionState {
   readonly settings: Settings;
   /**
@@ -117,6 +117,8 @@ export interface SessionState {
    * - `bound`: has temporary tables, held cursors or advisory locks, and ends with its backend.
    */
   readonly mobility: 'free' | 'reluctant' | 'bound';
+  /** A learned lane in which most of its transactions queue. It routes as a declared one does. */
+  readonly home?: string | null;
   /** Session-level PostgreSQL settings, in the order in which to restore them. */
   readonly variables: readonly (readonly [name: string, value: string])[];
   /** Statements made with PREPARE. */

@@ -126,6 +126,8 @@ export type PeerMessage =
       readonly channels: readonly string[];
       readonly newcomer?: boolean;
     }
+  /** Transactions that begin with this shape queue on the sender, by rows or on these tables, and still lose. */
+  | { readonly kind: 'hot'; readonly shape: string; readonly advice: 'rows' | readonly TableName[] }
   | { readonly kind: 'notify'; readonly after: Version; readonly notifications: readonly Notification[] };
 
 export interface Notification {
