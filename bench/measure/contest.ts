@@ -9,6 +9,14 @@ import { drive, measureRound, provide } from './round.js';
 /** A longer one is tried only if nothing committed. */
 const WARM_UP_SECONDS = [1, 3, 9];
 
+/** Once for each system, so that caches are filled and a JIT compiler has seen the path of a commit. */
+const FIRST_WRITES_SECONDS = 10;
+const warmed = new WeakSet<System>();
+
+function writes(workload: Workload): boolean {
+  return workload.driver === 'pgbench' ? workload.scripts.some((script) => script.writes) : workload.writes;
+}
+
 export interface Contender {
   readonly cell: Cell;
   readonly workload: Workload;
@@ -33,6 +41,10 @@ export async function contest(
     await recorder.attempt([cell], async () => {
       await provide(system, workload.dataset, load.scale);
       const mode = await warmUp(system, contender, load, modes);
+      if (!warmed.has(system) && writes(workload)) {
+        warmed.add(system);
+        await drive(system, workload, { ...load, mode, seconds: FIRST_WRITES_SECONDS });
+      }
       cell.setup = `${mode}, ${system.isolation(workload.driver).level}`;
       loads.set(contender, { ...load, mode });
     });

@@ -22,6 +22,7 @@ const dynamic = (sql: string) =>
 describe('what cannot replicate is refused, and changes nothing', () => {
   test.each([
     'CREATE DATABASE scratch',
+    'CREATE EVENT TRIGGER hello ON login EXECUTE FUNCTION f()',
     'DO $$ BEGIN INSERT INTO t VALUES (-1); COMMIT; END $$',
     dynamic('SELECT lo_create(0)'),
     dynamic('REASSIGN OWNED BY app TO postgres'),

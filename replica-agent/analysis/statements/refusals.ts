@@ -31,6 +31,10 @@ const REFUSALS = {
   ],
   hiddenCreate: ['creating a table under EXPLAIN ANALYZE or PREPARE', 'Run the statement by itself.'],
   temporaryChild: ['a temporary table that inherits from a permanent one', 'Use LIKE in place of INHERITS.'],
+  loginTrigger: [
+    'an event trigger on login',
+    'It would run before its writes can be captured. Do the work in the application.',
+  ],
   snapshot: ['importing a snapshot', 'Read in one transaction. Run pg_dump without --jobs.'],
   replication: [
     'managing replication slots and origins',
@@ -112,6 +116,7 @@ function byStatement(node: Node): Refusal | undefined {
   if (as(node, 'VariableSetStmt')?.name === 'TRANSACTION SNAPSHOT') return 'snapshot';
   if ('RenameStmt' in node && objectType === 'OBJECT_DATABASE') return 'database';
   if (option(as(node, 'AlterDatabaseStmt')?.options, 'tablespace')) return 'database';
+  if (as(node, 'CreateEventTrigStmt')?.eventname === 'login') return 'loginTrigger';
   if (eventTriggersOf(node).some((name) => name.includes(OWN_EVENT_TRIGGER))) return 'own';
   return BY_STATEMENT[tagOf(node)] ?? BY_OBJECT[objectType ?? ''];
 }
