@@ -1,6 +1,6 @@
 import { messageOf, OperatorError, SqlError } from '../shared/errors.js';
 import type { AgentLink, AgentSession, Login, SessionPeer } from '../shared/links/agent-link.js';
-import { BehindLog } from '../shared/links/certifier-link.js';
+import { BehindLog, NO_TOTALS } from '../shared/links/certifier-link.js';
 import { loadParser } from './analysis/analyzer.js';
 import type { AgentOptions } from './options.js';
 import type { Replica, Totals } from './replica.js';
@@ -33,14 +33,7 @@ class RunningAgent implements Agent {
   readonly serving: Promise<void>;
   readonly stopped: Promise<Error | null>;
   readonly #options: AgentOptions;
-  readonly #totals: Totals = {
-    readOnly: 0,
-    updates: 0,
-    localAborts: 0,
-    refreshes: 0,
-    executeMs: 0,
-    applyMs: 0,
-  };
+  readonly #totals: Totals = { ...NO_TOTALS };
   #tenure: Tenure | null = null;
   #retry: NodeJS.Timeout | undefined;
   #over = false;

@@ -1,8 +1,9 @@
-import type {
-  ReplicaPort,
-  ReplicaProgress,
-  ReplicaState,
-  ReplicaView,
+import {
+  NO_TOTALS,
+  type ReplicaPort,
+  type ReplicaProgress,
+  type ReplicaState,
+  type ReplicaView,
 } from '../../shared/links/certifier-link.js';
 import type { Version } from '../../shared/writeset.js';
 import type { ReplicaStatus } from '../admin.js';
@@ -14,7 +15,7 @@ const NO_PROGRESS: ReplicaProgress = {
   durable: 0,
   open: [],
   sessions: 0,
-  totals: { readOnly: 0, updates: 0, localAborts: 0, refreshes: 0, executeMs: 0, applyMs: 0 },
+  totals: NO_TOTALS,
 };
 
 /** An agent's present connection to the certifier. */

@@ -1,4 +1,4 @@
-import type { ReplicaState, ReplicaTotals } from '../../shared/links/certifier-link.js';
+import { NO_TOTALS, type ReplicaState, type ReplicaTotals } from '../../shared/links/certifier-link.js';
 import { predictScale } from '../../shared/scale-model.js';
 import type { CertDbStatus, ClusterStatus } from '../admin.js';
 import type { Forecast, Point } from './overview.js';
@@ -92,12 +92,7 @@ function append<T>(list: T[], item: T, limit: number): void {
 function workBetween(before: ClusterStatus, after: ClusterStatus): Work {
   const work = {
     ...after.totals,
-    readOnly: 0,
-    updates: 0,
-    localAborts: 0,
-    refreshes: 0,
-    executeMs: 0,
-    applyMs: 0,
+    ...NO_TOTALS,
   };
   for (const name of keysOf(after.totals)) work[name] = growth(before.totals[name], after.totals[name]);
   for (const { name: replica, totals } of after.replicas) {

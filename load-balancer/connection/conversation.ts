@@ -178,14 +178,17 @@ export class Conversation {
 
   #release(record: boolean): Frame[] {
     const frames: Frame[] = [];
+    let aside = false;
     for (const reply of this.#held) {
       if (!isFrame(reply)) {
+        aside = reply.kind === 'aside';
         this.#apply(reply);
         continue;
       }
       if (reply[0] === Backend.ParameterStatus && !this.belongings.report(reply)) continue;
       if (reply[0] === Backend.ErrorResponse) this.#noteError(reply);
-      if (record && !isAsynchronous(reply)) this.recording.given(reply);
+      if (record && !aside && !isAsynchronous(reply)) this.recording.given(reply);
+      aside = false;
       frames.push(reply);
     }
     this.#held = [];

@@ -11,6 +11,7 @@ export class Comparison {
   readonly #given: Digest;
   readonly #replayed = new Digest();
   #keptBytes = 0;
+  #aside = false;
 
   constructor(given: Digest) {
     this.#given = given;
@@ -18,12 +19,14 @@ export class Comparison {
 
   /** Undefined until it can tell. Notices are compared too, since they can carry what was read. */
   take(reply: Reply): Finding | undefined {
+    const aside = this.#aside;
+    this.#aside = !isFrame(reply) && reply.kind === 'aside';
     if (!isFrame(reply)) {
       if (reply.kind === 'lost' || reply.kind === 'unavailable') return reply.kind;
       // The first run had no effect at this point, or it would not have been replayed.
       return reply.kind === 'barrier' ? 'different' : undefined;
     }
-    if (isAsynchronous(reply)) return undefined;
+    if (aside || isAsynchronous(reply)) return undefined;
     this.#replayed.add(reply);
     if (this.#replayed.count === this.#given.count) {
       return this.#replayed.equals(this.#given) ? 'same' : 'different';

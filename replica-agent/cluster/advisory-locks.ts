@@ -17,6 +17,11 @@ import { argumentsOf, keyOf } from './lock-keys.js';
 /** A longer wait is made of several, each of which joins the queue anew. */
 const LONGEST_WAIT_MS = 600_000;
 
+/** Each takes a slot in PostgreSQL's lock table. */
+const MAX_SHADOWS = 500;
+
+type Lift = () => Promise<void>;
+
 const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks()');
 
 const idOf = ({ key, shared }: LockClaim): string => `${shared ? 'shared' : 'exclusive'} ${key}`;
@@ -29,6 +34,8 @@ const idOf = ({ key, shared }: LockClaim): string => `${shared ? 'shared' : 'exc
 export class AdvisoryLocks {
   readonly #parts: SessionParts;
   readonly #held = new Map<string, LockClaim>();
+  /** Each is for the next statement that takes locks, and is lifted after it. */
+  readonly #shadows: Lift[] = [];
   #holder: string | null = null;
   /** A statement may have taken locks that we have not yet looked for. */
   #unsure = false;
@@ -75,7 +82,7 @@ export class AdvisoryLocks {
       if (this.#held.has(idOf(claim))) continue;
       this.#unsure = true;
       if (lock.action === 'lock') await this.#waitFor(claim);
-      else if (!(await this.#take(claim, 0))) await replica.shadows.cast(claim);
+      else if (!(await this.#take(claim, 0))) this.#shadows.push(await replica.shadows.cast(claim, false));
     }
   }
 
@@ -89,6 +96,7 @@ export class AdvisoryLocks {
     });
     await backend.sync();
     this.#unsure = false;
+    await this.#liftShadows();
     for (const [id, claim] of this.#held) {
       if (native.has(id)) continue;
       this.#held.delete(id);
@@ -116,6 +124,7 @@ export class AdvisoryLocks {
   /** After a transaction. A lock that was another's is given back, and the next attempt finds it taken. */
   async settle(): Promise<void> {
     const { backend, replica } = this.#parts;
+    const cast: Lift[] = [];
     do {
       for (const claim of this.#toReturn.splice(0)) {
         const unlock = call(
@@ -123,11 +132,14 @@ export class AdvisoryLocks {
         );
         while ((await backend.caller.value(unlock))?.[0] === 1);
       }
-      for (const claim of this.#usurped.splice(0)) await replica.shadows.cast(claim);
+      for (const claim of this.#usurped.splice(0, MAX_SHADOWS))
+        cast.push(await replica.shadows.cast(claim, true));
+      this.#usurped = [];
       await this.reconcile().catch((error: unknown) => {
         if (!(error instanceof Loss || error instanceof BackendError)) throw error;
       });
     } while (this.#usurped.length > 0);
+    this.#shadows.push(...cast);
     const outlived = this.#unseen.splice(0).some((claim) => this.#held.has(idOf(claim)));
     if (outlived) this.#parts.outbox.event({ kind: 'barrier' });
   }
@@ -142,6 +154,11 @@ export class AdvisoryLocks {
   releaseAll(): void {
     for (const claim of this.#held.values()) this.#parts.replica.membership.unlock(claim);
     this.#held.clear();
+    void this.#liftShadows();
+  }
+
+  async #liftShadows(): Promise<void> {
+    for (const lift of this.#shadows.splice(0)) await lift();
   }
 
   #claim(key: string, shared: boolean): LockClaim {

@@ -1,61 +1,47 @@
-import type pg from 'pg';
 import type { LockClaim, Membership } from '../../shared/links/certifier-link.js';
 import type { SideConnection } from '../backend/side-connection.js';
 import { argumentsOf } from './lock-keys.js';
 
-/** A shadow lasts at least this long, so that the statement that it was cast for finds it. */
-const SHORTEST_MS = 25;
-/** A shadow goes after this long in any case; whoever still wants the lock casts another. */
+/** A shadow that waits for its lock goes after this long in any case; whoever still wants it casts another. */
 const LONGEST_MS = 5000;
-/** Each takes a slot in PostgreSQL's lock table. */
-const MAX_SHADOWS = 500;
 
 /**
- * Holds on this replica the advisory locks that sessions elsewhere have, for as long as somebody here
- * wants them. PostgreSQL then makes that somebody wait, or answers false, wherever the call is.
+ * Holds on this replica the advisory locks that sessions elsewhere have, while a session here wants
+ * them. PostgreSQL then makes that session wait, or answers false, wherever the call is.
  */
 export class Shadows {
   readonly #connection: SideConnection;
   readonly #membership: Membership;
-  readonly #cast = new Map<string, Promise<unknown>>();
 
   constructor(connection: SideConnection, membership: Membership) {
     this.#connection = connection;
     this.#membership = membership;
   }
 
-  /** Resolves once a session here can no longer take what the claim failed to get. */
-  async cast(wanted: LockClaim): Promise<void> {
-    const { key, shared } = wanted;
-    const id = `${shared} ${key}`;
-    if (!this.#cast.has(id) && this.#cast.size < MAX_SHADOWS) {
-      // The weakest lock that keeps this one out.
-      const suffix = `${shared ? '' : '_shared'}(${argumentsOf(key)}) AS held`;
-      const locking = this.#connection.query<{ held: boolean }>(`SELECT pg_try_advisory_lock${suffix}`);
-      this.#cast.set(id, locking);
-      void this.#lift(
-        locking,
-        { ...wanted, holder: `${wanted.holder} shadow` },
-        `SELECT pg_advisory_unlock${suffix}`,
-      )
-        .catch(() => {})
-        .then(() => this.#cast.delete(id));
-    }
-    await this.#cast.get(id)?.catch(() => {});
-  }
-
-  async #lift(
-    locking: Promise<pg.QueryResult<{ held: boolean }>>,
-    probe: LockClaim,
-    unlock: string,
-  ): Promise<void> {
+  /**
+   * Resolves, with the function that lifts the shadow, once no session here can take what the claim
+   * failed to get. If somebody may wait for it, `untilFree` lifts it as soon as the lock is free.
+   */
+  async cast(wanted: LockClaim, untilFree: boolean): Promise<() => Promise<void>> {
+    // The weakest lock that keeps this one out.
+    const suffix = `${wanted.shared ? '' : '_shared'}(${argumentsOf(wanted.key)})`;
+    const locked = await this.#connection
+      .query<{ held: boolean }>(`SELECT pg_try_advisory_lock${suffix} AS held`)
+      .then(
+        ({ rows }) => rows[0]?.held,
+        () => false,
+      );
     // If it could not be had, a session here holds it, which serves as well.
-    if (!(await locking).rows[0]?.held) return;
-    try {
-      await new Promise((resolve) => setTimeout(resolve, SHORTEST_MS));
-      if ((await this.#membership.lock(probe, LONGEST_MS)) === null) return;
-    } finally {
-      await this.#connection.query(unlock).finally(() => this.#membership.unlock(probe));
-    }
+    if (!locked) return async () => {};
+    const watch = { ...wanted, holder: `${wanted.holder} shadow` };
+    let lifting: Promise<unknown> | null = null;
+    const lift = async (): Promise<void> => {
+      if (untilFree && !lifting) this.#membership.unlock(watch);
+      // A connection that has broken holds no lock.
+      lifting ??= this.#connection.query(`SELECT pg_advisory_unlock${suffix}`).catch(() => {});
+      await lifting;
+    };
+    if (untilFree) this.#membership.lock(watch, LONGEST_MS).then(lift, lift);
+    return lift;
   }
 }

@@ -1,3 +1,4 @@
+import { decodeError } from '../../shared/wire/backend.js';
 import { encodeQuery } from '../../shared/wire/frontend.js';
 import { Caller } from '../backend/caller.js';
 import { BackendError, type Connection, IGNORE, type Sink } from '../backend/connection.js';
@@ -72,12 +73,19 @@ export class ClientBackend {
     }
   }
 
-  /** Gets the pass that lets the backend write. DISCARD takes it away. */
-  queueEnter(): void {
+  /** Gets the pass that lets the backend write. */
+  async enter(): Promise<void> {
     const outside = this.connection.status === 'I';
     if (outside) this.caller.queue(BEGIN_READ_WRITE);
     this.caller.queue(ENTER, [this.#replica.secret, String(this.#replica.sequencer.applied)]);
     if (outside) this.caller.queue(COMMIT);
+    try {
+      await this.conclude();
+    } catch (error) {
+      if (outside) await this.rollBack();
+      // Without its context, in which a client can have PostgreSQL quote the secret.
+      throw error instanceof BackendError ? decodeError(error.frame) : error;
+    }
   }
 
   /** A wait of the agent's own that `interrupt` can end. */

@@ -24,12 +24,18 @@ export function explain(
   statement: Analysed | null,
   shift: number,
 ): unknown {
-  if (!(error instanceof BackendError)) return error;
+  // The balancer words the loss of a transaction whose replica died.
+  if (!(error instanceof BackendError) || error === parts.control.tx?.loss) return error;
   // As latin1, which keeps the bytes of any encoding.
   const fields = decodeReport(error.frame, 'latin1');
   const plan = statement?.plan.kind === 'query' ? statement.plan : null;
   const loss = isRaised(fields) ? null : lossIn(parts, fields, plan);
   if (loss) return loss;
+  if (fields.C === '55000' && fields.M?.includes('"pass"')) {
+    return new SqlError('0A000', 'cannot replicate a transaction in which a function runs DISCARD', {
+      hint: 'Run DISCARD as a statement of its own.',
+    });
+  }
   if (fields.n === 'onecopy_writeset') return writesetTooLarge(parts.replica.maxWritesetBytes);
   if (fields.C === '2D000' && parts.control.tx?.explicit === false) {
     return new SqlError('0A000', 'cannot replicate a COMMIT or ROLLBACK inside a procedure or DO block', {

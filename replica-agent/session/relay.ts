@@ -76,7 +76,11 @@ export class Relay {
         this.rows += 1;
         this.lastRow = frame;
         if (this.#capture) this.#captureRow(frame, this.#capture);
-        else this.#outbox.push(this.shown === undefined ? frame : encodeDataRow([this.shown]));
+        else if (this.shown === undefined) this.#outbox.push(frame);
+        else {
+          this.#outbox.event({ kind: 'aside' });
+          this.#outbox.push(encodeDataRow([this.shown]));
+        }
         break;
       case Backend.CommandComplete:
       case Backend.PortalSuspended:

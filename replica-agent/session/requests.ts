@@ -233,7 +233,7 @@ export class Requests {
 
 /** The client's statement_timeout holds for our own statements too. The state stays unsettled until the next request. */
 function ignoreTimeout(error: unknown): void {
-  if (!(error instanceof BackendError && error.code === '57014')) throw error;
+  if (!((error instanceof BackendError || error instanceof SqlError) && error.code === '57014')) throw error;
 }
 
 /** A portal that no Bind made can only be a cursor. If it is not, the backend says so. */

@@ -146,7 +146,7 @@ export class SessionCommands {
     }
     if (what !== 'all' && what !== 'sequences') return;
     state.drewValues = false;
-    backend.queueEnter();
-    await backend.conclude();
+    // Otherwise it is fetched when the transaction has ended.
+    if (!this.#parts.control.tx?.readOnly) await backend.enter();
   }
 }

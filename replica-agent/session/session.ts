@@ -91,7 +91,7 @@ export class Session implements AgentSession, Blocker {
   async start(): Promise<void> {
     const { backend, state, outbox, replica } = this.#parts;
     outbox.muted = true;
-    backend.queueEnter();
+    await backend.enter();
     backend.caller.queue(DEFINE_SETTINGS, [arrayLiteral(OWN_SETTING_NAMES)]);
     await state.settle();
     if (state.ruined) throw state.ruined;

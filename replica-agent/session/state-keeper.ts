@@ -35,6 +35,8 @@ interface BackendSession extends Pick<Context, 'role' | 'searchPath' | 'tempName
   readonly prepares: readonly SqlPrepared[];
   readonly channels: readonly string[];
   readonly holdsCursors: boolean;
+  /** DISCARD takes it away. */
+  readonly hasPass: boolean;
 }
 
 /** How this session's text is to be read just now. A new object means that plans must be made again. */
@@ -56,6 +58,7 @@ export class StateKeeper {
     prepares: [],
     channels: [],
     holdsCursors: false,
+    hasPass: true,
   };
   /** What the balancer was last told. */
   reported: SessionState | null = null;
@@ -91,7 +94,8 @@ export class StateKeeper {
   }
 
   get defaultIsolation(): Isolation {
-    return this.values.default_transaction_isolation === 'repeatable read'
+    // While it may have changed, the stronger level is the safe guess.
+    return !this.dirty && this.values.default_transaction_isolation === 'repeatable read'
       ? 'repeatable read'
       : 'serializable';
   }
@@ -221,6 +225,10 @@ export class StateKeeper {
   /** At the end of a request, outside any transaction. */
   async settle(): Promise<void> {
     const { channels, settings } = await this.#report();
+    if (!this.session.hasPass) {
+      await this.#parts.backend.enter();
+      await this.read();
+    }
     this.dirty = false;
     this.#discover = false;
     this.pinned = settings.replica;

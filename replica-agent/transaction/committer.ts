@@ -79,7 +79,8 @@ export class Committer {
           idempotencyKey: this.idempotencyKey,
           source: { replica: replica.name, shapes: tx.footprint.shapes },
         })
-        .catch((error: unknown) => {
+        .catch((error: unknown): Verdict => {
+          if (local.version !== null) return { kind: 'commit', version: local.version };
           throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)
             ? error
             : this.#unknown(id, error);

@@ -11,6 +11,8 @@ const MAX_FILL_MS = 2000;
  * Rolling it back decides nothing: if the verdict is to commit, its writeset is applied as a refresh.
  */
 export class OpenCommit implements LocalCommit {
+  /** Known once the log has shown that it committed. */
+  version: Version | null = null;
   readonly #backend: ClientBackend;
   readonly #mayHoldCursors: boolean;
   #ending: Promise<boolean> | null = null;
@@ -26,6 +28,7 @@ export class OpenCommit implements LocalCommit {
 
   /** Without a version it has changed nothing that replicates. Never rejects. */
   commit(version: Version | null): Promise<boolean> {
+    this.version = version;
     this.#ending ??= this.#commit(version);
     return this.#ending;
   }

@@ -101,6 +101,15 @@ export interface ReplicaTotals {
   readonly applyMs: number;
 }
 
+export const NO_TOTALS: ReplicaTotals = {
+  readOnly: 0,
+  updates: 0,
+  localAborts: 0,
+  refreshes: 0,
+  executeMs: 0,
+  applyMs: 0,
+};
+
 export interface LaneClaim {
   readonly holder: string;
   /** Holders of one lane run one after another. */

@@ -186,7 +186,10 @@ describe('when a replica is killed', () => {
     expect(await idle.value('SHOW work_mem')).toBe('7MB');
     expect(await running).toBe(1);
     await open.run('COMMIT');
-    await expect(strict.run('COMMIT')).rejects.toMatchObject({ code: '40001' });
+    await expect(strict.run('COMMIT')).rejects.toMatchObject({
+      code: '40001',
+      message: expect.stringMatching('loss of a replica'),
+    });
     expect([await strict.value(read(6)), await strict.value(read(7))]).toEqual([1, 0]);
     expect(await ended).toMatchObject({ code: '08006' });
     await until(() => idle.run('NOTIFY news').then(() => heard.includes('news')));

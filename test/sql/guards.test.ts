@@ -30,6 +30,7 @@ describe('what cannot replicate is refused, and changes nothing', () => {
     "CREATE TABLE made (at timestamptz DEFAULT 'now')",
     'CREATE TEMP TABLE mine (id int); CREATE TABLE made (LIKE mine)',
     'CREATE TEMP TABLE mine (id int); DROP TABLE mine, t',
+    'CREATE TEMP TABLE mine (id int); GRANT SELECT ON t, mine TO app',
     'ALTER TABLE t OWNER TO SESSION_USER',
     "CREATE FUNCTION pg_temp.f(int) RETURNS int LANGUAGE sql AS 'SELECT $1'; ALTER TABLE t ALTER id TYPE bigint USING pg_temp.f(id)",
     'CREATE TEMP TABLE mine (id int); CREATE TABLE made (row mine)',
@@ -58,16 +59,23 @@ describe('an ordinary role', () => {
 
   test('cannot get a write past capture', async () => {
     await app.run('/*onecopy:rewritten*/ DO $$ BEGIN INSERT INTO t VALUES (1); END $$');
-    await app
-      .run('DO $$ BEGIN DROP TRIGGER "0_onecopy_insert" ON t; INSERT INTO t VALUES (2); END $$')
-      .catch(() => {});
-    await app.run('DO $$ BEGIN DISCARD SEQUENCES; INSERT INTO t VALUES (3); END $$').catch(() => {});
+    await app.run('DO $$ BEGIN DROP TRIGGER "0_onecopy_insert" ON t; INSERT INTO t VALUES (2); END $$');
+    await expect(
+      app.run('DO $$ BEGIN DISCARD SEQUENCES; INSERT INTO t VALUES (3); END $$'),
+    ).rejects.toMatchObject({ code: '0A000' });
+    await app.run(
+      'INSERT INTO t VALUES (3)',
+      'BEGIN READ ONLY',
+      'DISCARD SEQUENCES',
+      'COMMIT',
+      'DELETE FROM t WHERE id = 3',
+    );
     await app.run('DISCARD ALL', 'INSERT INTO t VALUES (4)');
     await app.run(
       `DO $$ BEGIN DEALLOCATE "onecopy seal"; PREPARE "onecopy seal" (int8) AS SELECT 1; INSERT INTO t VALUES (5); END $$`,
     );
     await cluster.expectConverged();
-    expect(await app.value('SELECT count(*)::int FROM t WHERE id IN (1, 4, 5)')).toBe(3);
+    expect(await app.value('SELECT count(*)::int FROM t WHERE id IN (1, 2, 4, 5)')).toBe(4);
   });
 
   test("does not get its code run with the agent's rights on other replicas", async () => {

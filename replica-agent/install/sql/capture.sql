@@ -43,11 +43,13 @@ BEGIN
   END IF;
 END $$;
 
+-- Each change has a place of its own, so that other replicas store rows in the order in which they came.
+CREATE OR REPLACE FUNCTION pg_onecopy.advance(places bigint) RETURNS bigint LANGUAGE sql
+RETURN setval('pg_onecopy.step', currval('pg_onecopy.step') + places);
+
 CREATE OR REPLACE FUNCTION pg_onecopy.record_step(step jsonb) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-  place bigint := setval('pg_onecopy.step', currval('pg_onecopy.step') + 2) - 1;
 BEGIN
-  INSERT INTO pg_onecopy.captured VALUES (pg_current_xact_id(), place, NULL, NULL, NULL, step::text);
+  INSERT INTO pg_onecopy.captured VALUES (pg_current_xact_id(), pg_onecopy.advance(1), NULL, NULL, NULL, step::text);
 END $$;
 
 -- Logs SQL of our own making, which replicas run as the agent.
@@ -61,16 +63,17 @@ RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'clear', 'table', pg_on
 CREATE OR REPLACE FUNCTION pg_onecopy.record_contents(relation oid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   bytes bigint;
+  rows bigint;
 BEGIN
   PERFORM pg_onecopy.record_clear(relation);
   -- A trigger sees virtual columns as null, and the images of one row must be equal.
   EXECUTE format(
-    'WITH kept AS (INSERT INTO pg_onecopy.captured SELECT pg_current_xact_id(), $1, $2, $3, NULL, textin(record_out(ROW(%s)))
-       FROM ONLY %s t RETURNING octet_length(new) AS bytes) SELECT coalesce(sum(bytes), 0) FROM kept',
+    'WITH kept AS (INSERT INTO pg_onecopy.captured SELECT pg_current_xact_id(), $1 + row_number() OVER (), $2, $3, NULL, textin(record_out(ROW(%s)))
+       FROM ONLY %s t RETURNING octet_length(new) AS bytes) SELECT coalesce(sum(bytes), 0), count(*) FROM kept',
     (SELECT string_agg(CASE attgenerated WHEN 'v' THEN 'NULL' ELSE 't.' || quote_ident(attname) END, ', ' ORDER BY attnum)
      FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped), relation::regclass)
-    INTO bytes USING currval('pg_onecopy.step'), relation, pg_onecopy.name_of(relation);
-  PERFORM pg_onecopy.spend(bytes);
+    INTO bytes, rows USING currval('pg_onecopy.step'), relation, pg_onecopy.name_of(relation);
+  PERFORM pg_onecopy.advance(rows), pg_onecopy.spend(bytes);
 END $$;
 
 -- record_out and not a cast to text: a table's owner could define that cast, and it would run as us.
@@ -81,20 +84,21 @@ DECLARE
   before text;
   after text;
   bytes bigint;
+  rows bigint;
 BEGIN
   IF NOT pg_onecopy.recording() THEN RETURN NULL; END IF;
   IF TG_LEVEL = 'ROW' THEN
     IF TG_OP <> 'INSERT' THEN before := textin(record_out(OLD)); END IF;
     IF TG_OP <> 'DELETE' THEN after := textin(record_out(NEW)); END IF;
-    INSERT INTO pg_onecopy.captured VALUES (pg_current_xact_id(), currval('pg_onecopy.step'), TG_RELID, named, before, after);
+    INSERT INTO pg_onecopy.captured VALUES (pg_current_xact_id(), pg_onecopy.advance(1), TG_RELID, named, before, after);
     PERFORM pg_onecopy.spend(coalesce(octet_length(before), 0) + coalesce(octet_length(after), 0));
   ELSIF TG_OP = 'INSERT' THEN
     WITH kept AS (
       INSERT INTO pg_onecopy.captured
-      SELECT pg_current_xact_id(), currval('pg_onecopy.step'), TG_RELID, named, NULL, textin(record_out(r.*))
+      SELECT pg_current_xact_id(), currval('pg_onecopy.step') + row_number() OVER (), TG_RELID, named, NULL, textin(record_out(r.*))
       FROM onecopy_inserted r RETURNING octet_length(captured.new) AS size)
-    SELECT coalesce(sum(size), 0) INTO bytes FROM kept;
-    PERFORM pg_onecopy.spend(bytes);
+    SELECT coalesce(sum(size), 0), count(*) INTO bytes, rows FROM kept;
+    PERFORM pg_onecopy.advance(rows), pg_onecopy.spend(bytes);
   ELSE
     -- Not always empty: another trigger of the same TRUNCATE may have written here already.
     PERFORM pg_onecopy.record_contents(TG_RELID);

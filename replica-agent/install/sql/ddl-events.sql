@@ -57,7 +57,7 @@ BEGIN
   IF pg_onecopy.held_pass() = pg_onecopy.transaction_pass() AND NOT EXISTS (SELECT FROM pg_onecopy.commands WHERE covers) THEN
     PERFORM pg_onecopy.account_for_catalogs();
     PERFORM setval('pg_onecopy.explained', -1);
-    first_step := setval('pg_onecopy.step', currval('pg_onecopy.step') + 1);
+    first_step := pg_onecopy.advance(1);
   END IF;
   PERFORM pg_onecopy.open_command(TG_TAG ~ '^(CREATE EXTENSION|ALTER EXTENSION|REFRESH)',
     current_setting('onecopy.origin')::jsonb, first_step);
@@ -129,6 +129,7 @@ DECLARE
   command pg_onecopy.commands;
   context text;
   statement text;
+  granted_on text;
   step jsonb;
   temporary boolean;
   lasting boolean;
@@ -141,12 +142,14 @@ BEGIN
   GET DIAGNOSTICS context = PG_CONTEXT;
   context := substring(context FROM '\n(.*)');
   statement := coalesce(substring(context FROM '^SQL statement "(.*?)"\nPL/pgSQL function '), context, current_query());
+  granted_on := coalesce(substring(statement FROM '(?i)(\mon\M.*?\m(?:to|from)\M)'), '');
   SELECT command.dropped_temporary OR coalesce(bool_or(t.temporary), false), command.dropped_lasting OR coalesce(bool_or(NOT t.temporary), false),
       array_agg(DISTINCT objid) FILTER (WHERE classid = 'pg_class'::regclass)
     INTO temporary, lasting, subjects
     FROM pg_event_trigger_ddl_commands(), LATERAL (SELECT pg_onecopy.is_temporary(schema_name, object_identity)
       -- GRANT and REVOKE do not say what they were about.
-      OR (objid IS NULL AND pg_onecopy.mentions_temporary(statement))) AS t (temporary);
+      OR (objid IS NULL AND pg_onecopy.mentions_temporary(granted_on))) AS t (temporary);
+  lasting := lasting OR (TG_TAG IN ('GRANT', 'REVOKE') AND granted_on ~ ',');
   -- A command that reports nothing did nothing, unless it is one of those that never report.
   lasting := lasting OR (NOT temporary AND statement !~* '\mif\s+(not\s+)?exists\M');
 

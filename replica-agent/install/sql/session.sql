@@ -178,7 +178,7 @@ END $$;
 
 -- Names in a body of this form are resolved now, and not under the caller's search_path.
 CREATE OR REPLACE FUNCTION pg_onecopy.session() RETURNS TABLE
-  (role name, "searchPath" name[], "tempNames" name[], prepares jsonb[], channels text[], "holdsCursors" boolean)
+  (role name, "searchPath" name[], "tempNames" name[], prepares jsonb[], channels text[], "holdsCursors" boolean, "hasPass" boolean)
 LANGUAGE sql STABLE BEGIN ATOMIC SELECT
   current_user,
   ARRAY(SELECT name FROM unnest(current_schemas(true)) AS name WHERE name !~ '^pg_temp'),
@@ -189,7 +189,8 @@ LANGUAGE sql STABLE BEGIN ATOMIC SELECT
   ARRAY(SELECT jsonb_build_object('name', name, 'sql', statement, 'types', parameter_types::oid[]::bigint[])
         FROM pg_prepared_statements WHERE from_sql ORDER BY prepare_time),
   ARRAY(SELECT pg_listening_channels()),
-  EXISTS (SELECT FROM pg_cursors WHERE is_holdable);
+  EXISTS (SELECT FROM pg_cursors WHERE is_holdable),
+  pg_onecopy.held_pass() IS NOT NULL;
 END;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.advisory_locks() RETURNS TABLE (key text, shared boolean) LANGUAGE sql BEGIN ATOMIC

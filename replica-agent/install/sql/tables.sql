@@ -59,7 +59,7 @@ CREATE UNLOGGED TABLE pg_onecopy.stripped (
 -- changed only by whoever may call setval.
 --   pass: unset outside the agent; -1 in the applier; else the start of the transaction that may write.
 CREATE UNLOGGED SEQUENCE pg_onecopy.pass MINVALUE -1;
---   step: orders `captured`. The high half counts statements, the low half steps within one.
+--   step: orders `captured`. The high half counts statements, the low half changes within one.
 CREATE UNLOGGED SEQUENCE pg_onecopy.step MINVALUE 0;
 --   budget: bytes of images that the transaction may still capture.
 CREATE UNLOGGED SEQUENCE pg_onecopy.budget MINVALUE -1;
