@@ -11,7 +11,7 @@ import { logIn } from '../backend/login.js';
 import type { ServerAddress } from '../options.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import { dueForTurn } from '../writeset/net.js';
-import { mergeSteps, type TableRun } from './merge.js';
+import { mergeSteps, netRows, type TableRun } from './merge.js';
 import { type RowStatement, type Target, targetOf } from './target.js';
 
 /** One statement takes this many rows or bytes at most, so that memory stays flat. */
@@ -103,7 +103,7 @@ export class Applier {
       // First, so that we wait for any backend that may yet commit this version, and then fail.
       this.#caller.queue(RECORD, [String(version)]);
       let ranDdl = false;
-      for (const step of await mergeSteps(steps)) {
+      for (const step of mergeSteps(steps)) {
         if (step.kind === 'run') await this.#applyRun(step);
         else if (step.kind === 'clear') await this.#clear(step.table);
         else if (step.kind === 'members') this.#caller.queue(SET_MEMBERS, [JSON.stringify(step.names)]);
@@ -159,9 +159,10 @@ export class Applier {
     return target;
   }
 
-  async #applyRun({ table, change }: TableRun): Promise<void> {
+  async #applyRun(run: TableRun): Promise<void> {
+    const { table } = run;
     const target = this.#targets.get(table) ?? (await this.#describe(table));
-    const { deleted, updated, inserted } = await change.rows(target.pairKey);
+    const { deleted, updated, inserted } = await netRows(run, target.pairKey);
     if (target.bare) this.#caller.queue(STRIP, [table]);
     // Deletions go first and insertions last, so that no unique value is ever there twice.
     if (deleted.length > 0 && !target.keyed) {

@@ -1,53 +1,76 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { OUTSIDE_PREFIX, type Step, type TableName } from '../../shared/writeset.js';
-import { dueForTurn, NetChange } from '../writeset/net.js';
+import type { Image } from '../../shared/image.js';
+import { OUTSIDE_PREFIX, type RowChanges, type Step, type TableName } from '../../shared/writeset.js';
+import { dueForTurn, NetChange, type NetRows } from '../writeset/net.js';
 
 /** All that a run of consecutive row steps does to one table. */
 export interface TableRun {
   readonly kind: 'run';
   readonly table: TableName;
-  readonly change: NetChange;
+  readonly steps: RowChanges[];
 }
 
 type SequenceStep = Extract<Step, { kind: 'sequence' }>;
 
 export type MergedStep = TableRun | Exclude<Step, { kind: 'rows' }>;
 
-/** Nets the rows of many writesets by table, and keeps of each sequence only what matters. */
-export async function mergeSteps(steps: readonly Step[]): Promise<MergedStep[]> {
+/** Groups the rows of many writesets by table, and keeps of each sequence only what matters. */
+export function mergeSteps(steps: readonly Step[]): MergedStep[] {
   const merged: MergedStep[] = [];
-  const runs = new Map<TableName, NetChange>();
+  const runs = new Map<TableName, TableRun>();
   const sequences = new Map<TableName, SequenceStep[]>();
-  let row = 0;
   for (const step of steps) {
     if (step.kind === 'sequence') {
       sequences.set(step.name, step.reset ? [step] : extremes([...(sequences.get(step.name) ?? []), step]));
     } else if (step.kind !== 'rows') {
       runs.clear();
       merged.push(step);
+    } else if (runs.has(step.table)) {
+      runs.get(step.table)?.steps.push(step);
     } else if (!step.table.startsWith(OUTSIDE_PREFIX)) {
-      let change = runs.get(step.table);
-      if (!change) {
-        change = new NetChange();
-        runs.set(step.table, change);
-        merged.push({ kind: 'run', table: step.table, change });
-      }
-      for (const image of step.deleted) {
-        change.add(image, null);
-        if (dueForTurn(row++)) await nextTurn();
-      }
-      for (const [before, after] of step.updated) {
-        change.add(before, after);
-        if (dueForTurn(row++)) await nextTurn();
-      }
-      for (const image of step.inserted) {
-        change.add(null, image);
-        if (dueForTurn(row++)) await nextTurn();
-      }
+      const run: TableRun = { kind: 'run', table: step.table, steps: [step] };
+      runs.set(step.table, run);
+      merged.push(run);
     }
   }
   for (const kept of sequences.values()) merged.push(...kept);
   return merged;
+}
+
+type PairKey = ((image: Image) => string) | null;
+
+/** The net change of a run. Two images are a pair only if `pairKey` is equal for both. */
+export async function netRows({ steps }: TableRun, pairKey: PairKey): Promise<NetRows> {
+  const [only] = steps;
+  if (only && steps.length === 1 && (await isPaired(only, pairKey))) return only;
+  const change = new NetChange();
+  let row = 0;
+  for (const { deleted, updated, inserted } of steps) {
+    for (const image of deleted) {
+      change.add(image, null);
+      if (dueForTurn(row++)) await nextTurn();
+    }
+    for (const [before, after] of updated) {
+      change.add(before, after);
+      if (dueForTurn(row++)) await nextTurn();
+    }
+    for (const image of inserted) {
+      change.add(null, image);
+      if (dueForTurn(row++)) await nextTurn();
+    }
+  }
+  return change.rows(pairKey);
+}
+
+/** Whether a writeset's own pairs are the ones that we would make. */
+async function isPaired({ deleted, updated, inserted }: RowChanges, pairKey: PairKey): Promise<boolean> {
+  if (!pairKey) return updated.length === 0;
+  let row = 0;
+  for (const [before, after] of updated) {
+    if (pairKey(before) !== pairKey(after)) return false;
+    if (dueForTurn(row++)) await nextTurn();
+  }
+  return deleted.length === 0 || inserted.length === 0;
 }
 
 /** Keeps a leading reset, and of the draws the lowest and highest: the sequence may run either way. */

@@ -5,6 +5,10 @@ const LOOK_EVERY_MS = 10;
 /** A backend that is not a client's of ours, or that ignores a cancel, is ended after this long. */
 const TERMINATE_AFTER_MS = 3000;
 
+const BLOCKERS = `WITH RECURSIVE blockers (pid, direct) AS (
+  SELECT unnest(pg_blocking_pids($1)), true UNION SELECT unnest(pg_blocking_pids(pid)), false FROM blockers)
+  SELECT * FROM blockers`;
+
 /** A client's session, as the watchdog sees it. */
 export interface Blocker {
   /** It has asked for a verdict, so rolling it back costs its client nothing. */
@@ -76,13 +80,18 @@ export class Watchdog {
   async #look(): Promise<void> {
     for (const [pid, watched] of [...this.#watched]) {
       if (performance.now() - watched.sinceMs < LOOK_EVERY_MS) continue;
-      const { rows } = await this.#client.query<{ pids: number[] }>({
+      const { rows } = await this.#client.query<{ pid: number; direct: boolean }>({
         name: 'blockers',
-        text: 'SELECT pg_blocking_pids($1) AS pids',
+        text: BLOCKERS,
         values: [pid],
       });
       if (this.#watched.get(pid) !== watched) continue;
-      const pids = rows[0]?.pids ?? [];
+      // Those in between may be waiting for nothing but a transaction whose verdict we hold up.
+      for (const row of rows) {
+        const blocker = this.#blockerOf(row.pid);
+        if (blocker?.certifying) blocker.evict(watched.watch);
+      }
+      const pids = rows.filter((row) => row.direct).map((row) => row.pid);
       for (const known of watched.blockedSinceMs.keys())
         if (!pids.includes(known)) watched.blockedSinceMs.delete(known);
       for (const blocking of pids) await this.#clear(blocking, watched);
@@ -94,7 +103,7 @@ export class Watchdog {
     blockedSinceMs.set(pid, sinceMs);
     const blockedMs = performance.now() - sinceMs;
     const blocker = this.#blockerOf(pid);
-    if (blocker && (blocker.certifying || blockedMs >= watch.graceMs)) blocker.evict(watch);
+    if (blockedMs >= watch.graceMs) blocker?.evict(watch);
     if (watch.overridesAll && blockedMs >= watch.graceMs + TERMINATE_AFTER_MS) {
       blocker?.condemn();
       await this.#client.query('SELECT pg_terminate_backend($1)', [pid]);

@@ -15,6 +15,7 @@ export function keyReader(columns: readonly number[]): (image: Image) => string 
 
 /** Images as the text of a PostgreSQL array. */
 export function arrayLiteral(images: readonly Image[]): string {
-  const elements = images.map((image) => image.replace(/["\\]/g, '\\$&'));
-  return elements.length === 0 ? '{}' : `{"${elements.join('","')}"}`;
+  if (images.length === 0) return '{}';
+  const escaped = images.join('\0').replaceAll('\\', '\\\\').replaceAll('"', '\\"');
+  return `{"${escaped.replaceAll('\0', '","')}"}`;
 }

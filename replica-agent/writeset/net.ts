@@ -14,14 +14,23 @@ export type NetRows = Pick<RowChanges, 'deleted' | 'updated' | 'inserted'>;
 /** One table's changes as a multiset: each removes its old image and adds its new one, in any order. */
 export class NetChange {
   readonly #counts = new Map<Image, number>();
+  /** Until something is removed nothing can cancel out, and a bulk load need not be hashed. */
+  #onlyAdded: Image[] | null = [];
 
   add(before: Image | null, after: Image | null): void {
-    if (before !== null) this.#count(before, -1);
-    if (after !== null) this.#count(after, 1);
+    if (before !== null) {
+      for (const image of this.#onlyAdded ?? []) this.#count(image, 1);
+      this.#onlyAdded = null;
+      this.#count(before, -1);
+    }
+    if (after === null) return;
+    if (this.#onlyAdded) this.#onlyAdded.push(after);
+    else this.#count(after, 1);
   }
 
   /** Pairs a removed row with an added one when `keyOf` is equal for both. It must be unique in the table. */
   async rows(keyOf: ((image: Image) => string) | null): Promise<NetRows> {
+    if (this.#onlyAdded) return { deleted: [], updated: [], inserted: this.#onlyAdded };
     let deleted: Image[] = [];
     let inserted: Image[] = [];
     for (const [image, count] of this.#counts) {
