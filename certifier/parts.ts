@@ -30,7 +30,6 @@ export interface CertifierOptions {
 }
 
 export interface Parts extends ClusterParts, PipelineParts {
-  readonly conflicts: ConflictLog;
   readonly membership: MembershipChanges;
   readonly collector: Collector;
   readonly cutter: LogCutter;

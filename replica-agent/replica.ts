@@ -4,7 +4,7 @@ import type pg from 'pg';
 import type { Logger } from 'pino';
 import { SqlError } from '../shared/errors.js';
 import type { Login, SessionPeer } from '../shared/links/agent-link.js';
-import type { ClusterView, Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
+import type { ClusterView, LocalLoss, Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
 import { decodeError } from '../shared/wire/backend.js';
 import type { Refresh, Step, Version } from '../shared/writeset.js';
 import { Analyzer } from './analysis/analyzer.js';
@@ -26,11 +26,15 @@ import { Shadows } from './cluster/shadows.js';
 import type { AgentOptions, ServerAddress } from './options.js';
 import { Session } from './session/session.js';
 import { EarlyCertifier } from './transaction/early-certifier.js';
+import type { Loss } from './transaction/loss.js';
+import type { Transaction } from './transaction/transaction.js';
 
 /** How long a login waits for the newest roles. `eventual` reads must get in without a certifier. */
 const LOGIN_FRESHNESS_MS = 2000;
 /** A server that is shutting down has told all of its backends within this time. */
 const SHUTDOWN_SPREAD_MS = 100;
+
+const MAX_REPORTED_LOSSES = 100;
 
 export type Totals = { -readonly [Name in keyof ReplicaTotals]: number };
 
@@ -70,6 +74,8 @@ export class Replica {
   readonly chores: SideConnection;
   /** By the pid of their backend. */
   readonly sessions = new Map<number, Session>();
+  /** Not yet reported. */
+  readonly losses: LocalLoss[] = [];
   readonly laneHolders = new Set<number>();
   view: ClusterView = { replicas: [] };
   #analyzer: Analyzer | null = null;
@@ -139,6 +145,19 @@ export class Replica {
   /** Unique in the cluster. The certifier can tell from it how old it is. */
   nextId(): string {
     return `${Date.now().toString(36)}-${this.#idSuffix}-${this.#ids++}`;
+  }
+
+  /** For the certifier's report of conflicts, which would otherwise miss those that early certification found. */
+  lostHere({ snapshot, footprint: { shapes } }: Transaction, loss: Loss | null): void {
+    this.totals.localAborts += 1;
+    if (
+      !loss?.table ||
+      loss.winner === null ||
+      snapshot === null ||
+      this.losses.length >= MAX_REPORTED_LOSSES
+    )
+      return;
+    this.losses.push({ table: loss.table, snapshot, winner: loss.winner, shapes });
   }
 
   requireMember(name: string | null): void {

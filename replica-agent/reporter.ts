@@ -55,6 +55,8 @@ export class Reporter {
   /** The certifier wants to hear as soon as this version is applied. */
   reportAt(version: Version): void {
     this.#awaited.push(version);
+    // Somebody is waiting, so its refresh must not wait for others to gather.
+    void this.#replica.sequencer.reached(version, TICK_MS);
     this.advanced();
   }
 
@@ -99,7 +101,7 @@ export class Reporter {
 
   #report(): void {
     const nowMs = performance.now();
-    const { sequencer, sessions, membership, totals } = this.#replica;
+    const { sequencer, sessions, membership, totals, losses } = this.#replica;
     const open = [...sessions.values()].flatMap((session) => session.open(nowMs) ?? []);
     open.sort((a, b) => a.snapshot - b.snapshot);
     sequencer.forgetChanges(open[0]?.snapshot ?? sequencer.applied);
@@ -111,6 +113,7 @@ export class Reporter {
       durable: this.#durable,
       open: open.slice(0, MAX_REPORTED_TRANSACTIONS),
       sessions: sessions.size,
+      losses: losses.splice(0),
       totals: { ...totals },
     });
   }

@@ -11,6 +11,7 @@ import {
   type ReplicaProgress,
 } from '../../shared/links/certifier-link.js';
 import type { Version } from '../../shared/writeset.js';
+import type { ConflictLog } from '../commit/conflict-log.js';
 import type { Pipeline } from '../commit/pipeline.js';
 import type { AdvisoryLocks } from '../coordination/advisory-locks.js';
 import type { Lanes } from '../coordination/lanes.js';
@@ -37,6 +38,7 @@ export interface ClusterParts {
   readonly roster: Roster;
   readonly lanes: Lanes;
   readonly locks: AdvisoryLocks;
+  readonly conflicts: ConflictLog;
 }
 
 /** The certifier's end of one agent's link. Once it has ended, calls are refused or ignored. */
@@ -106,6 +108,7 @@ export class MemberLink implements Membership, Connection {
     if (this.#refusal || !(believable || progress.state === 'failed')) return;
     const member = this.#member;
     member.progress = believable ? progress : { ...progress, applied: 0, durable: 0 };
+    for (const loss of progress.losses ?? []) this.#parts.conflicts.lostOn(member.name, loss);
     if (member.drain && progress.open.length === 0) member.drain = 'drained';
     this.stream?.acknowledge(progress.applied);
     this.#parts.roster.review();

@@ -1,7 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import type { CertificationRequest, StatementShape } from '../../shared/certification.js';
+import type { LocalLoss } from '../../shared/links/certifier-link.js';
 import type { Predicate } from '../../shared/readset.js';
-import type { Column, TableName, Version } from '../../shared/writeset.js';
+import { type Column, isRelation, type TableName, type Version } from '../../shared/writeset.js';
 import type { ConflictReport } from '../admin.js';
 import type { CertDb } from '../certdb/certdb.js';
 import type { Conflict } from '../core/conflict.js';
@@ -39,7 +40,7 @@ export class ConflictLog {
     if (source) this.#winners[version % MAX_WINNERS] = { version, shapes: source.shapes };
   }
 
-  lost({ snapshot, source }: CertificationRequest, conflict: Conflict): void {
+  lost({ snapshot, source }: Pick<CertificationRequest, 'snapshot' | 'source'>, conflict: Conflict): void {
     const { table, cause, winner } = conflict;
     this.#countsOf(table).aborts += 1;
     // Extended certification helps only if every table of the join is chosen.
@@ -61,6 +62,11 @@ export class ConflictLog {
       winnerShapes: shapesNaming(table, won?.version === winner ? won.shapes : []),
     });
     if (this.#recent.length > MAX_RECENT) this.#recent.pop();
+  }
+
+  lostOn(replica: string, { table, snapshot, winner, shapes }: LocalLoss): void {
+    const cause = isRelation(table) ? 'key' : 'schema';
+    this.lost({ snapshot, source: { replica, shapes } }, { kind: 'conflict', cause, table, winner });
   }
 
   report(durable: Version): ConflictReport {

@@ -119,7 +119,6 @@ export class Lanes {
   lost(tx: Transaction, table: TableName | null): void {
     const { replica } = this.#parts;
     const history = this.#current;
-    replica.totals.localAborts += tx.commit ? 0 : 1;
     if (!history) return;
     const nowMs = performance.now();
     const [first] = tx.footprint.executed;

@@ -222,7 +222,11 @@ export class Requests {
       tx.loss ??= error;
       admission.raiseFloor(error.winner);
     }
-    if (lost && tx && !tx.failed) lanes.lost(tx, error instanceof Loss ? error.table : null);
+    if (lost && tx && !tx.failed) {
+      const loss = error instanceof Loss ? error : null;
+      if (!tx.commit) this.#parts.replica.lostHere(tx, loss);
+      lanes.lost(tx, loss?.table ?? null);
+    }
     const reportedBefore = tx?.failed === true;
     await control.statementFailed();
     if (lost && !reportedBefore) outbox.event({ kind: 'lost' });

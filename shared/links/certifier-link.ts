@@ -1,4 +1,10 @@
-import type { CertificationMode, CertificationRequest, Outcome, Verdict } from '../certification.js';
+import type {
+  CertificationMode,
+  CertificationRequest,
+  Outcome,
+  StatementShape,
+  Verdict,
+} from '../certification.js';
 import type { Image } from '../image.js';
 import type { Column, Refresh, TableName, Version } from '../writeset.js';
 
@@ -79,8 +85,18 @@ export interface ReplicaProgress {
   /** Open transactions, oldest snapshot first, cut to the first hundred. */
   readonly open: readonly OpenTransaction[];
   readonly sessions: number;
+  /** Since the last report, cut to the first hundred. */
+  readonly losses?: readonly LocalLoss[];
   /** Running totals since the agent started. */
   readonly totals: ReplicaTotals;
+}
+
+/** A transaction that lost on its replica, and so never asked for a verdict. */
+export interface LocalLoss {
+  readonly table: TableName;
+  readonly snapshot: Version;
+  readonly winner: Version;
+  readonly shapes: readonly StatementShape[];
 }
 
 export interface OpenTransaction {

@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import type { ConflictReport } from '../../certifier/admin.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import type { Connection } from '../support/connection.js';
 import { until } from '../support/until.js';
@@ -146,6 +147,21 @@ describe('the hidden deadlock', () => {
     await expect(a.run('SELECT 1')).rejects.toMatchObject(LOST);
     await expect(a.run('SELECT 1')).rejects.toMatchObject({ code: '25P02' });
     expect((await a.query('COMMIT')).command).toBe('ROLLBACK');
+  });
+
+  test('a transaction that early certification dooms shows in the report of conflicts', async () => {
+    await a.run('CREATE TABLE seats (id int PRIMARY KEY, holder text); INSERT INTO seats VALUES (7)');
+    await a.run('BEGIN', "UPDATE seats SET holder = 'ann' WHERE id = 7");
+    await b.run("SET onecopy.commit = 'applied'", 'DELETE FROM seats', 'RESET onecopy.commit');
+    await expect(a.run('COMMIT')).rejects.toMatchObject(LOST);
+    const reported = async () => (await cluster.http<ConflictReport>('GET', '/v1/conflicts')).body.recent;
+    expect(
+      await until(async () => (await reported()).find(({ table }) => table === 's.seats')),
+    ).toMatchObject({
+      replica: 'r1',
+      loserShapes: [expect.stringMatching(/^UPDATE seats/)],
+      winnerShapes: ['DELETE FROM seats'],
+    });
   });
 
   test('a refresh gets past a running statement that swallows cancels', async () => {

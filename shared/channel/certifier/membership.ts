@@ -75,7 +75,8 @@ export class RemoteMembership implements Membership {
   }
 
   report(progress: ReplicaProgress): void {
-    this.#progress = progress;
+    // It is sent again after a reconnection, and losses must be counted once.
+    this.#progress = { ...progress, losses: [] };
     this.#outbox.rpc?.note('report', this.#seat, progress);
   }
 
