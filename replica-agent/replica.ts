@@ -249,7 +249,7 @@ export class Replica {
   stop(): void {
     this.#stopped = true;
     this.endSessions();
-    this.sequencer.expire(Number.POSITIVE_INFINITY);
+    this.sequencer.close();
     this.membership.leave();
     this.#footing.applier.close();
     disconnect(this.#footing.monitor);

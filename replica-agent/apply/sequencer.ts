@@ -53,6 +53,7 @@ export class Sequencer {
   readonly #stops: { readonly version: Version; readonly work: () => Promise<void> }[] = [];
   #waiters: Waiter[] = [];
   #running = false;
+  #closed = false;
   #gathering: NodeJS.Timeout | null = null;
 
   constructor(applied: Version, host: SequencerHost) {
@@ -89,7 +90,7 @@ export class Sequencer {
 
   /** Resolves with false if the version has not been applied by the first `expire` after `waitMs`. */
   reached(version: Version, waitMs: number): Promise<boolean> {
-    if (this.applied >= version) return Promise.resolve(true);
+    if (this.applied >= version || this.#closed) return Promise.resolve(this.applied >= version);
     this.#start();
     return new Promise((resolve) =>
       this.#waiters.push({ version, deadlineMs: performance.now() + waitMs, resolve }),
@@ -98,6 +99,12 @@ export class Sequencer {
 
   expire(nowMs: number): void {
     this.#settle((waiter) => waiter.deadlineMs <= nowMs, false);
+  }
+
+  /** Nobody will call `expire` again, so nobody may wait. */
+  close(): void {
+    this.#closed = true;
+    this.expire(Number.POSITIVE_INFINITY);
   }
 
   /** Does `work` while the replica stands exactly at `version`. False if it may already be further on. */

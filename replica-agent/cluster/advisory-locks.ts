@@ -94,7 +94,8 @@ export class AdvisoryLocks {
       const claim = this.#claim(String(key), shared?.[0] === 1);
       native.set(idOf(claim), claim);
     });
-    await backend.sync();
+    // After a commit, a cancel must neither fail the request nor leave the claims of that transaction held.
+    await (backend.connection.status === 'I' ? backend.conclude() : backend.sync());
     this.#unsure = false;
     await this.#liftShadows();
     for (const [id, claim] of this.#held) {

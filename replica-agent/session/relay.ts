@@ -113,13 +113,17 @@ export class Relay {
     const values = decodeDataRow(frame);
     const after = rewrite.command === 'delete' ? null : values.pop();
     const before = rewrite.command === 'insert' ? null : values.pop();
+    // First, since an image past the limit may be too long for a string.
+    if (!footprint.spend((before?.length ?? 0) + (after?.length ?? 0))) {
+      overLimit();
+      return;
+    }
     if (rewrite.returning) this.#outbox.push(encodeDataRow(values));
-    const change = {
-      relation: rewrite.relation,
+    const { relation } = rewrite;
+    footprint.changes.push({
+      relation,
       before: before?.toString() ?? null,
       after: after?.toString() ?? null,
-    };
-    footprint.changes.push(change);
-    if (!footprint.spend((before?.length ?? 0) + (after?.length ?? 0))) overLimit();
+    });
   }
 }

@@ -22,6 +22,7 @@ export function writesetTooLarge(limitBytes: number): SqlError {
 /** A place to which ROLLBACK TO can return. */
 export interface Mark {
   readonly changes: number;
+  readonly bytes: number;
   readonly writers: number;
 }
 
@@ -86,15 +87,14 @@ export class Footprint {
   mark(): Mark {
     // So that the next writer is listed after the mark, even if it is the same as the last.
     this.#writers.push([]);
-    return { changes: this.changes.length, writers: this.#writers.length };
+    return { changes: this.changes.length, bytes: this.#bytes, writers: this.#writers.length };
   }
 
   /** The changes go, and with them their keys. What they learned from constraints stays, as whole reads. */
   rollBackTo(mark: Mark): void {
-    for (const { before, after } of this.changes.splice(mark.changes)) {
-      this.#bytes -= (before?.length ?? 0) + (after?.length ?? 0);
-      this.#rows -= 1;
-    }
+    this.changes.length = mark.changes;
+    this.#rows = mark.changes;
+    this.#bytes = mark.bytes;
     for (const tables of this.#writers.splice(mark.writers)) this.widen(tables);
   }
 
