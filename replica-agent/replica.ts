@@ -9,6 +9,7 @@ import { decodeError } from '../shared/wire/backend.js';
 import type { Refresh, Step, Version } from '../shared/writeset.js';
 import { Analyzer } from './analysis/analyzer.js';
 import type { Applier } from './apply/applier.js';
+import { LoggedSequences } from './apply/logged-sequences.js';
 import { Refresher } from './apply/refresher.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Watchdog } from './apply/watchdog.js';
@@ -64,6 +65,7 @@ export class Replica {
   readonly sequencer: Sequencer;
   readonly watchdog: Watchdog;
   readonly early = new EarlyCertifier();
+  readonly sequences = new LoggedSequences();
   readonly heat = new Heat();
   readonly recent = new RecentKeys();
   readonly shadows: Shadows;
@@ -274,6 +276,7 @@ export class Replica {
   #advanced(entries: readonly Refresh[]): void {
     for (const entry of entries) {
       this.early.applied(entry);
+      this.sequences.applied(entry);
       this.maintenance.applied(entry);
     }
     this.#footing.advanced();

@@ -1,6 +1,5 @@
 import type { StatementShape } from '../../shared/certification.js';
 import type { SqlError } from '../../shared/errors.js';
-import type { Fields } from '../../shared/image.js';
 import type { Read, Readset } from '../../shared/readset.js';
 import type { TableName } from '../../shared/writeset.js';
 import type { Relation } from '../catalog/model.js';
@@ -122,8 +121,8 @@ export interface QueryPlan {
   readonly copiesIn: boolean;
   /** The cursor that it declares. */
   readonly declares: { readonly name: string; readonly hold: boolean; readonly binary: boolean } | null;
-  /** For EXECUTE, which is opaque: the prepared statement, and its arguments if all are constants. */
-  readonly executes: { readonly name: string; readonly values: Fields | null } | null;
+  /** For EXECUTE, which is opaque: the name of the prepared statement. */
+  readonly executes: string | null;
   readonly ddl: Ddl | null;
   /** Text to run in place of the client's, such as an index build without CONCURRENTLY. */
   readonly substitute: ((statement: Statement) => string) | null;

@@ -52,7 +52,7 @@ export class SessionCommands {
       else relay.shown = shown(plan.name, state.settings, replica.name, outbox.seen);
     }
     // SQL may name a statement of the protocol, which this backend may never have had.
-    const name = plan.kind === 'deallocate' ? plan.name : plan.kind === 'query' ? plan.executes?.name : null;
+    const name = plan.kind === 'deallocate' ? plan.name : plan.kind === 'query' ? plan.executes : null;
     const named = name ? statements.get(name) : undefined;
     if (!named) return;
     if (plan.kind === 'query') {

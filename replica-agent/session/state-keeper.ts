@@ -263,7 +263,8 @@ export class StateKeeper {
     const before = this.values;
     const { tx } = this.#parts.control;
     // Whether code that we cannot see set it for the session or the transaction, nobody can tell.
-    if (tx && this.#discover) tx.localEffects = true;
+    const changed = Object.entries(values).some(([name, value]) => (before[name] ?? '') !== (value ?? ''));
+    if (tx && this.#discover && changed) tx.localEffects = true;
     this.session = session;
     this.values = { ...values, ...discovered };
     this.#reading = null;

@@ -51,10 +51,7 @@ export class Observer {
     if (!effects.opaque && effects.sequences !== 'sets') return;
     this.#backend.caller.queue(PROBE, [], ([json]) => {
       const soleScan = hadRows() ? effects.soleScan : null;
-      absorbProbe(tx, this.#replica.catalog, JSON.parse(String(json)), {
-        sequences: effects.sequences,
-        soleScan,
-      });
+      absorbProbe(tx, this.#replica, JSON.parse(String(json)), { ...effects, soleScan });
     });
   }
 
@@ -63,7 +60,7 @@ export class Observer {
     this.#backend.caller.queue(PROBE, [], ([json]) => {
       const { baseline } = tx;
       if (keepBaseline) tx.baseline = null;
-      absorbProbe(tx, this.#replica.catalog, JSON.parse(String(json)), effects);
+      absorbProbe(tx, this.#replica, JSON.parse(String(json)), effects);
       if (keepBaseline) tx.baseline = baseline;
     });
   }

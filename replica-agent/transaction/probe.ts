@@ -1,6 +1,7 @@
 import { CODE, type TableName } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { Catalog } from '../catalog/catalog.js';
+import type { Replica } from '../replica.js';
 import type { Transaction } from './transaction.js';
 
 /** Scans and attempted row changes, by the object id of the table. */
@@ -73,9 +74,9 @@ export function absorbCounters(
 
 export function absorbProbe(
   tx: Transaction,
-  catalog: Catalog,
+  { catalog, sequences }: Pick<Replica, 'catalog' | 'sequences'>,
   probe: Probe,
-  plan: Pick<QueryPlan, 'sequences' | 'soleScan'>,
+  plan: Pick<QueryPlan, 'sequences' | 'soleScan' | 'opaque'>,
 ): void {
   const before = tx.lastProbe;
   tx.lastProbe = probe;
@@ -91,7 +92,13 @@ export function absorbProbe(
       continue;
     }
     tx.usedSequences = true;
-    if (position.strayed || (plan.sequences === 'sets' && wasSet(position, earlier))) {
+    // A move forwards needs no reset, and a reset that nobody asked for would have values drawn twice.
+    const setBack = (): boolean => {
+      if (earlier) return movedBack(earlier, position);
+      const taken = sequences.hasTaken(probe.names[oid] ?? '', position.next, position.ascending);
+      return taken ?? (position.untouched && !plan.opaque);
+    };
+    if (position.strayed || (plan.sequences === 'sets' && setBack())) {
       tx.resetSequences ??= new Set();
       tx.resetSequences.add(oid);
     }
@@ -109,9 +116,7 @@ function absorbLocks(tx: Transaction, catalog: Catalog, probe: Probe, baseline: 
   }
 }
 
-/** A move forwards needs no reset: replicas skip what was drawn, and treat it alike. */
-function wasSet(position: SequencePosition, before: SequencePosition | undefined): boolean {
-  if (!before) return position.untouched;
-  const moved = BigInt(position.last) - BigInt(before.last);
-  return position.ascending ? moved < 0n : moved > 0n;
+function movedBack(before: SequencePosition, now: SequencePosition): boolean {
+  const moved = BigInt(now.last) - BigInt(before.last);
+  return now.ascending ? moved < 0n : moved > 0n;
 }

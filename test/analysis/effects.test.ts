@@ -201,8 +201,7 @@ describe('effects', () => {
       'DECLARE c BINARY CURSOR WITH HOLD FOR TABLE t',
       { plain: false, declares: { name: 'c', hold: true, binary: true } },
     ],
-    ["EXECUTE p (1, 'a', NULL)", { executes: { name: 'p', values: ['1', 'a', null] } }],
-    ['EXECUTE p (1 + 1)', { executes: { name: 'p', values: null } }],
+    ["EXECUTE p (1, 'a', NULL)", { executes: 'p', opaque: true }],
   ])('%s', (sql, expected) => {
     expect(bench.query(sql)).toMatchObject(expected);
   });

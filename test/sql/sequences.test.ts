@@ -58,6 +58,18 @@ test('setval and RESTART reach every replica, backwards too', async () => {
   }
 });
 
+test('a draw by code that might call setval is not taken for one', async () => {
+  await a.run(`CREATE TABLE drawn (id serial);
+    CREATE FUNCTION draw() RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'INSERT INTO drawn DEFAULT VALUES'; END $$`);
+  // It holds values that no other replica knows of, and a reset would hand them out again.
+  await b.run('BEGIN', 'INSERT INTO drawn SELECT FROM generate_series(1, 200)');
+  for (let round = 0; round < 70; round += 1) await a.run('SELECT draw()');
+  const later = await cluster.connect('r2');
+  await later.run('INSERT INTO drawn DEFAULT VALUES');
+  await b.run('COMMIT');
+  expect(await a.value('SELECT count(DISTINCT id)::int FROM drawn')).toBe(271);
+});
+
 test('a sequence keeps its direction, its step, its bounds and its declared increment', async () => {
   await a.run('CREATE SEQUENCE down INCREMENT -10 MINVALUE -45 MAXVALUE 0');
   const values = [];

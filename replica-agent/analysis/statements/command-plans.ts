@@ -1,8 +1,8 @@
-import type { DoStmt, ExecuteStmt, Node } from 'libpg-query';
+import type { DoStmt, Node } from 'libpg-query';
 import { customSettingsIn, mentionsOf } from '../../catalog/mentions.js';
 import type { QueryPlan } from '../plan.js';
 import { type Environment, storesRows } from '../reads/findings.js';
-import { constantText, type Source } from '../text/source.js';
+import type { Source } from '../text/source.js';
 import type { Survey } from '../text/survey.js';
 import { as, option } from '../text/tree.js';
 import { inertPlan, opaquePlan } from './base-plans.js';
@@ -27,14 +27,8 @@ export function commandPlan(node: Node, found: Survey, source: Source, environme
       ? { ...opaque, tables }
       : { ...inertPlan(sql), tables, takesSnapshot: false };
   }
-  if ('ExecuteStmt' in node) return { ...opaque, executes: executed(node.ExecuteStmt) };
+  if ('ExecuteStmt' in node) return { ...opaque, executes: node.ExecuteStmt.name ?? '' };
   return 'DoStmt' in node ? withMentions(opaque, blockOf(node.DoStmt)) : opaque;
-}
-
-function executed({ name = '', params = [] }: ExecuteStmt): QueryPlan['executes'] {
-  const constants = params.map((parameter) => as(parameter, 'A_Const'));
-  const known = constants.every((constant) => constant !== undefined && !constant.bsval);
-  return { name, values: known ? constants.map((constant) => constantText(constant ?? {})) : null };
 }
 
 /** The block's text. One in a language that we cannot read may do whatever dynamic SQL can. */
