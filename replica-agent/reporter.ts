@@ -8,8 +8,11 @@ import type { Replica } from './replica.js';
 const TICK_MS = 100;
 const REPORT_EVERY_TICKS = 2;
 const CHECK_EVERY_TICKS = 10;
-/** A server that has not answered for this many ticks is taken for dead. Ticks stop while we are stalled. */
-const SILENT_TICKS = 100;
+/**
+ * A server that has not answered for this many ticks is taken for dead. Ticks stop while we are stalled.
+ * It is well past the point where the certifier takes a replica out of service for lagging.
+ */
+const SILENT_TICKS = 160;
 /** Reporting opens the stream's window, so a replica that is catching up reports more often. */
 const REPORT_EVERY_VERSIONS = 2000;
 const MAX_REPORTED_TRANSACTIONS = 100;
