@@ -108,7 +108,9 @@ export class Router {
   choose(tried: ReadonlySet<Replica>): Replica | undefined {
     const untried = (replicas: readonly Replica[]) => replicas.filter((replica) => !tried.has(replica));
     const trusted = untried(this.#trusted);
-    const candidates = trusted.length > 0 ? trusted : untried(this.#serving);
+    // A slow one may be frozen, and a login there would wait until it is given up.
+    const quick = trusted.filter((replica) => !replica.view.slow);
+    const candidates = [quick, trusted].find((list) => list.length > 0) ?? untried(this.#serving);
     const fewest = cheapest(candidates, (replica) => replica.cost(replica.connections));
     // Among equals, the one that has been least busy.
     return cheapest(

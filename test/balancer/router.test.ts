@@ -36,10 +36,12 @@ function work(router: Router, ticks: number): number {
 }
 
 describe('least busy', () => {
-  it('spreads new connections evenly, with fewer on a slow replica', () => {
+  it('spreads new connections evenly, and gives a slow replica one only as a last resort', () => {
     const { router } = cluster('least-busy', {}, { slow: true }, {}, { state: 'catching-up' });
     for (let count = 0; count < 18; count += 1) (router.choose(new Set()) as Replica).connections += 1;
-    expect(router.replicas.map(({ connections }) => connections)).toEqual([8, 2, 8, 0]);
+    expect(router.replicas.map(({ connections }) => connections)).toEqual([9, 0, 9, 0]);
+    const quick = router.replicas.filter(({ view }) => !view.slow);
+    expect(router.choose(new Set(quick))?.name).toBe('r2');
   });
 
   it('evens out a lasting imbalance, and then leaves connections alone', () => {
