@@ -4,8 +4,15 @@ import type pg from 'pg';
 import type { Logger } from 'pino';
 import { SqlError } from '../shared/errors.js';
 import type { Login, SessionPeer } from '../shared/links/agent-link.js';
-import type { ClusterView, LocalLoss, Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
+import type {
+  ClusterView,
+  LocalLoss,
+  Membership,
+  PeerMessage,
+  ReplicaTotals,
+} from '../shared/links/certifier-link.js';
 import { decodeError } from '../shared/wire/backend.js';
+import type { Testimony, Trial } from '../shared/witness.js';
 import type { Refresh, Step, Version } from '../shared/writeset.js';
 import { Analyzer } from './analysis/analyzer.js';
 import type { Applier } from './apply/applier.js';
@@ -182,6 +189,15 @@ export class Replica {
       this.recent.add(entry);
     }
     this.sequencer.receive(entries);
+  }
+
+  async hear(message: PeerMessage): Promise<void> {
+    if (message.kind === 'hot') this.heat.heed(message.shape, message.advice, performance.now());
+    else if (message.kind !== 'sequences') await this.notifications.receive(message);
+  }
+
+  async witness(_trial: Trial): Promise<Testimony> {
+    return { kind: 'unable' };
   }
 
   /** Logs steps of the agent's own, which conflict with nothing. */

@@ -134,10 +134,8 @@ export class Tenure {
         this.#view = view;
         if (this.replica) this.replica.view = view;
       },
-      receive: async (message) =>
-        message.kind === 'hot'
-          ? this.replica?.heat.heed(message.shape, message.advice, performance.now())
-          : this.replica?.notifications.receive(message),
+      receive: async (message) => this.replica?.hear(message),
+      witness: async (trial) => current().witness(trial),
       rejoined: () => {
         for (const session of this.replica?.sessions.values() ?? []) void session.reclaimLocks();
         void this.replica?.notifications.announce(true);

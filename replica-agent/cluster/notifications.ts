@@ -65,7 +65,7 @@ export class NotificationRelay {
     return this.#announcement;
   }
 
-  async receive(message: Exclude<PeerMessage, { kind: 'hot' }>): Promise<void> {
+  async receive(message: Extract<PeerMessage, { kind: 'listening' | 'notify' }>): Promise<void> {
     if (message.kind === 'listening') {
       this.#remote.set(message.replica, message.channels);
       if (message.newcomer && this.#local.size > 0) await this.announce(false);

@@ -6,6 +6,7 @@ import type {
   Verdict,
 } from '../certification.js';
 import type { Image } from '../image.js';
+import type { Dispute, Hearing, Ruling, Subjects, Testimony, Trial } from '../witness.js';
 import type { Column, Refresh, TableName, Version } from '../writeset.js';
 
 /**
@@ -49,6 +50,10 @@ export interface Membership {
    */
   follow(after: Version): Promise<void>;
   certify(request: CertificationRequest): Promise<Verdict>;
+  /** Has other replicas try a request's writeset. Nothing is logged, so it may be asked again. */
+  witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing>;
+  /** Puts it to the vote. The replica applies nothing more until it has the ruling. */
+  dispute(dispute: Dispute): Promise<Ruling>;
   /** The newest durable version at some moment after the call began. No promise when it is at hand. */
   latest(): Version | Promise<Version>;
   /** Sent on a timer, and whenever enough has been applied to open the stream's window. */
@@ -153,6 +158,8 @@ export type PeerMessage =
     }
   /** Transactions that begin with this shape queue on the sender, by rows or on these tables, and still lose. */
   | { readonly kind: 'hot'; readonly shape: string; readonly advice: 'rows' | readonly TableName[] }
+  /** The sender wants values from these sequences, and asks whoever draws from one alone to give way. */
+  | { readonly kind: 'sequences'; readonly replica: string; readonly names: readonly TableName[] }
   | { readonly kind: 'notify'; readonly after: Version; readonly notifications: readonly Notification[] };
 
 export interface Notification {
@@ -172,6 +179,8 @@ export interface ReplicaPort {
   rejoined(): void;
   /** The membership is over, as when a rejoin was refused: `error` is what `join` or `follow` would throw. */
   expelled(error: Error): void;
+  /** Applies the trial's steps and rolls them back. */
+  witness(trial: Trial): Promise<Testimony>;
   /** Stops applying at `version` just long enough to open a snapshot there. Null if it is already past. */
   openSnapshot(version: Version): Promise<string | null>;
   /** A digest of each object's definition and each table's rows in that snapshot, by name. Closes it. */
