@@ -102,10 +102,15 @@ export async function install(
   }
 }
 
+/** What a dump leaves out and a copy needs. `client` is inside the dump's snapshot. */
+export async function copyStateOf(client: pg.ClientBase): Promise<unknown> {
+  return (await client.query("SELECT '[]'::jsonb AS state")).rows[0].state;
+}
+
 /** Marks a database that was restored from a dump as a copy of a cluster at `version`. */
 export function adoptCopy(
   client: pg.ClientBase,
-  copy: { readonly clusterId: string; readonly version: Version },
+  copy: { readonly clusterId: string; readonly version: Version; readonly state?: unknown },
 ): Promise<void> {
   return install(client, { clusterId: copy.clusterId, name: null, applied: copy.version }, null);
 }
