@@ -16,6 +16,8 @@ export interface CertifierAdmin {
   status(): ClusterStatus;
   certdb(): CertDbStatus;
   conflicts(): ConflictReport;
+  /** The latest, newest first. */
+  events(): readonly ClusterEvent[];
   outcome(id: string): Promise<Outcome>;
 
   /** What `collect` would free and abort now. */
@@ -50,6 +52,22 @@ export interface CertifierAdmin {
   certify(request: CertificationRequest, dryRun: boolean): Promise<Verdict>;
   /** Every durable version after `after`, at the reader's pace. Throws `BehindLog` if the log is cut there. */
   stream(after: Version, signal: AbortSignal): AsyncIterable<Refresh>;
+}
+
+export const EVENT_KINDS = [
+  'replica-failed',
+  'vote',
+  'verify',
+  'rebuild-begun',
+  'rebuild-finished',
+  'rebuild-failed',
+] as const;
+
+export interface ClusterEvent {
+  readonly atMs: number;
+  readonly kind: (typeof EVENT_KINDS)[number];
+  readonly replicas: readonly string[];
+  readonly message: string;
 }
 
 export interface OutsideTable {

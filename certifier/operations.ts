@@ -16,6 +16,7 @@ export function adminOf(parts: Parts): CertifierAdmin {
     status: () => statusOf(parts),
     certdb: () => ({ ...collector.status(), extended: parts.copyLoader.status() }),
     conflicts: () => parts.conflicts.report(log.durableVersion),
+    events: () => parts.events.recent,
     outcome: (id) => pipeline.outcome(id, 'outside'),
     previewCollection: (force) => collector.preview(force),
     collect(force) {

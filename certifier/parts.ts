@@ -1,8 +1,12 @@
 import type { Logger } from 'pino';
 import type { CertificationMode } from '../shared/certification.js';
+import { Events } from './cluster/events.js';
 import type { ClusterParts } from './cluster/member-link.js';
 import { MembershipChanges } from './cluster/membership.js';
+import { Quarantine } from './cluster/quarantine.js';
 import { Roster } from './cluster/roster.js';
+import { Votes } from './cluster/votes.js';
+import { Witnesses } from './cluster/witnesses.js';
 import { ConflictLog } from './commit/conflict-log.js';
 import { Parking } from './commit/parking.js';
 import { Pipeline, type PipelineParts } from './commit/pipeline.js';
@@ -58,7 +62,12 @@ export async function assembleParts(
   const commitParts = { core, log, book, lanes, parking, statistics: new Statistics(conflicts), fail };
   const pipeline = new Pipeline(commitParts);
   const roster = new Roster(state.current, logger);
-  const parts = { ...commitParts, mode, logger, feed, state, pipeline, roster, locks, conflicts };
+  const events = new Events(state, logger);
+  const quarantine = new Quarantine({ state, roster, events });
+  const votes = new Votes({ log, state, roster, events, quarantine });
+  const witnesses = new Witnesses({ log, pipeline, roster });
+  const clusterParts = { mode, logger, feed, state, pipeline, roster, locks, conflicts };
+  const parts = { ...commitParts, ...clusterParts, events, quarantine, votes, witnesses };
   return {
     ...parts,
     membership: new MembershipChanges(parts),

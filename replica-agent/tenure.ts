@@ -9,6 +9,7 @@ import type {
 } from '../shared/links/certifier-link.js';
 import { SCHEMA } from '../shared/writeset.js';
 import { Applier } from './apply/applier.js';
+import { Diverged } from './apply/diverged.js';
 import { connectAdmin, disconnect } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
 import { claimServer } from './install/claim.js';
@@ -40,6 +41,8 @@ export class Tenure {
   readonly #closers: (() => void)[] = [];
   #view: ClusterView = { replicas: [] };
   #reporter: Reporter | null = null;
+  /** Why the certifier keeps it out of service. */
+  #condemned: string | null = null;
   #ended = false;
 
   constructor(options: AgentOptions, totals: Totals, events: TenureEvents) {
@@ -65,7 +68,7 @@ export class Tenure {
       throw new OperatorError(`this server is replica "${found.name}": start its agent under that name`);
     }
     const membership = await certifier.join(
-      { name, clusterId: found?.clusterId ?? null, hasData, address, traits },
+      { name, clusterId: found?.clusterId ?? null, hasData, fresh: !found?.name, address, traits },
       this.#port(),
     );
     this.#closers.push(() => membership.leave());
@@ -101,8 +104,9 @@ export class Tenure {
     const reporter = new Reporter(replica, monitor, lost);
     this.#reporter = reporter;
     this.#closers.push(() => reporter.stop());
-    await membership.follow(applied);
+    if (this.#condemned === null) await membership.follow(applied);
     reporter.start();
+    if (this.#condemned !== null) return this.#leaveService(this.#condemned);
     this.#catchUp(replica, membership).catch((error: unknown) => this.#end(new Error(messageOf(error))));
   }
 
@@ -142,6 +146,10 @@ export class Tenure {
       },
       reportAt: (version) => this.#reporter?.reportAt(version),
       expelled: (error) => this.#end(error),
+      condemned: (reason) => {
+        this.#condemned = reason;
+        this.#leaveService(reason);
+      },
       openSnapshot: async (version) => current().inspector.openSnapshot(version),
       digest: async (snapshot) => current().inspector.digest(snapshot),
       readTable: async (table, maxBytes) => current().inspector.readTable(table, maxBytes),
@@ -168,6 +176,10 @@ export class Tenure {
   /** A replica that cannot apply a writeset exactly never guesses. It stays joined, to say why it is out. */
   #failed(error: unknown): void {
     const { replica } = this;
+    if (error instanceof Diverged) {
+      this.#leaveService(error.message);
+      return;
+    }
     if (!replica || !(error instanceof BackendError) || SERVER_TROUBLE.test(error.code)) {
       this.#end(new Error(messageOf(error)));
       return;
@@ -176,7 +188,12 @@ export class Tenure {
     const cause = error.code.startsWith('22')
       ? `SQLSTATE ${error.code}`
       : `${error.message} (SQLSTATE ${error.code})`;
-    const reason = `cannot apply the log after version ${replica.sequencer.applied}: ${cause}`;
+    this.#leaveService(`cannot apply the log after version ${replica.sequencer.applied}: ${cause}`);
+  }
+
+  #leaveService(reason: string): void {
+    const { replica } = this;
+    if (!replica || this.#ended || this.state === 'failed') return;
     this.#options.logger.error(
       { replica: replica.name },
       `out of service: ${reason}. Copy this replica afresh.`,

@@ -10,6 +10,7 @@ import {
   type ReplicaPort,
   type ReplicaProgress,
 } from '../../shared/links/certifier-link.js';
+import type { Dispute, Hearing, Ruling, Subjects } from '../../shared/witness.js';
 import type { Version } from '../../shared/writeset.js';
 import type { ConflictLog } from '../commit/conflict-log.js';
 import type { Pipeline } from '../commit/pipeline.js';
@@ -19,9 +20,13 @@ import type { DurableState } from '../log/cluster-state.js';
 import { type CommitLog, noCertifier } from '../log/commit-log.js';
 import type { Feed } from '../log/feed.js';
 import { within } from './deadline.js';
+import type { Events } from './events.js';
 import type { Connection, Member } from './member.js';
+import type { Quarantine } from './quarantine.js';
 import { RefreshStream } from './refresh-stream.js';
 import type { Roster } from './roster.js';
+import type { Votes } from './votes.js';
+import type { Witnesses } from './witnesses.js';
 
 /** The lag ladder ends most waits far sooner. Whoever is still behind after this leaves service. */
 const MAX_APPLY_WAIT_MS = 60_000;
@@ -39,6 +44,10 @@ export interface ClusterParts {
   readonly lanes: Lanes;
   readonly locks: AdvisoryLocks;
   readonly conflicts: ConflictLog;
+  readonly events: Events;
+  readonly quarantine: Quarantine;
+  readonly votes: Votes;
+  readonly witnesses: Witnesses;
 }
 
 /** The certifier's end of one agent's link. Once it has ended, calls are refused or ignored. */
@@ -64,6 +73,7 @@ export class MemberLink implements Membership, Connection {
     member.connect(this, address);
     parts.roster.review();
     this.#stopWatching = parts.roster.watch((view) => port.view(view));
+    if (member.condemned !== null) port.condemned(member.condemned);
   }
 
   async follow(after: Version): Promise<void> {
@@ -97,6 +107,16 @@ export class MemberLink implements Membership, Connection {
     return this.#refusal ? Promise.reject(this.#refusal) : this.#parts.pipeline.certify(request, 'agents');
   }
 
+  async witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.witnesses.hear(this.#member, request, subjects);
+  }
+
+  async dispute(dispute: Dispute): Promise<Ruling> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.votes.dispute(this.#member, dispute);
+  }
+
   latest(): Version | Promise<Version> {
     return this.#refusal ? Promise.reject(this.#refusal) : this.#parts.log.latest();
   }
@@ -107,7 +127,10 @@ export class MemberLink implements Membership, Connection {
       progress.durable <= progress.applied && progress.applied <= this.#parts.log.durableVersion;
     if (this.#refusal || !(believable || progress.state === 'failed')) return;
     const member = this.#member;
+    if (progress.state === 'failed' && member.state !== 'failed')
+      this.#parts.events.record('replica-failed', [member.name], progress.reason ?? 'it gave no reason');
     member.progress = believable ? progress : { ...progress, applied: 0, durable: 0 };
+    this.#parts.votes.advanced(member);
     for (const loss of progress.losses ?? []) this.#parts.conflicts.lostOn(member.name, loss);
     if (member.drain && progress.open.length === 0) member.drain = 'drained';
     this.stream?.acknowledge(progress.applied);

@@ -37,6 +37,8 @@ export class Member {
   /** When it was last connected and sound, or when this certifier took the lead. */
   seenAtMs: number;
   drain: 'draining' | 'drained' | null = null;
+  /** Why its data is known to be wrong. */
+  condemned: string | null = null;
   slow = false;
   lagging = false;
 
@@ -51,7 +53,8 @@ export class Member {
 
   get state(): ReplicaState {
     if (!this.connection) return 'offline';
-    if (this.connection.fault !== null || this.progress.state === 'failed') return 'failed';
+    if (this.condemned !== null || this.connection.fault !== null || this.progress.state === 'failed')
+      return 'failed';
     return this.drain ?? (this.lagging ? 'lagging' : this.progress.state);
   }
 
@@ -81,7 +84,10 @@ export class Member {
 
   status(): ReplicaStatus {
     const { applied, durable, sessions, totals } = this.progress;
-    const reason = this.state === 'failed' ? (this.connection?.fault ?? this.progress.reason) : undefined;
+    const reason =
+      this.state === 'failed'
+        ? (this.condemned ?? this.connection?.fault ?? this.progress.reason)
+        : undefined;
     return {
       name: this.name,
       state: this.state,

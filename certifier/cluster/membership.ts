@@ -32,6 +32,7 @@ export class MembershipChanges {
       });
       roster.ensure(name);
     }
+    if (hello.fresh) this.#parts.quarantine.clear(name);
     await log.synced();
     log.checkOpen();
     const member = roster.get(name);
@@ -72,6 +73,7 @@ export class MembershipChanges {
     const { members, drained, removed } = state.current;
     this.#setMembers(without(members, name));
     state.update({ drained: without(drained, name), removed: [...removed, name].slice(-MAX_REMOVED_NAMES) });
+    this.#parts.quarantine.clear(name);
     roster.delete(name);
     roster.review();
     this.#links.get(name)?.expel(new OperatorError(`${name} was removed from the cluster`));

@@ -23,6 +23,7 @@ export class Roster {
     this.#logger = logger;
     for (const name of state.members)
       this.ensure(name).drain = state.drained.includes(name) ? 'draining' : null;
+    for (const { name, reason } of state.condemned) this.get(name).condemned = reason;
     this.#view = { replicas: this.members.map((member) => member.view()) };
   }
 

@@ -17,6 +17,8 @@ const MAX_BACKLOG = 200_000;
 
 const BARRED: Verdict = { kind: 'barred' };
 
+type Loss = Exclude<Verdict, { kind: 'commit' }>;
+
 export type Caller = 'agents' | 'outside';
 
 export interface PipelineParts {
@@ -71,6 +73,20 @@ export class Pipeline {
     await log.synced();
     await log.latest();
     return verdict;
+  }
+
+  /** Null if the request would commit now. A loss is counted, since its agent will not ask for a verdict. */
+  foreseeLoss(request: CertificationRequest): Promise<Loss> | null {
+    const { core, log, statistics } = this.#parts;
+    validateRequest(request, this.newest);
+    log.checkOpen();
+    const startedMs = performance.now();
+    const judgement = core.certify(request, true);
+    const verdict = verdictOf(judgement);
+    if (verdict.kind === 'commit') return null;
+    statistics.judged(request, judgement, performance.now() - startedMs);
+    // The verdict names the winner, of which nobody may learn before it is durable.
+    return log.synced().then(() => verdict);
   }
 
   /** Gives the list of members the next version. Every open transaction loses to it: its sequences move. */

@@ -4,7 +4,7 @@ import { CertDb } from '../certdb/certdb.js';
 import type { Conflict } from './conflict.js';
 import { isReadOnly } from './footprint.js';
 import { Rssi } from './rssi.js';
-import { alterationConflict, joinConflict, keyConflict, readConflict } from './rules.js';
+import { alterationConflict, joinConflict, keyConflict, readConflict, witnessConflict } from './rules.js';
 
 /** Going well below the hard limit at once keeps the next commits from each paying for a collection. */
 const SHARE_KEPT_AT_LIMIT = 0.9;
@@ -41,6 +41,7 @@ export class Core {
     db.startRequest();
     const conflict =
       alterationConflict(db, request) ??
+      witnessConflict(db, request) ??
       keyConflict(db, request.checks, snapshot) ??
       readConflict(db, request.guards, snapshot) ??
       (this.#rssi

@@ -1,6 +1,6 @@
 import type { CertificationRequest } from '../../shared/certification.js';
 import type { Read } from '../../shared/readset.js';
-import type { TableKeys, Version } from '../../shared/writeset.js';
+import { SCHEMA, type TableKeys, type Version } from '../../shared/writeset.js';
 import type { CertDb } from '../certdb/certdb.js';
 import type { Conflict } from './conflict.js';
 import { namesOf, writtenTables } from './footprint.js';
@@ -12,6 +12,13 @@ export function alterationConflict(db: CertDb, request: CertificationRequest): C
     if (winner > request.snapshot) return { kind: 'conflict', cause: 'schema', table, winner };
   }
   return null;
+}
+
+/** What a witness found holds only for the schema that it saw. */
+export function witnessConflict(db: CertDb, { witnessedAt }: CertificationRequest): Conflict | null {
+  if (witnessedAt === undefined) return null;
+  const winner = db.history(SCHEMA)?.alteredAt ?? 0;
+  return winner > witnessedAt ? { kind: 'conflict', cause: 'schema', table: SCHEMA, winner } : null;
 }
 
 export function keyConflict(db: CertDb, checks: readonly TableKeys[], snapshot: Version): Conflict | null {

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { TableName, Version } from '../../shared/writeset.js';
-import type { OutsideTable, Retention } from '../admin.js';
+import type { ClusterEvent, OutsideTable, Retention } from '../admin.js';
 import type { CommitLog } from './commit-log.js';
 import { seal, unseal } from './sealed.js';
 import { DamagedLog, type LogHead } from './store.js';
@@ -28,6 +28,20 @@ export interface Forgotten {
   readonly unstamped: boolean;
 }
 
+/** The result of a vote on the old images of one table in one entry. */
+export interface RecordedRuling {
+  readonly version: Version;
+  readonly table: TableName;
+  readonly key: string;
+  /** What most replicas held instead. Null if the log stood. */
+  readonly found: string | null;
+  /** Members that are wrong if they apply the entry without the same dispute. */
+  readonly unheard: readonly string[];
+}
+
+/** What a log of format 1 lacks. */
+const ADDED_IN_FORMAT_2 = { condemned: [], rulings: [], events: [] } as const;
+
 /** Everything durable that is not an entry or a memo. Changing it takes no version. */
 export interface ClusterState {
   readonly clusterId: string;
@@ -37,6 +51,11 @@ export interface ClusterState {
   readonly drained: readonly string[];
   /** Names whose agents may still be running, and must not slip back in. */
   readonly removed: readonly string[];
+  /** Members whose data is wrong. */
+  readonly condemned: readonly { readonly name: string; readonly reason: string }[];
+  /** Both newest first. */
+  readonly rulings: readonly RecordedRuling[];
+  readonly events: readonly ClusterEvent[];
   readonly retention: Retention;
   readonly extended: readonly TableName[];
   readonly outsideTables: readonly OutsideTable[];
@@ -51,7 +70,10 @@ export class DurableState {
   constructor(log: CommitLog, head: LogHead) {
     this.#log = log;
     if (head.state) {
-      this.#current = unseal(head.state, "the cluster's state") as ClusterState;
+      this.#current = {
+        ...ADDED_IN_FORMAT_2,
+        ...(unseal(head.state, "the cluster's state") as ClusterState),
+      };
       return;
     }
     if (head.lastVersion > 0) throw new DamagedLog("the cluster's state is missing");
@@ -65,6 +87,7 @@ export class DurableState {
       extended: [],
       outsideTables: [],
       forgotten: {},
+      ...ADDED_IN_FORMAT_2,
     };
     this.update({});
   }

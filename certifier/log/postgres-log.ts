@@ -6,8 +6,10 @@ import { Deposed, LEASE_MS, Lease } from './lease.js';
 import { logPool, prepareLogDatabase } from './postgres-database.js';
 import {
   type Chunk,
+  checkFormat,
   DamagedLog,
   type Extent,
+  LOG_FORMAT,
   type LogBatch,
   type LogHead,
   type LogStore,
@@ -73,6 +75,7 @@ export async function openPostgresLog({
   }
   const log = new PostgresLog(url, lease, leasePool);
   try {
+    await log.stampFormat();
     await log.dropStagedChunks();
     return log;
   } catch (error) {
@@ -105,6 +108,15 @@ class PostgresLog implements LogStore {
 
   confirmLead(): Promise<void> {
     return this.#lease.confirm();
+  }
+
+  /** Only a leader does it: a standby of a new release must leave an older leader its log. */
+  async stampFormat(): Promise<void> {
+    const stamp = 'UPDATE onecopy_log.head SET format = $1 WHERE format < $1 AND epoch = $2';
+    await this.#writer.query(stamp, [LOG_FORMAT, this.epoch]);
+    // A newer release may have led while this one stood by.
+    const { rows } = await this.#writer.query<{ format: number }>('SELECT format FROM onecopy_log.head');
+    for (const { format } of rows) checkFormat(format);
   }
 
   /** An earlier leader may have stopped in the middle of a large writeset. */

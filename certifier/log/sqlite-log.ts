@@ -89,6 +89,7 @@ async function ensureSchema(thread: SqliteThread, path: string): Promise<void> {
     'SELECT user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_user_version',
   ]);
   checkFormat(format);
+  if (format > 0 && format < LOG_FORMAT) await thread.run([`PRAGMA user_version = ${LOG_FORMAT}`]);
   if (format > 0) return;
   if (objects > 0) throw new OperatorError(`${path} is a SQLite database, but not a log of onecopy`);
   await thread.run(['BEGIN'], ...SCHEMA.map((sql): Command => [sql]), ['COMMIT']);

@@ -1,8 +1,8 @@
 import { OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 
-/** Covers the tables of both stores and everything encoded in them. */
-export const LOG_FORMAT = 1;
+/** Covers the tables of both stores and everything encoded in them. Format 2 only adds to what 1 can hold. */
+export const LOG_FORMAT = 2;
 
 /** Of one entry, which may thus take 64 GiB. */
 export const MAX_PARTS = 2 ** 16;

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 
 /** Raise it with any change that an older peer would misread. Both ends must have the same. */
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 export const PROTOCOL_HEADER = 'onecopy-protocol';
 /** Says why an upgrade was turned down, so that the client need not read a body. */
 export const REASON_HEADER = 'onecopy-reason';

@@ -5,6 +5,7 @@ import type {
   StatementShape,
   Verdict,
 } from '../certification.js';
+import { SqlError } from '../errors.js';
 import type { Image } from '../image.js';
 import type { Dispute, Hearing, Ruling, Subjects, Testimony, Trial } from '../witness.js';
 import type { Column, Refresh, TableName, Version } from '../writeset.js';
@@ -34,6 +35,8 @@ export interface ReplicaHello {
   readonly clusterId: string | null;
   /** Whether the database holds any object of its users. */
   readonly hasData: boolean;
+  /** No agent has run this data before: it is a new copy, or an empty server. */
+  readonly fresh?: boolean;
   /** Where balancers reach this agent; null when it runs in their process. */
   readonly address: string | null;
   /** What must be equal on all replicas, such as database name, encoding and collation. */
@@ -79,6 +82,13 @@ export interface Membership {
 
 /** The log no longer holds what a replica needs: it must be copied afresh. */
 export class BehindLog extends Error {}
+
+/** Other replicas are there, and none could try a writeset. Unlike other 57P03s, it says nothing of the link. */
+export class NoWitness extends SqlError {
+  constructor() {
+    super('57P03', 'no other replica could check this transaction', { hint: 'Run the transaction again.' });
+  }
+}
 
 export interface ReplicaProgress {
   readonly state: 'catching-up' | 'serving' | 'failed';
@@ -179,6 +189,8 @@ export interface ReplicaPort {
   rejoined(): void;
   /** The membership is over, as when a rejoin was refused: `error` is what `join` or `follow` would throw. */
   expelled(error: Error): void;
+  /** It holds the wrong data and is out of service, until it joins as a fresh copy. May come before `join` returns. */
+  condemned(reason: string): void;
   /** Applies the trial's steps and rolls them back. */
   witness(trial: Trial): Promise<Testimony>;
   /** Stops applying at `version` just long enough to open a snapshot there. Null if it is already past. */

@@ -16,6 +16,7 @@ import type {
   ReplicaProgress,
   TableCopy,
 } from '../../shared/links/certifier-link.js';
+import type { Testimony, Trial } from '../../shared/witness.js';
 import type { Refresh, Version } from '../../shared/writeset.js';
 import { COLUMNS, inserting, request } from './requests.js';
 
@@ -107,6 +108,8 @@ export class Replica implements ReplicaPort {
   link!: Membership;
   lastView: ClusterView = { replicas: [] };
   expulsion: Error | null = null;
+  condemnation: string | null = null;
+  witness = async (_trial: Trial): Promise<Testimony> => ({ kind: 'applied', digests: {} });
   openSnapshot = async (version: Version): Promise<string | null> => `at ${version}`;
   digest = async (_snapshot: string): Promise<Record<string, string>> => ({ t: 'same' });
   readTable = async (table: string, _maxBytes: number): Promise<TableCopy> => {
@@ -156,6 +159,10 @@ export class Replica implements ReplicaPort {
 
   expelled(error: Error): void {
     this.expulsion = error;
+  }
+
+  condemned(reason: string): void {
+    this.condemnation = reason;
   }
 
   async describe(table: string) {

@@ -66,8 +66,18 @@ describe('the PostgreSQL log', () => {
     await expect(contend(server.agentUrl)).rejects.toThrow(/synchronous_commit = off/);
     await expect(contend(url.replace('secret', 'wrong'))).rejects.toThrow(/password authentication failed/);
     await (await openPostgresLog({ url })).close();
-    await run('UPDATE head SET format = 2');
-    await expect(contend(url)).rejects.toThrow(/format 2.*upgrade onecopy/);
+    await run('UPDATE head SET format = 3');
+    await expect(contend(url)).rejects.toThrow(/format 3.*upgrade onecopy/);
+  });
+
+  it('opens a log of format 1 unchanged, and stamps it 2', async () => {
+    const url = await emptyLog();
+    const before = await certifierOn(await openPostgresLog({ url }));
+    await before.admin.certify(request(0, inserting(1)), false);
+    await before.stop();
+    await run('UPDATE head SET format = 1');
+    expect((await certifierOn(await openPostgresLog({ url }))).admin.status().version).toBe(1);
+    await run('DO $$ BEGIN ASSERT (SELECT format FROM head) = 2; END $$');
   });
 
   it('acknowledges nothing when its disk is full', async () => {

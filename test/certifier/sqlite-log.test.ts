@@ -4,10 +4,12 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import Database from 'better-sqlite3';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import type { ClusterState } from '../../certifier/log/cluster-state.js';
+import { seal, unseal } from '../../certifier/log/sealed.js';
 import { openSqliteLog } from '../../certifier/log/sqlite-log.js';
 import type { LogStore } from '../../certifier/log/store.js';
 import { until } from '../support/until.js';
-import { certifierOn, commitMany, faultyDisk, logPath, wrapped } from './harness.js';
+import { certifierOn, commitMany, faultyDisk, logPath, readLog, wrapped } from './harness.js';
 import { inserting, request } from './requests.js';
 import { lostCommits, storeContract } from './store-contract.js';
 
@@ -52,14 +54,35 @@ describe('the SQLite log', () => {
     for (const file of [path, `${path}-wal`]) expect(statSync(file).mode & 0o777).toBe(0o600);
   });
 
+  it('opens a log of format 1 unchanged, and stamps it 2', async () => {
+    const path = logPath();
+    const before = await certifierOn(path);
+    await commitMany(before, 3);
+    const entries = await readLog(before);
+    await before.stop();
+    const store = await openSqliteLog(path);
+    const { state } = await store.head();
+    const { condemned, rulings, events, ...old } = unseal(state as Uint8Array, 'state') as ClusterState;
+    await store.append({ lastVersion: 3, chunks: [], memos: [], state: seal(old) });
+    await store.close();
+    tamper(path, 'PRAGMA user_version = 1');
+
+    const after = await certifierOn(path);
+    expect(await readLog(after)).toEqual(entries);
+    expect(after.admin.events()).toEqual([]);
+    await after.stop();
+    // SQLite keeps `user_version` at this place in the file's header.
+    expect(readFileSync(path).readInt32BE(60)).toBe(2);
+  });
+
   it('refuses a newer format, a foreign file and overwritten pages', async () => {
     const path = logPath();
     const certifier = await certifierOn(path);
     await commitMany(certifier, 500);
     await certifier.stop();
     const sound = readFileSync(path);
-    tamper(path, 'PRAGMA user_version = 2');
-    await expect(openSqliteLog(path)).rejects.toThrow(/format 2.*upgrade onecopy/);
+    tamper(path, 'PRAGMA user_version = 3');
+    await expect(openSqliteLog(path)).rejects.toThrow(/format 3.*upgrade onecopy/);
     tamper(path, 'PRAGMA user_version = 0');
     await expect(openSqliteLog(path)).rejects.toThrow(/not a log of onecopy/);
     for (let from = 0; from < sound.length; from += 8 * 4096) {

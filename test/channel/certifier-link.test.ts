@@ -13,6 +13,7 @@ import {
   BehindLog,
   type CertifierLink,
   type Membership,
+  NoWitness,
   type ReplicaHello,
   type ReplicaPort,
 } from '../../shared/links/certifier-link.js';
@@ -34,6 +35,7 @@ async function scriptedCertifier(leads = true, server?: Parameters<typeof listen
     mode: 'sgsi' as const,
     follow: vi.fn<Membership['follow']>(async () => {}),
     certify: vi.fn<Membership['certify']>(async () => ({ kind: 'commit', version: 7 })),
+    witness: vi.fn<Membership['witness']>(() => Promise.reject(new NoWitness())),
     latest: vi.fn<Membership['latest']>(() => 5),
     lock: vi.fn<Membership['lock']>(async () => 5),
     unlock: vi.fn(),
@@ -66,6 +68,13 @@ async function joinedPair(options: Partial<CertifierClientOptions> = {}) {
   await membership.follow(3);
   return { leader, standby, membership, ...agent };
 }
+
+test('the want of a witness is an answer, and does not end the link', async () => {
+  const { leader, membership } = await joinedPair();
+  const hearing = membership.witness(request('t1'), { objects: [], tables: [] });
+  await expect(hearing).rejects.toMatchObject({ code: '57P03' });
+  expect(leader.join).toHaveBeenCalledOnce();
+});
 
 describe('the handshake', () => {
   test('refuses a wrong token, and says so', async () => {
@@ -182,7 +191,7 @@ describe('a failover', () => {
     standby.role.leads = true;
 
     expect(await verdict).toEqual({ kind: 'commit', version: 7 });
-    expect(standby.join.mock.lastCall?.[0]).toEqual({ ...HELLO, clusterId: 'c1' });
+    expect(standby.join.mock.lastCall?.[0]).toEqual({ ...HELLO, clusterId: 'c1', fresh: false });
     expect(standby.member.follow.mock.calls).toEqual([[5]]);
     expect(standby.member.certify.mock.calls).toEqual([[request('t9')]]);
     expect(port.rejoined).toHaveBeenCalledOnce();

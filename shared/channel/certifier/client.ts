@@ -178,6 +178,8 @@ class Client implements CertifierClient {
       receive: async (seat, message) => {
         if (!this.#members.get(seat)?.isRepeat(message)) await port(seat).receive(message);
       },
+      condemned: (seat, reason) => this.#ports.get(seat)?.condemned(reason),
+      witness: (seat, trial) => port(seat).witness(trial),
       openSnapshot: (seat, version) => port(seat).openSnapshot(version),
       digest: (seat, snapshot) => port(seat).digest(snapshot),
       readTable: (seat, table, maxBytes) => port(seat).readTable(table, maxBytes),

@@ -9,6 +9,7 @@ import type {
   ReplicaPort,
   ReplicaProgress,
 } from '../../links/certifier-link.js';
+import type { Dispute, Hearing, Ruling, Subjects } from '../../witness.js';
 import type { Refresh, Version } from '../../writeset.js';
 import type { MembershipFacts, Seat } from './messages.js';
 import { type CertifierRpc, endsLink, type Outbox } from './outbox.js';
@@ -63,6 +64,14 @@ export class RemoteMembership implements Membership {
 
   certify(request: CertificationRequest): Promise<Verdict> {
     return this.#outbox.call((rpc) => rpc.call('certify', this.#seat, request), request.id);
+  }
+
+  witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing> {
+    return this.#outbox.call((rpc) => rpc.call('witness', this.#seat, request, subjects));
+  }
+
+  dispute(dispute: Dispute): Promise<Ruling> {
+    return this.#outbox.call((rpc) => rpc.call('dispute', this.#seat, dispute));
   }
 
   /** Shares only a question that has not left yet: an earlier one may be answered with too old a version. */
@@ -142,7 +151,7 @@ export class RemoteMembership implements Membership {
   async rejoin(rpc: CertifierRpc): Promise<void> {
     this.#rpc = rpc;
     try {
-      await rpc.call('join', this.#seat, { ...this.#joined.hello, clusterId: this.clusterId });
+      await rpc.call('join', this.#seat, { ...this.#joined.hello, clusterId: this.clusterId, fresh: false });
       if (this.#following && !this.#left) await rpc.call('follow', this.#seat, this.#delivered);
     } catch (error) {
       if (endsLink(error)) rpc.close(error.message);

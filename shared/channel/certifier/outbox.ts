@@ -1,4 +1,5 @@
 import { SqlError } from '../../errors.js';
+import { NoWitness } from '../../links/certifier-link.js';
 import { TICK_MS } from '../liveness.js';
 import { LinkLost, type Rpc } from '../rpc.js';
 import type { CertifierApi } from './messages.js';
@@ -115,6 +116,7 @@ export class Outbox {
 
 /** Whether another certifier may do better: the link broke, or its certifier has stopped. */
 export function endsLink(error: unknown): error is Error {
+  if (error instanceof NoWitness) return false;
   return error instanceof LinkLost || (error instanceof SqlError && ['57P03', '08007'].includes(error.code));
 }
 

@@ -46,6 +46,8 @@ function serveFollower(channel: Channel, link: CertifierLink, { logger }: Server
     count: (counts) => link.count(counts),
     follow: (seat, after) => member(seat).follow(after),
     certify: (seat, request) => member(seat).certify(request),
+    witness: (seat, request, subjects) => member(seat).witness(request, subjects),
+    dispute: (seat, dispute) => member(seat).dispute(dispute),
     latest: (seat) => member(seat).latest(),
     report: (seat, progress) => member(seat).report(progress),
     acquireLanes: (seat, claim) => member(seat).acquireLanes(claim),
@@ -79,6 +81,8 @@ function remotePort(rpc: Rpc<FollowerApi>, seat: Seat): Required<ReplicaPort> {
     expelled: (error) => rpc.note('expelled', seat, encodeError(error)),
     // Only the agent's end can know that it has joined before.
     rejoined: () => {},
+    condemned: (reason) => rpc.note('condemned', seat, reason),
+    witness: (trial) => rpc.call('witness', seat, trial),
     openSnapshot: (version) => rpc.call('openSnapshot', seat, version),
     digest: (snapshot) => rpc.call('digest', seat, snapshot),
     readTable: (table, maxBytes) => rpc.call('readTable', seat, table, maxBytes),
