@@ -16,15 +16,16 @@ import type { Testimony, Trial } from '../shared/witness.js';
 import type { Refresh, Step, Version } from '../shared/writeset.js';
 import { Analyzer } from './analysis/analyzer.js';
 import type { Applier } from './apply/applier.js';
-import { LoggedSequences } from './apply/logged-sequences.js';
 import { Refresher } from './apply/refresher.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Watchdog } from './apply/watchdog.js';
+import { Witness } from './apply/witness.js';
 import { disconnect } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
 import { logIn } from './backend/login.js';
 import { SideConnection } from './backend/side-connection.js';
-import type { Catalog } from './catalog/catalog.js';
+import { type Catalog, loadCatalog } from './catalog/catalog.js';
+import { PlainTables } from './catalog/plain-tables.js';
 import { Heat } from './cluster/heat.js';
 import { Inspector } from './cluster/inspector.js';
 import { Maintenance } from './cluster/maintenance.js';
@@ -32,6 +33,8 @@ import { NotificationRelay } from './cluster/notifications.js';
 import { RecentKeys } from './cluster/recent.js';
 import { Shadows } from './cluster/shadows.js';
 import type { AgentOptions, ServerAddress } from './options.js';
+import { Handover } from './sequences/handover.js';
+import { SequenceOwners } from './sequences/owners.js';
 import { Session } from './session/session.js';
 import { EarlyCertifier } from './transaction/early-certifier.js';
 import type { Loss } from './transaction/loss.js';
@@ -72,7 +75,8 @@ export class Replica {
   readonly sequencer: Sequencer;
   readonly watchdog: Watchdog;
   readonly early = new EarlyCertifier();
-  readonly sequences = new LoggedSequences();
+  readonly sequences: SequenceOwners;
+  readonly plainTables: PlainTables;
   readonly heat = new Heat();
   readonly recent = new RecentKeys();
   readonly shadows: Shadows;
@@ -91,7 +95,8 @@ export class Replica {
   #catalog: Catalog | null = null;
   readonly #footing: Footing;
   readonly #refresher: Refresher;
-  readonly #connections: SideConnection[];
+  readonly #witness: Witness;
+  readonly #closables: { close(): void }[];
   readonly #idSuffix = randomBytes(6).toString('hex');
   #ids = 0;
   #stopped = false;
@@ -111,8 +116,31 @@ export class Replica {
     this.chores = new SideConnection(server, 'chores');
     const catalogs = new SideConnection(server, 'catalog');
     const locks = new SideConnection(server, 'locks');
-    this.#connections = [this.chores, catalogs, locks];
-    this.#refresher = new Refresher(applier, this.watchdog, catalogs, () => this.#endTemporaryUsers());
+    const { watchdog } = this;
+    const endTemporaryUsers = (): boolean => this.#endTemporaryUsers();
+    const reached = (version: Version, waitMs: number): Promise<boolean> =>
+      this.sequencer.reached(version, waitMs);
+    const dispute: Membership['dispute'] = (claim) => membership.dispute(claim);
+    this.#refresher = new Refresher({ applier, watchdog, catalogs, endTemporaryUsers, dispute });
+    this.#witness = new Witness({ server, watchdog, endTemporaryUsers, reached });
+    this.plainTables = new PlainTables(this.chores);
+    const handover = new Handover({
+      replica: name,
+      server,
+      membership,
+      nextId: () => this.nextId(),
+      drawerOf: (pid) => this.sessions.get(pid),
+    });
+    this.sequences = new SequenceOwners({
+      replica: name,
+      handover,
+      membership,
+      view: () => this.view,
+      applied: () => this.sequencer.applied,
+      reached,
+      inUse: (sequence) => [...this.sessions.values()].some((session) => session.expectsToDraw(sequence)),
+    });
+    this.#closables = [this.chores, catalogs, locks, this.#witness, handover, this.sequences];
     this.sequencer = new Sequencer(footing.applied, {
       apply: (entries, committing) => this.#apply(entries, committing),
       holds: (version) => this.#refresher.holds(version),
@@ -177,9 +205,15 @@ export class Replica {
     });
   }
 
-  async readCatalog(entry: Refresh | null): Promise<void> {
-    this.#catalog = await this.#refresher.readCatalog(entry);
-    this.#analyzer = null;
+  readCatalog(entry: Refresh | null): Promise<void> {
+    this.#witness.schemaChanged();
+    if (!entry) this.maintenance.dropLeftovers();
+    return this.#refresher.readCatalog(entry, async (client) => {
+      const catalog = await loadCatalog(client);
+      await this.sequences.load(client, catalog);
+      this.#catalog = catalog;
+      this.#analyzer = null;
+    });
   }
 
   receive(entries: readonly Refresh[]): void {
@@ -193,11 +227,12 @@ export class Replica {
 
   async hear(message: PeerMessage): Promise<void> {
     if (message.kind === 'hot') this.heat.heed(message.shape, message.advice, performance.now());
-    else if (message.kind !== 'sequences') await this.notifications.receive(message);
+    else if (message.kind === 'sequences') await this.sequences.asked(message.replica, message.names);
+    else await this.notifications.receive(message);
   }
 
-  async witness(_trial: Trial): Promise<Testimony> {
-    return { kind: 'unable' };
+  witness(trial: Trial): Promise<Testimony> {
+    return this.#witness.hear(trial);
   }
 
   /** Logs steps of the agent's own, which conflict with nothing. */
@@ -271,7 +306,7 @@ export class Replica {
     this.membership.leave();
     this.#footing.applier.close();
     disconnect(this.#footing.monitor);
-    for (const part of [...this.#connections, this.notifications, this.maintenance, this.inspector])
+    for (const part of [...this.#closables, this.notifications, this.maintenance, this.inspector])
       part.close();
   }
 
@@ -282,11 +317,12 @@ export class Replica {
     return users.length > 0;
   }
 
-  async #apply(entries: readonly Refresh[], committing: () => void): Promise<void> {
+  async #apply(entries: readonly Refresh[], committing: () => void): Promise<boolean> {
     const startedMs = performance.now();
-    await this.#refresher.apply(entries, committing);
+    const applied = await this.#refresher.apply(entries, committing);
     this.totals.applyMs += performance.now() - startedMs;
-    this.totals.refreshes += entries.length;
+    if (applied) this.totals.refreshes += entries.length;
+    return applied;
   }
 
   #advanced(entries: readonly Refresh[]): void {

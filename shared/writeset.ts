@@ -43,18 +43,54 @@ export interface Origin {
   readonly settings: Readonly<Record<string, string>>;
 }
 
+/** From here on only `owner` draws from a sequence, or with null every replica draws its share. */
+export interface OwnerStep {
+  readonly kind: 'owner';
+  readonly name: TableName;
+  readonly owner: string | null;
+  /** Its increment and position, as one server would have them. */
+  readonly declared: string;
+  readonly value: string;
+  readonly called: boolean;
+  /** Each replica's share is this much further on than its place among the members. */
+  readonly shift: number;
+  /** The owner until now. Absent when the sequence was restarted. */
+  readonly from?: string;
+  /** That owner was not asked, so the position is only as far as the log had shown. */
+  readonly forced?: boolean;
+}
+
 /** Replicas perform steps in order. The certifier looks only at `rows`. */
 export type Step =
   | RowChanges
   /** Removes every row of a table or materialized view. */
   | { readonly kind: 'clear'; readonly table: TableName }
-  /** Without an origin it is our own text, run as the agent; it may hold a password verifier. */
-  | { readonly kind: 'ddl'; readonly sql: string; readonly origin: Origin | null }
+  | {
+      readonly kind: 'ddl';
+      readonly sql: string;
+      /** Without one it is our own text, run as the agent; it may hold a password verifier. */
+      readonly origin: Origin | null;
+      /** What replicas run in place of `sql`, which has the origin's results in place of its expressions. */
+      readonly replay?: string;
+      /** Our own text, run as the agent around the command. */
+      readonly before?: readonly string[];
+      readonly after?: readonly string[];
+    }
   /** VACUUM or ANALYZE: run outside a transaction, and harmless to miss. */
   | { readonly kind: 'maintenance'; readonly sql: string; readonly origin: Origin }
-  /** Values up to `last` are taken. Only `reset` may move a sequence backwards. */
-  | { readonly kind: 'sequence'; readonly name: TableName; readonly last: string; readonly reset: boolean }
-  /** The replicas of the cluster from here on. Each one's place in the list is its share of every sequence. */
+  | {
+      readonly kind: 'sequence';
+      readonly name: TableName;
+      /** Values up to this one are taken. */
+      readonly last: string;
+      /** False when `last` is merely the value before the next, as after `setval(…, false)`. */
+      readonly called?: boolean;
+      /** Only a reset may move a sequence backwards, and not on the replica that it came `by`. */
+      readonly reset: boolean;
+      readonly by?: string;
+    }
+  | OwnerStep
+  /** The replicas of the cluster from here on. Each one's place in the list gives its share of a shared sequence. */
   | { readonly kind: 'members'; readonly names: readonly string[] };
 
 /**

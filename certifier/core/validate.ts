@@ -123,6 +123,11 @@ function isStep(step: Step): boolean {
     case 'clear':
       return isText(step.table);
     case 'ddl':
+      if (!isText(step.replay ?? '') || !all(step.before ?? [], isText) || !all(step.after ?? [], isText))
+        return false;
+      return isText(step.sql) && (step.origin === null || isObject(step.origin?.settings));
+    case 'owner':
+      return [step.name, step.declared, step.value, step.owner ?? ''].every(isText) && isCount(step.shift);
     case 'maintenance':
       return isText(step.sql) && (step.origin === null || isObject(step.origin?.settings));
     case 'sequence':

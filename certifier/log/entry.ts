@@ -21,6 +21,8 @@ export function entryOf(version: Version, id: string, writeset: Writeset): Entry
 }
 
 function stepBytes(step: Step): number {
+  if (step.kind === 'ddl')
+    return keyBytes([step.sql, step.replay ?? '', ...(step.before ?? []), ...(step.after ?? [])]);
   if (step.kind !== 'rows') return 'sql' in step ? step.sql.length : 0;
   return imageBytes(step) + tupleCount(step) * STRING_OVERHEAD_BYTES + step.columns.length * COLUMN_BYTES;
 }

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import { type Frame, HEADER_BYTES, protocolViolation } from '../../shared/wire/frames.js';
+import { Frontend } from '../../shared/wire/frontend.js';
 
 /** PostgreSQL's limit on a startup packet, which is ample for a SCRAM message too. */
 const MAX_PACKET_BYTES = 10_000;
@@ -42,6 +43,8 @@ export class Handshake {
   /** The body of a packet that has a length but no type. */
   async readPacket(): Promise<Buffer> {
     const length = (await this.#read(LENGTH_BYTES)).readInt32BE();
+    // A driver that is closed while it connects may say goodbye before it has said hello.
+    if (length === Frontend.Terminate << 24) throw new PeerGone();
     if (length < 2 * LENGTH_BYTES || length > MAX_PACKET_BYTES) {
       throw protocolViolation('invalid length of startup packet');
     }
@@ -50,6 +53,7 @@ export class Handshake {
 
   async readFrame(): Promise<Frame> {
     const header = await this.#read(HEADER_BYTES);
+    if (header[0] === Frontend.Terminate) throw new PeerGone();
     const length = header.readInt32BE(1);
     if (length < LENGTH_BYTES || length > MAX_PACKET_BYTES) throw protocolViolation('invalid message length');
     return length === LENGTH_BYTES

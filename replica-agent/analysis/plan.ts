@@ -75,7 +75,8 @@ export type Plan =
   | { readonly kind: 'cursor'; readonly cursor: string | null; readonly closes: boolean }
   /** VACUUM, ANALYZE, REINDEX, CHECKPOINT and the like. Other replicas repeat those that are `shared`. */
   | { readonly kind: 'maintenance'; readonly shared: boolean }
-  | { readonly kind: 'refused'; readonly error: SqlError };
+  /** A PREPARE TRANSACTION that fails `endsBlock` all the same. */
+  | { readonly kind: 'refused'; readonly error: SqlError; readonly endsBlock?: boolean };
 
 /** Anything that runs in a transaction: queries, DML, COPY, LOCK, NOTIFY, DO, CALL, and DDL. */
 export interface QueryPlan {
@@ -94,6 +95,10 @@ export interface QueryPlan {
    * covers. If rows came of it and PostgreSQL counts one scan, no hidden code read that table.
    */
   readonly soleScan: TableName | null;
+  /** Its text hands unseen code a way to read that PostgreSQL does not count. */
+  readonly uncounted: boolean;
+  /** It writes to a relation whose rules may add a query to it. */
+  readonly rules: boolean;
   /** How its row changes become known. Anything opaque has `trigger`. */
   readonly capture: 'none' | 'trigger' | Rewrite;
   /** Tables that store rows and that it visibly reads or writes, foreign keys' other ends included. */

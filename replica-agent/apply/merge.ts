@@ -5,34 +5,37 @@ import { dueForTurn, NetChange, type NetRows } from '../writeset/net.js';
 
 /** All that a run of consecutive row steps does to one table. */
 export interface TableRun {
-  readonly kind: 'run';
   readonly table: TableName;
   readonly steps: RowChanges[];
 }
 
 type SequenceStep = Extract<Step, { kind: 'sequence' }>;
 
-export type MergedStep = TableRun | Exclude<Step, { kind: 'rows' }>;
+export type MergedStep =
+  { readonly kind: 'runs'; readonly runs: TableRun[] } | Exclude<Step, { kind: 'rows' }>;
 
 /** Groups the rows of many writesets by table, and keeps of each sequence only what matters. */
 export function mergeSteps(steps: readonly Step[]): MergedStep[] {
   const merged: MergedStep[] = [];
   const runs = new Map<TableName, TableRun>();
   const sequences = new Map<TableName, SequenceStep[]>();
+  const endRuns = (): void => {
+    if (runs.size > 0) merged.push({ kind: 'runs', runs: [...runs.values()] });
+    runs.clear();
+  };
   for (const step of steps) {
     if (step.kind === 'sequence') {
-      sequences.set(step.name, step.reset ? [step] : extremes([...(sequences.get(step.name) ?? []), step]));
+      sequences.set(step.name, extremes([...(sequences.get(step.name) ?? []), step]));
     } else if (step.kind !== 'rows') {
-      runs.clear();
+      endRuns();
       merged.push(step);
     } else if (runs.has(step.table)) {
       runs.get(step.table)?.steps.push(step);
     } else if (!step.table.startsWith(OUTSIDE_PREFIX)) {
-      const run: TableRun = { kind: 'run', table: step.table, steps: [step] };
-      runs.set(step.table, run);
-      merged.push(run);
+      runs.set(step.table, { table: step.table, steps: [step] });
     }
   }
+  endRuns();
   for (const kept of sequences.values()) merged.push(...kept);
   return merged;
 }
@@ -73,11 +76,9 @@ async function isPaired({ deleted, updated, inserted }: RowChanges, pairKey: Pai
   return deleted.length === 0 || inserted.length === 0;
 }
 
-/** Keeps a leading reset, and of the draws the lowest and highest: the sequence may run either way. */
-function extremes(steps: readonly SequenceStep[]): SequenceStep[] {
-  const draws = steps
-    .filter((step) => !step.reset)
-    .sort((a, b) => (BigInt(a.last) < BigInt(b.last) ? -1 : 1));
-  draws.splice(1, Math.max(0, draws.length - 2));
-  return [...steps.filter((step) => step.reset), ...draws];
+/** Keeps of the draws the lowest and the highest: the sequence may run either way. A reset comes in a batch of its own. */
+function extremes(steps: SequenceStep[]): SequenceStep[] {
+  steps.sort((a, b) => (BigInt(a.last) < BigInt(b.last) ? -1 : 1));
+  steps.splice(1, Math.max(0, steps.length - 2));
+  return steps;
 }

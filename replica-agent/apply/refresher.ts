@@ -1,88 +1,106 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { isRelation, type Refresh, type Version } from '../../shared/writeset.js';
+import type pg from 'pg';
+import type { Dispute, Ruling } from '../../shared/witness.js';
+import { isRelation, type Refresh, type Step, type TableName, type Version } from '../../shared/writeset.js';
 import { backendPid } from '../backend/admin.js';
 import { BackendError } from '../backend/connection.js';
 import type { SideConnection } from '../backend/side-connection.js';
-import { type Catalog, loadCatalog } from '../catalog/catalog.js';
 import type { Applier } from './applier.js';
+import { Diverged } from './diverged.js';
+import { persist } from './persistence.js';
 import type { Watch, Watchdog } from './watchdog.js';
 
 /** A reader may hold a table this long against DDL. Against a row change, nobody may. */
-const SCHEMA_GRACE_MS = 500;
-/** Errors that say nothing about the writeset: a deadlock, a cancel, a race on a catalog row. */
-const PASSING = /^(40001|40P01|55P03|57014)$/;
-const MAX_ATTEMPTS = 100;
-const RETRY_MS = 30;
+export const SCHEMA_GRACE_MS = 500;
+/** A row that the log replaces is not there, or one that it adds is. */
+const OTHER_ROWS = /^(XX001|23505)$/;
 /** Rows of pg_onecopy.applied that stay, so that a backend which commits late collides with them. */
 const VERSIONS_KEPT = 1000;
 
+export interface RefresherOptions {
+  readonly applier: Applier;
+  readonly watchdog: Watchdog;
+  readonly catalogs: SideConnection;
+  /** Ends the sessions that have temporary objects, and says whether there were any. */
+  endTemporaryUsers(): boolean;
+  dispute(dispute: Dispute): Promise<Ruling>;
+}
+
 /** Does the sequencer's work in PostgreSQL, under the watchdog's protection. */
 export class Refresher {
-  readonly #applier: Applier;
-  readonly #watchdog: Watchdog;
-  readonly #catalogs: SideConnection;
+  readonly #options: RefresherOptions;
 
-  readonly #endTemporaryUsers: () => boolean;
-
-  /** `endTemporaryUsers` ends the sessions that have temporary objects, and says whether there were any. */
-  constructor(
-    applier: Applier,
-    watchdog: Watchdog,
-    catalogs: SideConnection,
-    endTemporaryUsers: () => boolean,
-  ) {
-    this.#endTemporaryUsers = endTemporaryUsers;
-    this.#applier = applier;
-    this.#watchdog = watchdog;
-    this.#catalogs = catalogs;
+  constructor(options: RefresherOptions) {
+    this.#options = options;
   }
 
-  /** Resolves once the entries are in. An error means that this replica cannot apply them exactly. */
-  async apply(entries: readonly Refresh[], committing: () => void): Promise<void> {
+  /**
+   * Resolves with true once the entries are in, and with false if they must be tried one at a time.
+   * An error means that this replica cannot apply the entry exactly.
+   */
+  async apply(entries: readonly Refresh[], committing: () => void): Promise<boolean> {
+    const { applier, watchdog } = this.#options;
     const steps =
       entries.length === 1
         ? (entries[0]?.writeset.steps ?? [])
         : entries.flatMap((entry) => entry.writeset.steps);
     const version = entries.at(-1)?.version ?? 0;
-    this.#watchdog.watch(this.#applier.pid, watchOver(entries));
+    watchdog.watch(applier.pid, watchOver(entries));
     try {
-      for (let attempt = 1, cleared = false; ; attempt += 1) {
-        try {
-          return await this.#applier.apply(steps, version, committing);
-        } catch (error) {
-          if (!(error instanceof BackendError) || attempt === MAX_ATTEMPTS) throw error;
-          // An error can follow the commit, and a backend that we gave up on may have committed after all.
-          if (await this.holds(version)) return committing();
-          // A temporary object here may depend on what the DDL drops. It goes as its backend exits.
-          cleared ||= steps.some((step) => step.kind === 'ddl') && this.#endTemporaryUsers();
-          const passing = PASSING.test(error.code) || error.message.startsWith('tuple concurrently');
-          if (!passing && !cleared) throw error;
-          await sleep(RETRY_MS);
-        }
-      }
+      await this.#persist(steps, version, committing);
+    } catch (error) {
+      if (!(error instanceof BackendError)) throw error;
+      if (entries.length > 1) return false;
+      await this.#persist(await this.#vote(steps, version, error), version, committing);
     } finally {
-      this.#watchdog.unwatch(this.#applier.pid);
+      watchdog.unwatch(applier.pid);
     }
+    return true;
   }
 
   async holds(version: Version): Promise<boolean> {
-    const { rows } = await this.#catalogs.query<{ at: string }>('SELECT pg_onecopy.version() AS at');
+    const { rows } = await this.#options.catalogs.query<{ at: string }>('SELECT pg_onecopy.version() AS at');
     return Number(rows[0]?.at) >= version;
   }
 
-  readCatalog(entry: Refresh | null): Promise<Catalog> {
-    this.#applier.forgetTables();
-    return this.#catalogs.use(async (client) => {
+  /** Has `read` look at the catalogs in one snapshot, after `entry` has changed them. */
+  readCatalog(entry: Refresh | null, read: (client: pg.ClientBase) => Promise<void>): Promise<void> {
+    const { applier, watchdog, catalogs } = this.#options;
+    applier.forgetTables();
+    return catalogs.use(async (client) => {
       const pid = await backendPid(client);
-      this.#watchdog.watch(pid, watchOver(entry ? [entry] : []));
+      watchdog.watch(pid, watchOver(entry ? [entry] : []));
       try {
         await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY');
-        return await loadCatalog(client);
+        await read(client);
       } finally {
-        this.#watchdog.unwatch(pid);
+        watchdog.unwatch(pid);
         await client.query('ROLLBACK');
       }
     });
+  }
+
+  #persist(steps: readonly Step[], version: Version, committing: () => void): Promise<void> {
+    const { applier, watchdog, endTemporaryUsers } = this.#options;
+    const obstacles = { endTemporaryUsers, endOldSnapshots: () => watchdog.endOlderThan(applier.pid) };
+    return persist(steps, obstacles, () =>
+      applier.apply(steps, version, committing).catch(async (error: unknown) => {
+        // An error can follow the commit, and a backend that we gave up on may have committed after all.
+        if (!(error instanceof BackendError && (await this.holds(version)))) throw error;
+        committing();
+      }),
+    );
+  }
+
+  /** If the origin or this replica has a damaged row, the majority is right. Returns what to apply if that is us. */
+  async #vote(steps: readonly Step[], version: Version, error: BackendError): Promise<readonly Step[]> {
+    const { applier, dispute } = this.#options;
+    const mismatch = OTHER_ROWS.test(error.code) ? await applier.findMismatch(steps) : null;
+    if (!mismatch) throw error;
+    const { amended, ...where } = mismatch;
+    if ((await dispute({ version, ...where })) === 'upheld') return amended;
+    throw new Diverged(
+      `its row of ${where.table} with ${where.key} is not the one that version ${version} replaces`,
+    );
   }
 }
 
@@ -95,15 +113,19 @@ export async function makeDurable(connection: SideConnection, version: Version):
   );
 }
 
+export function tablesOf(steps: readonly Step[]): TableName[] {
+  return steps.flatMap((step) => (step.kind === 'rows' || step.kind === 'clear' ? step.table : []));
+}
+
 function watchOver(entries: readonly Refresh[]): Watch {
   const [first] = entries;
   return {
     graceMs: first && first.writeset.altered.length === 0 ? 0 : SCHEMA_GRACE_MS,
-    overridesAll: true,
+    kind: 'log',
     describe: () => {
       const tables = entries.flatMap(({ writeset }) => [
         ...writeset.altered.filter(isRelation),
-        ...writeset.steps.flatMap((step) => (step.kind === 'rows' ? step.table : [])),
+        ...tablesOf(writeset.steps),
       ]);
       return { tables, winner: entries.at(-1)?.version ?? null };
     },

@@ -15,8 +15,11 @@ export interface LocalCommit {
 
 /** The I/O that the sequencer puts in order. */
 export interface SequencerHost {
-  /** Applies the entries in one transaction, and calls `committing` just before it commits. */
-  apply(entries: readonly Refresh[], committing: () => void): Promise<void>;
+  /**
+   * Applies the entries in one transaction, and calls `committing` just before it commits.
+   * Resolves with false if it applied none, and wants them one at a time.
+   */
+  apply(entries: readonly Refresh[], committing: () => void): Promise<boolean>;
   /** After a local commit that gave no answer: whether it took effect all the same. */
   holds(version: Version): Promise<boolean>;
   schemaChanged(entry: Refresh): Promise<void>;
@@ -31,7 +34,18 @@ interface Waiter {
 }
 
 export function changesSchema({ writeset }: Refresh): boolean {
-  return writeset.altered.includes(SCHEMA) || writeset.altered.includes(EVERYTHING);
+  const { altered, steps } = writeset;
+  // A sequence that TRUNCATE restarts has a new owner, and owners are read with the catalog.
+  const restarts = altered.length > 0 && steps.some((step) => step.kind === 'owner' && !step.from);
+  return restarts || altered.includes(SCHEMA) || altered.includes(EVERYTHING);
+}
+
+/** A new enum value, for one, is unusable until it commits. And a batch does not keep a sequence's steps in order. */
+function goesAlone({ writeset }: Refresh): boolean {
+  return (
+    writeset.altered.length > 0 ||
+    writeset.steps.some((step) => step.kind === 'owner' || (step.kind === 'sequence' && step.reset))
+  );
 }
 
 /** Commits the log on one replica in version order, so that every snapshot is a gap-free prefix of it. */
@@ -52,6 +66,8 @@ export class Sequencer {
   readonly #local = new Map<string, LocalCommit>();
   readonly #stops: { readonly version: Version; readonly work: () => Promise<void> }[] = [];
   #waiters: Waiter[] = [];
+  /** Entries up to this version failed as a batch. */
+  #singlyUntil: Version = 0;
   #running = false;
   #closed = false;
   #gathering: NodeJS.Timeout | null = null;
@@ -157,7 +173,10 @@ export class Sequencer {
       const local = this.#local.get(first.id);
       const batch = local?.open ? [first] : this.#nextBatch();
       if (!local?.open || !(await this.#commitLocally(first, local))) {
-        await this.#host.apply(batch, () => this.#committing(batch));
+        if (!(await this.#host.apply(batch, () => this.#committing(batch)))) {
+          this.#singlyUntil = this.applied + batch.length;
+          continue;
+        }
       }
       if (changesSchema(first)) await this.#host.schemaChanged(first);
       this.schemaInFlux = false;
@@ -183,14 +202,13 @@ export class Sequencer {
     return (await local.commit(entry.version)) || this.#host.holds(entry.version);
   }
 
-  /** An entry that alters anything goes alone: a new enum value, for one, is unusable until it commits. */
   #nextBatch(): Refresh[] {
     const batch: Refresh[] = [];
     for (const entry of this.#pending) {
-      const alters = entry.writeset.altered.length > 0;
-      if (batch.length > 0 && (alters || this.#local.get(entry.id)?.open)) break;
+      const alone = goesAlone(entry) || entry.version <= this.#singlyUntil;
+      if (batch.length > 0 && (alone || this.#local.get(entry.id)?.open)) break;
       batch.push(entry);
-      if (alters || batch.length === MAX_BATCH || entry.version === this.#stops[0]?.version) break;
+      if (alone || batch.length === MAX_BATCH || entry.version === this.#stops[0]?.version) break;
     }
     return batch;
   }

@@ -1,4 +1,4 @@
-import type { Image } from '../../shared/image.js';
+import { formatImage, type Image, parseImage } from '../../shared/image.js';
 import type { TableName } from '../../shared/writeset.js';
 import { REWRITTEN_MARK } from '../analysis/plan.js';
 import { type Call, call } from '../backend/caller.js';
@@ -6,90 +6,143 @@ import { keyReader } from '../writeset/fields.js';
 
 /** What `pg_onecopy.describe_target` returns. Names are already quoted. */
 export interface TargetDescription {
+  readonly plain: boolean;
   readonly materialized: boolean;
-  /** Set when its indexes call users' code: the owner, unless a superuser, and where to find what that names. */
-  readonly runAs: string | null;
-  readonly searchPath: string | null;
+  readonly inExtension: boolean;
+  /** Set when writing to it calls users' code, which runs as its owner: where that finds what it names. */
+  readonly ownersPath: string | null;
   /** It must be stripped of triggers, rules and checks while we write. */
   readonly bare: boolean;
+  /** The SQL for the image of its row `t`, to compare with `Target.comparable` of a logged one. */
+  readonly image: string;
   readonly columns: readonly {
     readonly name: string;
     readonly generated: boolean;
+    readonly namesObjects: boolean;
     readonly fixed: boolean;
   }[];
-  readonly key: readonly { readonly name: string; readonly equals: string }[] | null;
+  readonly key:
+    | readonly { readonly name: string; readonly equals: string; readonly collation: string | null }[]
+    | null;
 }
 
-/** Takes an array of images as `$1`, and fails unless it changes exactly that many rows. */
+/**
+ * A parameter of a statement, which is an array with one element for each row:
+ * - `rows`: its values, as the table's row type;
+ * - `found`: the image that it must have beforehand;
+ * - `stored`: the image that it must have afterwards.
+ */
+export type RowParameter = 'rows' | 'found' | 'stored';
+
 export interface RowStatement {
   readonly sql: string;
   readonly call: Call;
+  readonly parameters: readonly RowParameter[];
 }
 
-/** How to write row images into one table. */
-export interface Target extends Pick<TargetDescription, 'materialized' | 'runAs' | 'bare' | 'searchPath'> {
-  readonly keyed: boolean;
+/** How to write row images into one table. Each write fails unless it changes just the rows that the log says. */
+export interface Target
+  extends Pick<TargetDescription, 'materialized' | 'inExtension' | 'ownersPath' | 'bare'> {
+  readonly table: TableName;
+  /** The names of the key's columns and their places in an image. */
+  readonly key: readonly { readonly name: string; readonly at: number }[] | null;
   /** Equal for two images when the one can be updated in place into the other. */
   readonly pairKey: ((image: Image) => string) | null;
+  comparable(image: Image): Image;
   readonly delete: RowStatement;
   readonly update: RowStatement;
   readonly insert: RowStatement;
+  /** Returns the images of the rows that have these keys, or without a key those that are equal. */
+  readonly find: RowStatement;
 }
 
 /** `id` makes the names of its prepared statements. */
 export function targetOf(table: TableName, description: TargetDescription, id: number): Target {
-  const { columns, key, materialized, runAs, bare, searchPath } = description;
-  const rows = `$1::${table}[]`;
+  const { columns, key, image, plain, materialized, inExtension, ownersPath, bare } = description;
+  const placeOf = (name: string): number => columns.findIndex((column) => column.name === name);
+  const field = (name: string): string => `r.c${placeOf(name)}`;
   const stored = columns.filter((column) => !column.generated).map((column) => column.name);
-  const settable = columns
-    .filter((column) => !column.generated && !column.fixed)
-    .map((column) => column.name);
+  const settable = columns.filter((column) => !column.generated && !column.fixed).map(({ name }) => name);
   const fixed = columns.flatMap((column, at) => (column.fixed ? [at] : []));
-  const matches = key?.map(({ name, equals }) => `t.${name} ${equals} r.${name}`).join(' AND ');
+  const matches = key
+    ?.map(({ name, equals, collation }) => {
+      return `t.${name} ${equals} ${field(name)}${collation ? ` COLLATE ${collation}` : ''}`;
+    })
+    .join(' AND ');
 
-  const statement = (verb: string, change: string): RowStatement => {
-    const expected = `pg_catalog.cardinality(${rows})`;
+  const rows = `pg_catalog.unnest($1::${table}[])`;
+  // By position, since the table's columns may have any name.
+  const fields = columns.map((_, at) => `c${at}`);
+  const source = fields.length === 0 ? `${rows} r` : `${rows} r (${fields})`;
+  const withFound = `ROWS FROM (${rows}, pg_catalog.unnest($2::pg_catalog.text[])) r (${[...fields, 'found']})`;
+  const isFound = `${matches} AND ${image} OPERATOR(pg_catalog.=) r.found`;
+
+  const statement = (verb: string, sql: string, parameters: readonly RowParameter[]): RowStatement => ({
+    sql,
+    call: call(`${REWRITTEN_MARK} ${sql}`, `${verb}${id}`),
+    parameters,
+  });
+  const write = (verb: string, change: string, given: readonly RowParameter[]): RowStatement => {
+    const rereads = !plain && verb !== 'delete';
     const what = `pg_catalog.concat('${verb} on ', pg_catalog.pg_typeof(NULL::${table}))`;
-    const sql = `${REWRITTEN_MARK} WITH changed AS (${change} RETURNING 1)
-      SELECT CASE WHEN pg_catalog.count(*) <> ${expected} THEN pg_onecopy.miscounted(${what}, pg_catalog.count(*), ${expected}) END FROM changed`;
-    return { sql, call: call(sql, `${verb}${id}`) };
+    const expected = `pg_catalog.cardinality($${given.length}::${given.at(-1) === 'rows' ? table : 'pg_catalog.text'}[])`;
+    const misread = `WHEN pg_catalog.bool_or(image NOT IN (SELECT pg_catalog.unnest($${given.length + 1}::pg_catalog.text[])))
+      THEN pg_onecopy.misread(${what})`;
+    const sql = `WITH changed AS (${change} RETURNING ${rereads ? image : '1'} AS image)
+      SELECT CASE WHEN pg_catalog.count(*) <> ${expected} THEN pg_onecopy.miscounted(${what}, pg_catalog.count(*), ${expected})
+        ${rereads ? misread : ''} END FROM changed`;
+    return statement(verb, sql, rereads ? [...given, 'stored'] : given);
   };
-  const columnList = stored.length === 0 ? '' : `(${stored.join(', ')})`;
   return {
+    table,
     materialized,
-    runAs,
+    inExtension,
+    ownersPath,
     bare,
-    searchPath,
-    keyed: key !== null,
+    key: key?.map(({ name }) => ({ name, at: placeOf(name) })) ?? null,
     pairKey: key && settable.length > 0 ? keyReader(fixed) : null,
-    delete: statement(
-      'delete',
-      key
-        ? `DELETE FROM ONLY ${table} t USING pg_catalog.unnest(${rows}) r WHERE ${matches}`
-        : keylessDelete(table, stored, rows),
-    ),
-    update: statement(
+    comparable: withoutDroppedIds(columns.flatMap((column, at) => (column.namesObjects ? [at] : []))),
+    delete: key
+      ? write('delete', `DELETE FROM ONLY ${table} t USING ${withFound} WHERE ${isFound}`, ['rows', 'found'])
+      : write('delete', keylessDelete(table, image), ['found']),
+    update: write(
       'update',
-      `UPDATE ONLY ${table} t SET ${settable.map((name) => `${name} = r.${name}`).join(', ')}
-       FROM pg_catalog.unnest(${rows}) r WHERE ${matches}`,
+      `UPDATE ONLY ${table} t SET ${settable.map((name) => `${name} = ${field(name)}`)} FROM ${withFound} WHERE ${isFound}`,
+      ['rows', 'found'],
     ),
-    insert: statement(
+    insert: write(
       'insert',
-      `INSERT INTO ${table} ${columnList} OVERRIDING SYSTEM VALUE
-       SELECT ${stored.map((name) => `r.${name}`).join(', ')} FROM pg_catalog.unnest(${rows}) r`,
+      `INSERT INTO ${table} AS t ${stored.length === 0 ? '' : `(${stored})`} OVERRIDING SYSTEM VALUE
+       SELECT ${stored.map(field)} FROM ${source}`,
+      ['rows'],
     ),
+    find: key
+      ? statement('find', `SELECT ${image} FROM ONLY ${table} t, ${source} WHERE ${matches}`, ['rows'])
+      : statement(
+          'find',
+          `SELECT ${image} FROM ONLY ${table} t WHERE ${image} OPERATOR(pg_catalog.=) ANY ($1::pg_catalog.text[])`,
+          ['found'],
+        ),
   };
 }
 
+/** As `pg_onecopy.image_sql` does it: a dropped object prints as its id, which differs between replicas. */
+function withoutDroppedIds(columns: readonly number[]): (image: Image) => Image {
+  if (columns.length === 0) return (image) => image;
+  return (image) =>
+    formatImage(
+      parseImage(image).map((value, at) => (columns.includes(at) && /^\d+$/.test(value ?? '') ? '0' : value)),
+    );
+}
+
 /** Rows are matched by their text, and of several twins only as many go as the log has. */
-function keylessDelete(table: TableName, columns: readonly string[], rows: string): string {
-  const image = (alias: string): string =>
-    `pg_catalog.textin(pg_catalog.record_out(ROW(${columns.map((name) => `${alias}.${name}`).join(', ')}))) COLLATE "C"`;
+function keylessDelete(table: TableName, image: string): string {
   return `DELETE FROM ONLY ${table} WHERE ctid = ANY (ARRAY(
     SELECT place FROM (
       SELECT t.ctid AS place, wanted.copies, pg_catalog.row_number() OVER (PARTITION BY wanted.image) AS copy
       FROM ONLY ${table} t
-        JOIN (SELECT ${image('r')}, pg_catalog.count(*) FROM pg_catalog.unnest(${rows}) r GROUP BY 1) AS wanted (image, copies)
-        ON wanted.image = ${image('t')}) found
+        JOIN (SELECT found COLLATE pg_catalog."C", pg_catalog.count(*) FROM pg_catalog.unnest($1::pg_catalog.text[]) found GROUP BY 1)
+          AS wanted (image, copies)
+        ON wanted.image = ${image}) found
     WHERE copy <= copies))`;
 }

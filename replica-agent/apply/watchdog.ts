@@ -4,10 +4,15 @@ import type pg from 'pg';
 const LOOK_EVERY_MS = 10;
 /** A backend that is not a client's of ours, or that ignores a cancel, is ended after this long. */
 const TERMINATE_AFTER_MS = 3000;
+const TRIAL_GRACE_MS = 100;
 
 const BLOCKERS = `WITH RECURSIVE blockers (pid, direct) AS (
   SELECT unnest(pg_blocking_pids($1)), true UNION SELECT unnest(pg_blocking_pids(pid)), false FROM blockers)
   SELECT * FROM blockers`;
+
+const OLDER = `SELECT pid FROM pg_stat_activity
+  WHERE datname = current_database() AND backend_type = 'client backend' AND pid NOT IN ($1, pg_backend_pid())
+    AND coalesce(backend_xmin, backend_xid) IS NOT NULL AND xact_start < now() - $2 * interval '1 ms'`;
 
 /** A client's session, as the watchdog sees it. */
 export interface Blocker {
@@ -22,8 +27,8 @@ export interface Blocker {
 export interface Watch {
   /** How long a transaction that is still at work may keep the backend waiting. */
   readonly graceMs: number;
-  /** Whether backends that are not clients' sessions must give way too. */
-  readonly overridesAll: boolean;
+  /** Only clients' sessions give way to a fence's holder. To a trial all do but the agent's own, and to the log all. */
+  readonly kind: 'fence' | 'trial' | 'log';
   /** What the backend is busy with, for the loser's error. */
   describe(): { readonly tables: readonly string[]; readonly winner: number | null };
 }
@@ -61,6 +66,23 @@ export class Watchdog {
   /** Resolves once the signal is sent, so that it cannot hit a statement sent afterwards. */
   async cancel(pid: number): Promise<void> {
     await this.#client.query('SELECT pg_cancel_backend($1)', [pid]).catch(() => {});
+  }
+
+  /** Ends the transactions that had a snapshot or had written before `pid` was first watched. Says whether there were any. */
+  async endOlderThan(pid: number): Promise<boolean> {
+    const watched = this.#watched.get(pid);
+    if (!watched) return false;
+    const { rows } = await this.#client.query<{ pid: number }>(OLDER, [
+      pid,
+      performance.now() - watched.sinceMs,
+    ]);
+    for (const row of rows) {
+      const blocker = this.#blockerOf(row.pid);
+      if (blocker) blocker.evict(watched.watch);
+      else if (watched.watch.kind === 'log')
+        await this.#client.query('SELECT pg_terminate_backend($1)', [row.pid]);
+    }
+    return rows.length > 0;
   }
 
   #lookSoon(): void {
@@ -103,8 +125,12 @@ export class Watchdog {
     blockedSinceMs.set(pid, sinceMs);
     const blockedMs = performance.now() - sinceMs;
     const blocker = this.#blockerOf(pid);
+    const own = blocker ? undefined : this.#watched.get(pid)?.watch.kind;
+    if (own && watch.kind !== 'log') return;
+    // Most trials are over at once. One that is cancelled starts again.
+    if (own === 'trial' && blockedMs >= TRIAL_GRACE_MS) await this.cancel(pid);
     if (blockedMs >= watch.graceMs) blocker?.evict(watch);
-    if (watch.overridesAll && blockedMs >= watch.graceMs + TERMINATE_AFTER_MS) {
+    if (watch.kind !== 'fence' && blockedMs >= watch.graceMs + TERMINATE_AFTER_MS) {
       blocker?.condemn();
       await this.#client.query('SELECT pg_terminate_backend($1)', [pid]);
     }

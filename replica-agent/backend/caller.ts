@@ -29,6 +29,13 @@ export function call(sql: string, name = ''): Call {
   return { name, parse: encodeParse({ name, sql, types: [] }) };
 }
 
+/** Starts the text of the agent's own calls. `pg_onecopy.from_agent` looks for it, so no client's text may. */
+const AGENT_MARK = '/*onecopy:agent*/';
+
+export function agentCall(sql: string, name?: string): Call {
+  return call(`${AGENT_MARK} ${sql}`, name);
+}
+
 /** A portal of our own, so that the client's unnamed one lives on. */
 const OUR_PORTAL = 'onecopy';
 const EXECUTE = encodeExecute({ portal: OUR_PORTAL, maxRows: 0 });

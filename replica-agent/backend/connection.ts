@@ -99,6 +99,11 @@ export class Connection {
     return this.#exchange !== null;
   }
 
+  /** Nothing is running, and nothing is queued. */
+  get idle(): boolean {
+    return this.#exchange === null && this.#outgoing.length === 0;
+  }
+
   send(frame: Frame, sink: Sink): void {
     this.#outgoing.push(frame);
     this.#sinks.push(sink);

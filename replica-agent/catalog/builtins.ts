@@ -30,7 +30,8 @@ export async function loadBuiltins(client: pg.ClientBase, serverVersion: number)
   const range = `< ${FIRST_USER_OID}`;
   const rows = await fetchRows<BuiltinRows>(client, 'onecopy_builtins', {
     ...commonQueries(range),
-    functions: `SELECT oid::int8, pronamespace::regnamespace AS schema, proname AS name,
+    // A function for which one of ours stands in has been renamed, and means what it did.
+    functions: `SELECT oid::int8, pronamespace::regnamespace AS schema, regexp_replace(proname, '^onecopy_', '') AS name,
         provolatile AS volatility, prokind = 'a' AS "isAggregate"
       FROM pg_proc WHERE oid ${range}`,
     relations: `SELECT relnamespace::regnamespace || '.' || relname AS name FROM pg_class WHERE oid ${range}`,

@@ -19,6 +19,8 @@ export class Catalog {
   readonly customSettings: readonly string[];
   /** What any function, trigger, rule, default or view may do to the session that runs it. */
   readonly codeMay: CodeMay;
+  /** Whether any of users' triggers can wait for the commit. */
+  readonly defersTriggers: boolean;
   readonly builtins: Builtins;
   readonly types: Types;
   readonly roles: Roles;
@@ -38,6 +40,7 @@ export class Catalog {
     const { rows, schemas } = sources;
     this.serverVersion = serverVersion;
     this.relations = relations;
+    this.defersTriggers = relations.some((table) => table.triggers.some((trigger) => trigger.deferrable));
     this.builtins = sources.builtins;
     this.types = sources.types;
     this.roles = new Roles(rows);
@@ -126,7 +129,7 @@ function routinesFrom({ rows, schemas }: Sources): Routine[] {
   });
 }
 
-/** The names of the built-in functions that stored expressions call, and `notify` for a rule that does. */
+/** The names of the built-in functions that stored expressions call, and words for what else they do. */
 function storedCalls({ rows, builtins }: Sources): string[] {
   const trees = [
     ...[rows.defaults, rows.constraints, rows.rules, rows.policies, rows.routines]
@@ -138,5 +141,7 @@ function storedCalls({ rows, builtins }: Sources): string[] {
   const direct = [...rows.operators, ...rows.casts].map((row) => row.function);
   const oids = [...codeOf(trees).functions, ...direct];
   const names = oids.flatMap((oid) => builtins.functionsByOid.get(oid)?.name ?? []);
-  return trees.includes('{NOTIFY') ? [...names, 'notify'] : names;
+  if (trees.includes('{NOTIFY')) names.push('notify');
+  if (trees.includes(':varattno -1 ')) names.push('ctid');
+  return names;
 }

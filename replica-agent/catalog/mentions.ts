@@ -5,8 +5,19 @@ export interface CodeMay {
   readonly notify: boolean;
   readonly lock: boolean;
   readonly configure: boolean;
-  readonly setval: boolean;
+  /** Read a table by ctid, in a parallel worker, or with the counters off. */
+  readonly readUncounted: boolean;
+  /** Write to a table without firing its triggers, as only compiled code can. */
+  readonly bypassTriggers: boolean;
 }
+
+export const ANYTHING: CodeMay = {
+  notify: true,
+  lock: true,
+  configure: true,
+  readUncounted: true,
+  bypassTriggers: true,
+};
 
 /** Extensions whose C functions compute from their arguments and touch no table. */
 const TABLE_FREE_LIBRARIES = new Set(
@@ -38,7 +49,8 @@ export function mentionsOf(source: string): CodeMay {
     notify: dynamic || /notify|listen/i.test(source),
     lock: dynamic || /advisory/i.test(source),
     configure: dynamic || /set_config|pg_settings/i.test(source) || SET_STATEMENT.test(source),
-    setval: dynamic || /setval/i.test(source),
+    readUncounted: /\b(ctid|max_parallel_workers|track_counts)\b/i.test(source),
+    bypassTriggers: false,
   };
 }
 
@@ -57,7 +69,10 @@ export function codeMayOf(routines: readonly Routine[], called: readonly string[
       ? !isHarmlessCompiled(routine)
       : routine.language !== 'sql' && routine.language !== 'plpgsql',
   );
-  if (unreadable) return { notify: true, lock: true, configure: true, setval: true };
-  const sources = routines.filter((routine) => !isCompiled(routine)).map((routine) => routine.source);
-  return mentionsOf([...sources, ...called].join(';'));
+  const sources = routines.flatMap((routine) =>
+    isCompiled(routine) ? [] : [routine.source, ...routine.settings],
+  );
+  const mentions = mentionsOf([...sources, ...called].join(';'));
+  // Compiled code scans as SQL does, and is counted.
+  return unreadable ? { ...ANYTHING, readUncounted: mentions.readUncounted } : mentions;
 }

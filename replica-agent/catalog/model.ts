@@ -136,6 +136,8 @@ export interface Routine {
   readonly returnType: number;
   readonly returnsSet: boolean;
   readonly source: string;
+  /** Its SET clauses, as `name=value`. */
+  readonly settings: readonly string[];
   /** The shared library of a C function. */
   readonly library: string | null;
   /** Argument defaults, a body in standard SQL, or the functions of an aggregate. */

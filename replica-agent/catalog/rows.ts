@@ -192,11 +192,13 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
         (SELECT lanname FROM pg_language WHERE oid = prolang) AS language, provolatile AS volatility,
         prokind = 'a' AS "isAggregate", proargtypes::oid[]::int8[] AS "argumentTypes",
         coalesce(proargnames, '{}') AS "argumentNames", prorettype::int8 AS "returnType",
-        proretset AS "returnsSet", prosrc AS source, probin AS library, concat(proargdefaults, prosqlbody) AS tree,
+        proretset AS "returnsSet", prosrc AS source, coalesce(proconfig, '{}') AS settings,
+        probin AS library, concat(proargdefaults, prosqlbody) AS tree,
         CASE prokind WHEN 'a' THEN (SELECT ARRAY[aggtransfn, aggfinalfn, aggcombinefn, aggserialfn, aggdeserialfn,
           aggmtransfn, aggminvtransfn, aggmfinalfn]::oid[]::int8[] FROM pg_aggregate WHERE aggfnoid = p.oid)
           END AS parts
-      FROM pg_proc p WHERE p.oid ${user} AND pronamespace IS DISTINCT FROM to_regnamespace('${OWN_SCHEMA}')`,
+      FROM pg_proc p WHERE p.oid ${user} AND pronamespace IS DISTINCT FROM to_regnamespace('${OWN_SCHEMA}')
+        AND NOT (pronamespace = 11 AND EXISTS (SELECT FROM pg_proc WHERE proname = ('onecopy_' || p.proname)::name))`,
     operators: `SELECT oid::int8, oprnamespace::int8 AS schema, oprname AS name, oprleft::int8 AS left,
         oprright::int8 AS right, oprcode::oid::int8 AS function
       FROM pg_operator WHERE oid ${user}`,

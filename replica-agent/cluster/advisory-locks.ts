@@ -60,7 +60,7 @@ export class AdvisoryLocks {
 
   /** Called before a statement runs. Returns whether `reconcile` must follow it. */
   expect(plan: QueryPlan): boolean {
-    const hidden = plan.opaque && (this.#parts.replica.catalog.codeMay.lock || plan.executes !== null);
+    const hidden = plan.opaque && (this.#parts.state.codeMay.lock || plan.executes !== null);
     this.#unsure ||= plan.advisory !== null || hidden;
     return this.#unsure;
   }

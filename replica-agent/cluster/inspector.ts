@@ -9,7 +9,8 @@ import { digestSnapshot } from '../snapshot/digest.js';
 /** A snapshot that nobody has asked to digest by then is closed. */
 const SNAPSHOT_IDLE_MS = 120_000;
 const FETCH_ROWS = 5000;
-const BEGIN = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY';
+/** Not READ ONLY, since `pg_onecopy.scan` may make a temporary function. */
+const BEGIN = 'BEGIN ISOLATION LEVEL REPEATABLE READ';
 
 /** Answers the certifier's questions about what this replica holds. */
 export class Inspector {
@@ -58,8 +59,10 @@ export class Inspector {
       await this.#replica.sequencer.reached(version, SNAPSHOT_IDLE_MS);
       const columns =
         this.#replica.catalog.byName(table)?.columns.map(({ name, kind }) => ({ name, kind })) ?? [];
+      // Each image has at least two bytes, so a table with more rows than this is too large.
       await client.query(
-        `DECLARE images CURSOR FOR SELECT textin(record_out(t.*)) AS image FROM ONLY ${table} t`,
+        "DECLARE images CURSOR FOR SELECT pg_onecopy.scan($1, false, 'image', $2) AS image",
+        [table, Math.ceil(maxBytes / 2) + 1],
       );
       const rows: string[] = [];
       for (let bytes = 0, full = true; full; ) {

@@ -29,7 +29,7 @@ const SHARE_STEP = 1 / 8;
 
 const FENCE_WATCH: Watch = {
   graceMs: FENCE_GRACE_MS,
-  overridesAll: false,
+  kind: 'fence',
   describe: () => ({ tables: [], winner: null }),
 };
 

@@ -4,29 +4,42 @@ import pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import { IMAGE_SETTINGS } from '../../shared/image.js';
 import type { Version } from '../../shared/writeset.js';
+import { definitionsQuery } from '../snapshot/definitions.js';
+import { ROWS_DIGEST } from '../snapshot/digest.js';
 
-/** The format of what `sql/tables.sql` stores. */
-const FORMAT = 1;
+/** The format of what `sql/tables.sql` and `sql/scratch.sql` store. */
+const FORMAT = 2;
 
+/** In an order in which each function comes after those that its body is bound to. */
 const CODE_FILES = [
+  'builtins',
   'capture',
-  'sequences',
   'roles',
+  'plain',
   'ddl-steps',
   'ddl-refusals',
   'ddl-events',
+  'confine',
+  'sequences',
+  'sequence-views',
+  'sequence-changes',
   'session',
+  'commit',
+  'witness',
   'apply',
   'activate',
 ];
 
-const SET_IMAGE_SETTINGS = Object.entries(IMAGE_SETTINGS)
+/** `onecopy.inside` lets our own functions past the trigger that guards our tables. */
+const SET_IMAGE_SETTINGS = Object.entries({ ...IMAGE_SETTINGS, 'onecopy.inside': 'on' })
   .map(([name, value]) => `SET ${name} = ${name === 'search_path' ? value : pg.escapeLiteral(value)}`)
   .join(' ');
 
 function script(name: string): string {
-  const text = readFileSync(new URL(`./sql/${name}.sql`, import.meta.url), 'utf8');
-  return text.replaceAll('SET image_settings', SET_IMAGE_SETTINGS);
+  return readFileSync(new URL(`./sql/${name}.sql`, import.meta.url), 'utf8')
+    .replaceAll('SET image_settings', SET_IMAGE_SETTINGS)
+    .replace('definitions_query', () => definitionsQuery('pg_onecopy.pg_sequence()'))
+    .replace('rows_digest', () => ROWS_DIGEST);
 }
 
 /** What a replica remembers about its place in a cluster. */
@@ -63,12 +76,13 @@ export async function install(
   client: pg.ClientBase,
   node: Installation,
   agent: { readonly secret: string; readonly members: readonly string[] } | null,
+  copied: unknown = [],
 ): Promise<void> {
   const fresh = (await readInstallation(client)) === null;
   await client.query('BEGIN');
   try {
     await client.query(`SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL session_replication_role = replica;
-      SET LOCAL synchronous_commit = on`);
+      SET LOCAL synchronous_commit = on; SET LOCAL standard_conforming_strings = on; SET LOCAL onecopy.inside = on`);
     // Our DDL is neither to be captured nor to fire users' triggers. Nobody else sees them off.
     const triggers = await client.query(
       'SELECT jsonb_object_agg(oid, evtenabled) AS enabled FROM pg_event_trigger',
@@ -76,8 +90,12 @@ export async function install(
     await client.query("UPDATE pg_event_trigger SET evtenabled = 'D'");
     if (fresh) {
       await client.query(script('tables'));
+      await client.query(script('scratch'));
       await client.query('INSERT INTO pg_onecopy.node (format) VALUES ($1)', [FORMAT]);
       await client.query('INSERT INTO pg_onecopy.applied VALUES ($1)', [node.applied]);
+    } else if ((await client.query('SELECT FROM pg_onecopy.node WHERE format = 1')).rowCount === 1) {
+      await client.query(script('upgrade-from-1'));
+      await client.query(script('scratch'));
     }
     const secretHash = agent && createHash('sha256').update(agent.secret).digest();
     await client.query('UPDATE pg_onecopy.node SET cluster_id = $1, name = $2, secret_hash = $3', [
@@ -91,6 +109,9 @@ export async function install(
       await client.query('UPDATE pg_onecopy.node SET share = $1, shares = $2', share);
     }
     for (const name of CODE_FILES) await client.query(script(name));
+    await client.query('SELECT pg_onecopy.change_owner(step) FROM jsonb_array_elements($1) step', [
+      JSON.stringify(copied),
+    ]);
     await client.query(
       'UPDATE pg_event_trigger SET evtenabled = coalesce($1::jsonb ->> oid::text, \'A\')::"char"',
       [triggers.rows[0].enabled],
@@ -104,7 +125,7 @@ export async function install(
 
 /** What a dump leaves out and a copy needs. `client` is inside the dump's snapshot. */
 export async function copyStateOf(client: pg.ClientBase): Promise<unknown> {
-  return (await client.query("SELECT '[]'::jsonb AS state")).rows[0].state;
+  return (await client.query('SELECT pg_onecopy.sequence_steps() AS state')).rows[0].state;
 }
 
 /** Marks a database that was restored from a dump as a copy of a cluster at `version`. */
@@ -112,5 +133,5 @@ export function adoptCopy(
   client: pg.ClientBase,
   copy: { readonly clusterId: string; readonly version: Version; readonly state?: unknown },
 ): Promise<void> {
-  return install(client, { clusterId: copy.clusterId, name: null, applied: copy.version }, null);
+  return install(client, { clusterId: copy.clusterId, name: null, applied: copy.version }, null, copy.state);
 }

@@ -1,9 +1,9 @@
 import { decodeError } from '../../shared/wire/backend.js';
 import { encodeQuery } from '../../shared/wire/frontend.js';
-import { Caller } from '../backend/caller.js';
+import { type Argument, type Call, Caller, type RowHandler } from '../backend/caller.js';
 import { BackendError, type Connection, IGNORE, type Sink } from '../backend/connection.js';
 import type { Replica } from '../replica.js';
-import { BEGIN_READ_WRITE, COMMIT, ENTER } from '../transaction/calls.js';
+import { BEGIN_READ_WRITE, COMMIT, ENTER, NO_STATEMENT_TIMEOUT } from '../transaction/calls.js';
 
 const QUERY_CANCELED = '57014';
 const ROLLBACK = encodeQuery('ROLLBACK');
@@ -44,6 +44,11 @@ export class ClientBackend {
     return this.#exchange(false, () => this.connection.sync());
   }
 
+  run(statement: Call, values: readonly Argument[], onRow: RowHandler): Promise<void> {
+    this.caller.queue(statement, values, onRow);
+    return this.sync();
+  }
+
   /** An exchange whose replies go to the client, at the client's pace. `start` begins it. */
   relay(start: () => Promise<void>): Promise<void> {
     return this.#exchange(true, start);
@@ -73,11 +78,13 @@ export class ClientBackend {
     }
   }
 
-  /** Gets the pass that lets the backend write. */
-  async enter(): Promise<void> {
+  /** Gets the pass that lets the backend write. `also` queues more for the same transaction. */
+  async enter(also?: () => void): Promise<void> {
     const outside = this.connection.status === 'I';
-    if (outside) this.caller.queue(BEGIN_READ_WRITE);
+    if (outside)
+      for (const statement of [BEGIN_READ_WRITE, NO_STATEMENT_TIMEOUT]) this.caller.queue(statement);
     this.caller.queue(ENTER, [this.#replica.secret, String(this.#replica.sequencer.applied)]);
+    also?.();
     if (outside) this.caller.queue(COMMIT);
     try {
       await this.conclude();

@@ -8,7 +8,7 @@ import type { Transaction } from '../transaction/transaction.js';
 import { rowKey } from '../writeset/keys.js';
 import { CopyIn } from './copy-in.js';
 import { explain } from './explain.js';
-import { forward } from './forward.js';
+import { forward, forwardAsQuery } from './forward.js';
 import { effectsOf, executionOf, forwardingOf, type Job, rewriteFor, shiftOf } from './job.js';
 import type { SessionParts } from './parts.js';
 import { Relay } from './relay.js';
@@ -36,10 +36,15 @@ export class Executor {
     const { control, replica } = this.#parts;
     this.unit = job.unit;
     if (job.statement.plan.kind === 'query' || takesSnapshot(job.statement.plan)) {
+      const { plan: first } = job.statement;
+      // Before the lanes and the snapshot, since the log may have to change a sequence's owner.
+      const drawing = this.#getSequences(job);
+      if (drawing) await drawing;
       const waiting = this.#admit(job);
       if (waiting) await waiting;
       if (this.#parts.state.stale && takesSnapshot(job.statement.plan)) await this.#readState();
       if (job.prepared) job.statement = job.prepared.analyse(this.#parts.state.reading);
+      if (drawing || waiting || job.statement.plan !== first) await this.#getSequences(job);
     } else if (job.unit.execute || job.unit.simple) {
       await this.#commands.check(job.statement.plan);
     }
@@ -71,6 +76,20 @@ export class Executor {
     // Describing a statement outside the transaction leaves the snapshot until after the lanes.
     if (onlyDescribes(unit)) return !control.tx?.begun;
     return !control.tx && mayRunAlone(statement.plan, unit, replica.membership.mode);
+  }
+
+  #getSequences(job: Job): Promise<void> | undefined {
+    const { control, needs, state, backend } = this.#parts;
+    const { plan, sql, literals } = job.statement;
+    if (plan.kind !== 'query' || !(job.unit.execute || job.unit.simple) || this.#runsAlone(job))
+      return undefined;
+    const values = (): string[] => [...literals, ...executionOf(job, null).parameters.values.map(String)];
+    const wanting = needs.before(control.current(), plan, {
+      sql,
+      searchPath: state.session.searchPath,
+      values,
+    });
+    return wanting && backend.interruptible(wanting);
   }
 
   /** Lanes first and freshness second, so that the snapshot includes the lane's last holder. */
@@ -118,6 +137,7 @@ export class Executor {
         await backend.relay(() => connection.sync());
       }
     } catch (error) {
+      if (job.statement.plan.kind === 'maintenance') this.#parts.replica.maintenance.dropLeftovers();
       throw explain(this.#parts, error, job.statement, query ? 0 : shiftOf(job, forwarding));
     }
     if (relay.ending && job.statement.plan.kind === 'query') {
@@ -148,13 +168,19 @@ export class Executor {
     const mayLock = executes && plan !== null && tx.snapshot !== null && this.#parts.advisory.expect(plan);
     this.#commands.prepare(statement.plan, unit, relay, tx);
     const forwarding = forwardingOf(job, rewrite, tx);
-    forward(this.#parts, forwarding, relay);
+    // Only the Execute that starts a scan counts it, and some scans start when their portal is bound.
+    const startsScan = unit.bind !== null || unit.simple !== null;
+    const asQuery = unit.simple !== null && plan?.rules === true;
+    if (!asQuery) forward(this.#parts, forwarding, relay);
     try {
+      if (asQuery) await forwardAsQuery(this.#parts, forwarding, relay);
       if (executes && plan?.copiesIn) await this.copyIn.run(relay, footprint.bytesLeft);
-      if (executes || effects.opaque) observer.after(tx, effects, () => relay.hadRows);
+      if (executes || effects.opaque) observer.after(tx, effects, () => startsScan && relay.hadRows);
       if (effects.opaque) state.queueCheck();
       if (executes && statement.plan.kind === 'rollback-to') observer.recover(tx);
       await backend.relay(() => backend.connection.sync());
+      const reviewing = observer.review(tx);
+      if (reviewing) await reviewing;
     } catch (error) {
       // Its reads may have stopped anywhere, and an error is an observation too.
       if (plan) footprint.widen(plan.tables);

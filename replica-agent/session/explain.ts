@@ -29,7 +29,7 @@ export function explain(
   // As latin1, which keeps the bytes of any encoding.
   const fields = decodeReport(error.frame, 'latin1');
   const plan = statement?.plan.kind === 'query' ? statement.plan : null;
-  const loss = isRaised(fields) ? null : lossIn(parts, fields, plan);
+  const loss = barredSequence(parts, fields) ?? (isRaised(fields) ? null : lossIn(parts, fields, plan));
   if (loss) return loss;
   if (fields.C === '55000' && fields.M?.includes('"pass"')) {
     return new SqlError('0A000', 'cannot replicate a transaction in which a function runs DISCARD', {
@@ -48,6 +48,26 @@ export function explain(
   return new BackendError(
     encodeReport(Backend.ErrorResponse, { ...fields, P, W: ours ? undefined : fields.W }, 'latin1'),
   );
+}
+
+/** A barred sequence looks exhausted. Users' code may have caught that error, and quoted it in one of its own. */
+function barredSequence({ replica, needs }: SessionParts, fields: ReportFields): Loss | null {
+  const text = Buffer.from(`${fields.M} ${fields.D}`, 'latin1').toString();
+  if (!/(nextval|setval): /.test(text)) return null;
+  const { catalog, sequences } = replica;
+  const named = catalog.relations.filter(
+    ({ kind, localName }) => kind === 'sequence' && isQuotedIn(text, localName),
+  );
+  // It may have been unbarred since the error.
+  const barred = named.filter(
+    ({ name }) => fields.n === 'onecopy_sequence' || needs.wasBarred(name) || !sequences.usable(name),
+  );
+  return barred.length > 0 ? needs.missed(barred.map(({ name }) => name)) : null;
+}
+
+/** Each language has quotation marks of its own. */
+function isQuotedIn(text: string, name: string): boolean {
+  return text.split(/\s?["«»„“”]\s?/).includes(name) || text.includes(`"${name}"`);
 }
 
 function lossIn(

@@ -5,6 +5,7 @@ import {
   encodeBind,
   encodeExecute,
   encodeParse,
+  encodeQuery,
   encodeTarget,
   Frontend,
   PORTAL,
@@ -66,6 +67,18 @@ export function forward(parts: SessionParts, forwarding: Forwarding, relay: Rela
       relay.sink,
     );
   }
+}
+
+/** PostgreSQL drops the rows of a SELECT that a rule adds, unless the statement came in a Query. */
+export async function forwardAsQuery(parts: SessionParts, { sql }: Forwarding, relay: Relay): Promise<void> {
+  const { backend, state } = parts;
+  const { connection, caller } = backend;
+  const { encoding } = state.reading;
+  caller.unnamedUses += 1;
+  // Parsing it first proves that it is one statement.
+  connection.send(encodeParse({ name: '', sql, types: [] }, encoding), IGNORE);
+  await backend.sync();
+  await backend.relay(() => connection.query(encodeQuery(sql, encoding), relay.sink));
 }
 
 function forwardStatement(

@@ -1,5 +1,6 @@
 import { decodeDataRow } from '../../shared/wire/backend.js';
 import type { Execution, Parameters, Rewrite, Statement } from '../analysis/plan.js';
+import { scrolling } from '../analysis/statements/substitutes.js';
 import { unmarked } from '../transaction/calls.js';
 import { type Effects, NO_CODE, UNSEEN_CODE } from '../transaction/observer.js';
 import type { Transaction } from '../transaction/transaction.js';
@@ -27,6 +28,8 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
   else if (plan.kind === 'query' && plan.substitute && !(plan.ddl?.concurrently && tx?.explicit)) {
     sql = unmarked(plan.substitute(statement as Statement));
   }
+  // A block may go on to write, and its commit then runs the cursor to its end and back: see try_cursors.
+  if (plan.kind === 'query' && plan.declares?.hold && tx && (tx.explicit || !unit.last)) sql = scrolling(sql);
   const binary = plan.kind === 'cursor' && tx?.cursors?.get(plan.cursor ?? '')?.binary === true;
   return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null };
 }

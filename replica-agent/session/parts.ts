@@ -7,6 +7,7 @@ import type { Observer } from '../transaction/observer.js';
 import type { ClientBackend } from './client-backend.js';
 import type { Inbox } from './inbox.js';
 import type { Outbox } from './outbox.js';
+import type { SequenceNeeds } from './sequence-needs.js';
 import type { StateKeeper } from './state-keeper.js';
 import type { Statements } from './statements.js';
 
@@ -19,6 +20,7 @@ export interface SessionParts {
   readonly statements: Statements;
   readonly state: StateKeeper;
   readonly observer: Observer;
+  readonly needs: SequenceNeeds;
   readonly admission: Admission;
   readonly lanes: Lanes;
   readonly advisory: AdvisoryLocks;

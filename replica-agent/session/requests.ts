@@ -156,7 +156,10 @@ export class Requests {
 
   #run(job: Job): Promise<Frame | null> {
     const { plan } = job.statement;
-    this.#parts.control.requireUsable(plan.kind, job.unit);
+    const { control } = this.#parts;
+    control.requireUsable(plan.kind, job.unit);
+    if (plan.kind === 'refused' && plan.endsBlock && control.tx && (job.unit.execute || job.unit.simple))
+      control.tx.explicit = false;
     return isControl(plan) || plan.kind === 'empty' ? this.#answer(job) : this.executor.run(job);
   }
 

@@ -9,6 +9,7 @@ import type {
 import type { OpenTransaction } from '../../shared/links/certifier-link.js';
 import { Backend, decodeParameterStatus } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
+import type { TableName } from '../../shared/writeset.js';
 import type { Blocker, Watch } from '../apply/watchdog.js';
 import { call } from '../backend/caller.js';
 import { BackendError, BackendLost, Connection } from '../backend/connection.js';
@@ -16,6 +17,7 @@ import type { LoggedIn } from '../backend/login.js';
 import { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import { Lanes } from '../cluster/lanes.js';
 import type { Replica } from '../replica.js';
+import type { Drawer } from '../sequences/handover.js';
 import { Admission } from '../transaction/admission.js';
 import { TransactionControl } from '../transaction/control.js';
 import { evictedBy } from '../transaction/loss.js';
@@ -27,6 +29,7 @@ import { Outbox } from './outbox.js';
 import type { SessionParts } from './parts.js';
 import { Requests } from './requests.js';
 import { takeOn } from './reset.js';
+import { SequenceNeeds } from './sequence-needs.js';
 import { OWN_SETTING_NAMES } from './settings.js';
 import { StateKeeper } from './state-keeper.js';
 import { Statements } from './statements.js';
@@ -35,6 +38,8 @@ import { Statements } from './statements.js';
 const DEFINE_SETTINGS =
   call(`SELECT pg_catalog.set_config(name, '', false) FROM pg_catalog.unnest($1::pg_catalog.text[]) AS name
   WHERE pg_catalog.current_setting(name, true) IS NULL`);
+
+const MAX_LOGIN_ATTEMPTS = 50;
 
 const canceled = (): SqlError => new SqlError('57014', 'canceling statement due to user request');
 
@@ -45,7 +50,7 @@ interface PendingReset {
 }
 
 /** One client's backend on this replica. A single loop does all its work, so nothing in it runs twice at once. */
-export class Session implements AgentSession, Blocker {
+export class Session implements AgentSession, Blocker, Drawer {
   readonly pid: number;
   readonly greeting: readonly Frame[];
   readonly #parts: SessionParts;
@@ -72,10 +77,12 @@ export class Session implements AgentSession, Blocker {
     const backend = new ClientBackend(replica, connection, outbox.push);
     // The parts refer to each other, so each gets this object before it is complete.
     const parts = { replica, backend, outbox, lose: (cause: Error) => this.#lose(cause) } as SessionParts;
+    const needs = new SequenceNeeds(replica.sequences);
     Object.assign(parts, {
+      needs,
       inbox: new Inbox(() => peer.drained()),
       statements: new Statements(outbox),
-      observer: new Observer(replica, backend),
+      observer: new Observer(replica, backend, needs),
     });
     this.#parts = Object.assign(parts, {
       state: new StateKeeper(parts, login.user),
@@ -91,9 +98,21 @@ export class Session implements AgentSession, Blocker {
   async start(): Promise<void> {
     const { backend, state, outbox, replica } = this.#parts;
     outbox.muted = true;
-    await backend.enter();
-    backend.caller.queue(DEFINE_SETTINGS, [arrayLiteral(OWN_SETTING_NAMES)]);
-    await state.settle();
+    const ready = (): void => {
+      backend.caller.queue(DEFINE_SETTINGS, [arrayLiteral(OWN_SETTING_NAMES)]);
+      state.queueFirstRead();
+    };
+    // The client's statement_timeout holds until we have turned it off, and may be a millisecond.
+    for (let attempt = 1; ; attempt += 1) {
+      try {
+        await backend.enter(ready);
+        await state.settle();
+        break;
+      } catch (error) {
+        const code = error instanceof SqlError || error instanceof BackendError ? error.code : null;
+        if (code !== '57014' || attempt === MAX_LOGIN_ATTEMPTS) throw error;
+      }
+    }
     if (state.ruined) throw state.ruined;
     replica.requireMember(state.settings.replica);
     outbox.flush();
@@ -173,6 +192,21 @@ export class Session implements AgentSession, Blocker {
     const { tables, winner } = watch.describe();
     const used = this.#parts.control.tx?.footprint.depends;
     this.#lose(evictedBy(tables.find((table) => used?.has(table)) ?? tables[0] ?? null, winner));
+  }
+
+  expectsToDraw(sequence: TableName): boolean {
+    return this.#parts.control.tx?.expectedDraws.has(sequence) ?? false;
+  }
+
+  rereadSequences(): () => boolean {
+    const { control, backend } = this.#parts;
+    const { tx } = control;
+    if (tx) tx.staleSequences = true;
+    return () => !tx?.staleSequences || backend.connection.idle;
+  }
+
+  giveWay(): void {
+    this.#lose(evictedBy(null, null));
   }
 
   condemn(): void {

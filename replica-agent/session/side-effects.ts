@@ -6,7 +6,8 @@ import type { SessionParts } from './parts.js';
 /** Notes what a statement may do, before it runs and perhaps fails half way. */
 export function expectEffects(parts: SessionParts, tx: Transaction, plan: QueryPlan, job: Job): void {
   const { replica, state, observer } = parts;
-  const { codeMay, customSettings } = replica.catalog;
+  const { customSettings } = replica.catalog;
+  const codeMay = state.codeMay;
   tx.defer(plan.deferred);
   tx.usedSequences ||= plan.sequences !== 'none';
   tx.notifies ||= plan.notifies || (plan.opaque && codeMay.notify);
@@ -24,7 +25,7 @@ export function expectEffects(parts: SessionParts, tx: Transaction, plan: QueryP
   if (plan.opaque) for (const cursor of tx.cursors?.values() ?? []) cursor.opaque = true;
   if (!plan.declares) return;
   tx.cursors ??= new Map();
-  tx.cursors.set(plan.declares.name, { opaque: plan.opaque, binary: plan.declares.binary });
+  tx.cursors.set(plan.declares.name, { opaque: plan.opaque, ...plan.declares });
   tx.localEffects ||= plan.declares.hold;
   if (plan.declares.hold) state.touched();
 }

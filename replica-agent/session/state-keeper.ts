@@ -7,6 +7,7 @@ import type { Analyzer } from '../analysis/analyzer.js';
 import { CONTEXT_SETTINGS, type Context, type Isolation, type Statement } from '../analysis/plan.js';
 import { call } from '../backend/caller.js';
 import type { Catalog } from '../catalog/catalog.js';
+import { ANYTHING, type CodeMay } from '../catalog/mentions.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import type { SessionParts } from './parts.js';
@@ -23,6 +24,10 @@ const ALWAYS_READ = [
 ];
 
 const READ_STATE = call('SELECT pg_onecopy.session_state($1, $2)');
+/** The timeout was off as this statement began, and is back by the time that it is read. */
+const READ_FIRST_STATE = call(
+  "SELECT pg_onecopy.session_state($1, $2) FROM pg_catalog.set_config('statement_timeout', NULL, true)",
+);
 
 export interface SqlPrepared {
   readonly name: string;
@@ -35,6 +40,7 @@ interface BackendSession extends Pick<Context, 'role' | 'searchPath' | 'tempName
   readonly prepares: readonly SqlPrepared[];
   readonly channels: readonly string[];
   readonly holdsCursors: boolean;
+  readonly hasTemporaryCode: boolean;
   /** DISCARD takes it away. */
   readonly hasPass: boolean;
 }
@@ -58,6 +64,7 @@ export class StateKeeper {
     prepares: [],
     channels: [],
     holdsCursors: false,
+    hasTemporaryCode: false,
     hasPass: true,
   };
   /** What the balancer was last told. */
@@ -87,6 +94,12 @@ export class StateKeeper {
   /** Ask before analysing another statement. Others' DDL counts too: it can change what search_path finds. */
   get stale(): boolean {
     return this.#readUnder !== this.#parts.replica.catalog;
+  }
+
+  /** The catalog has neither temporary functions nor those of the open transaction. */
+  get codeMay(): CodeMay {
+    const { replica, control } = this.#parts;
+    return this.session.hasTemporaryCode || control.tx?.ownSchema ? ANYTHING : replica.catalog.codeMay;
   }
 
   get minVersion(): Version {
@@ -157,10 +170,10 @@ export class StateKeeper {
   }
 
   /** Reads the state in the exchange now being queued. It takes the transaction's snapshot. */
-  queueRead(discover = false): void {
+  queueRead(discover = false, statement = READ_STATE): void {
     const { catalog } = this.#parts.replica;
     const names = arrayLiteral([...ALWAYS_READ, ...this.#variables.names]);
-    this.#parts.backend.caller.queue(READ_STATE, [names, discover ? 't' : 'f'], ([raw]) => {
+    this.#parts.backend.caller.queue(statement, [names, discover ? 't' : 'f'], ([raw]) => {
       this.#readUnder = catalog;
       this.#absorb(raw ?? null);
       // PREPARE can have got one of these names only by deallocating the statement that we put there.
@@ -169,6 +182,11 @@ export class StateKeeper {
         if (prepared) prepared.onBackend = null;
       }
     });
+  }
+
+  /** At login, in a transaction that has turned the statement timeout off. */
+  queueFirstRead(): void {
+    this.queueRead(false, READ_FIRST_STATE);
   }
 
   /** After code that we cannot see. It stays stale if the exchange fails, and clean if nothing changed. */

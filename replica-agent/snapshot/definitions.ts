@@ -1,10 +1,26 @@
+import { createHash } from 'node:crypto';
+
 /**
- * The catalog as rows of (object, definition, xmax), free of object ids. An object may have several
- * rows. `xmax` is that of the catalog row, and tells whether it has changed since the snapshot.
+ * The catalog as rows of (object, definition, xmin, xmax), free of object ids. An object may have several
+ * rows. `xmin` and `xmax` are those of the catalog row: who wrote it, and who has replaced it since.
  */
 export function definitionsQuery(sequences: string): string {
   const parts = [...RELATIONS, sequencesQuery(sequences), ...CODE, ...TYPES, ...ACCESS, ...OTHERS];
-  return `WITH ${SCOPE} SELECT * FROM (${parts.join(' UNION ALL ')}) AS part (object, definition, xmax)`;
+  return `WITH ${SCOPE} SELECT * FROM (${parts.join(' UNION ALL ')}) AS part (object, definition, xmin, xmax)`;
+}
+
+/** What PostgreSQL prints differently once a definition has been through a dump, as on a copied replica. */
+const UNSTABLE_SPELLINGS = [
+  // The cast of an IN list moves from the array to its elements.
+  /(?<=\])::text\[\]|(?<=::character varying)::text/g,
+  // An unnamed constant in a later branch of a UNION gains the name of its type.
+  /(?<=::[\w ]+) AS (?:text|(?:\\")+[\w?]+(?:\\")+|bpchar|int\d|date)(?!\w)/g,
+];
+
+/** `text` is the array of an object's definitions, in order. */
+export function digestOfDefinition(text: string): string {
+  const stable = UNSTABLE_SPELLINGS.reduce((rest, spelling) => rest.replace(spelling, ''), text);
+  return createHash('sha256').update(stable).digest('base64url');
 }
 
 /** Object ids below this belong to PostgreSQL itself. */
@@ -12,6 +28,9 @@ const FIRST_USER_OID = 16384;
 
 /** Names that start with `pg_` cover the catalog, TOAST, temporary objects and our own schema. */
 export const USER_SCHEMA = `nspname !~ '^pg_' AND nspname <> 'information_schema'`;
+
+/** What REINDEX CONCURRENTLY builds beside an index, on its replica alone. `i` is the index's row of pg_class. */
+export const REINDEX_LEFTOVER = `(NOT indisvalid AND i.relname ~ '_cc(new|old)[0-9]*$')`;
 
 /** An extension's members differ between releases of PostgreSQL, so its name stands for them. */
 function notInExtension(catalog: string, oid: string): string {
@@ -32,13 +51,14 @@ function sorted(array: string): string {
 
 /** A null `what` would hide the row, and a null field must differ from an empty one: hence ROW. */
 function part(what: string, fields: string, row: string, from: string): string {
-  return `(SELECT (${what})::text COLLATE "C", ROW(${fields})::text COLLATE "C", ${row}.xmax FROM ${from})`;
+  return `(SELECT (${what})::text COLLATE "C", ROW(${fields})::text COLLATE "C", ${row}.xmin, ${row}.xmax FROM ${from})`;
 }
 
+/** A sequence's row changes with its owner, and nothing of a sequence is printed from the newest catalog. */
 const SCOPE = `
   space AS (SELECT oid, nspname FROM pg_namespace WHERE ${USER_SCHEMA}),
   relation AS (
-    SELECT c.*, c.xmax AS xmax, format('%I.%I', nspname, relname) AS name,
+    SELECT c.*, c.xmin AS xmin, CASE relkind WHEN 'S' THEN '0' ELSE c.xmax END AS xmax, format('%I.%I', nspname, relname) AS name,
       CASE relkind WHEN 'v' THEN 'view' WHEN 'm' THEN 'materialized view' WHEN 'S' THEN 'sequence'
         WHEN 'c' THEN 'type' WHEN 'f' THEN 'foreign table' ELSE 'table' END AS kind
     FROM pg_class c JOIN space ON space.oid = relnamespace
@@ -69,7 +89,8 @@ const RELATIONS = [
   // A copy has no dropped columns, so a column's place counts and its number does not.
   part(
     `'columns of ' || name`,
-    `row_number() OVER (PARTITION BY attrelid ORDER BY attnum), attname, format_type(atttypid, atttypmod),
+    `(SELECT count(*) FROM pg_attribute WHERE attrelid = a.attrelid AND attnum BETWEEN 1 AND a.attnum AND NOT attisdropped),
+      attname, format_type(atttypid, atttypmod),
       attcollation::regcollation, attnotnull, attidentity, attgenerated, ${grants('attacl', `'c'`, 'relowner')}`,
     'a',
     'relation r JOIN pg_attribute a ON attrelid = r.oid AND attnum > 0 AND NOT attisdropped',
@@ -91,7 +112,7 @@ const RELATIONS = [
     `format('index %I on %s', i.relname, name)`,
     'pg_get_indexdef(i.oid, 0, true), indisvalid',
     'i',
-    'relation r JOIN pg_index ON indrelid = r.oid JOIN pg_class i ON i.oid = indexrelid',
+    `relation r JOIN pg_index ON indrelid = r.oid JOIN pg_class i ON i.oid = indexrelid WHERE NOT ${REINDEX_LEFTOVER}`,
   ),
   part(
     `format('trigger %I on %s', tgname, name)`,
@@ -180,7 +201,7 @@ const TYPES = [
   ),
 ];
 
-const USER_ROLE = `rolname !~ '^pg_' AND rolname <> session_user`;
+const USER_ROLE = `rolname !~ '^pg_' AND rolname <> current_user`;
 const THIS_DATABASE = '(SELECT oid FROM pg_database WHERE datname = current_database())';
 
 const ACCESS = [

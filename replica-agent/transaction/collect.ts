@@ -1,19 +1,26 @@
 import type { CertificationRequest } from '../../shared/certification.js';
 import { invariant } from '../../shared/errors.js';
 import { type Readset, wholeTable } from '../../shared/readset.js';
-import { isRelation, type Step, type TableName } from '../../shared/writeset.js';
+import { isRelation, type TableName } from '../../shared/writeset.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Replica } from '../replica.js';
+import { drawsOf } from '../sequences/handover.js';
 import type { ClientBackend } from '../session/client-backend.js';
 import { addChanges, WritesetBuilder } from '../writeset/builder.js';
-import { DRAIN, FIRE_DEFERRED, HASH_KEYS } from './calls.js';
+import { sequenceSteps } from '../writeset/sequence-steps.js';
+import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
 import { writesetTooLarge } from './footprint.js';
 import { NO_CODE, type Observer, UNSEEN_CODE } from './observer.js';
 import type { Transaction } from './transaction.js';
 
-export type Collected = Pick<CertificationRequest, 'readset' | 'guards' | 'checks' | 'depends' | 'writeset'>;
+export interface Collected {
+  readonly request: Pick<CertificationRequest, 'readset' | 'guards' | 'checks' | 'depends' | 'writeset'>;
+  /** Tables whose rows each replica works out for itself. */
+  readonly computed: readonly TableName[];
+}
 
 const NO_READS: Readset = { reads: [], joins: [] };
+const NO_DRAWS: ReadonlyMap<TableName, string> = new Map();
 const NONE: ReadonlySet<number> = new Set();
 
 /** Whether the transaction may have anything for the log. */
@@ -34,14 +41,20 @@ export class Collector {
   }
 
   /** Whatever PostgreSQL would do at COMMIT must happen now, while we can still see it and refuse. */
-  async finishWork(tx: Transaction): Promise<void> {
-    const opaque = tx.deferred === 'opaque';
-    if (tx.deferred === 'none' && !tx.usedSequences && !tx.ownSchema) return;
+  async finishWork(tx: Transaction, holdsCursors: boolean): Promise<void> {
+    const { caller, relayNotice } = this.#backend;
+    const fills = holdsCursors && (tx.footprint.changes.length > 0 || tx.captured);
+    const opaque = tx.deferred === 'opaque' || fills;
+    if (tx.deferred === 'none' && !fills && !tx.usedSequences && !tx.ownSchema) return;
     this.#observer.before(tx, opaque ? UNSEEN_CODE : { ...NO_CODE, capture: 'trigger' }, false);
+    // Temporary tables, and those of this transaction, may have triggers that the catalog lacks.
+    const triggers = opaque && (this.#replica.catalog.defersTriggers || tx.ownSchema || tx.localEffects);
     if (tx.deferred !== 'none')
-      this.#backend.caller.queue(FIRE_DEFERRED, [], undefined, this.#backend.relayNotice);
+      caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, [], undefined, relayNotice);
+    if (fills) caller.queue(TRY_CURSORS);
     if (opaque || tx.usedSequences || tx.ownSchema) this.#observer.probe(tx, NO_CODE);
     await this.#backend.sync();
+    await this.#observer.review(tx);
   }
 
   async collect(tx: Transaction): Promise<Collected> {
@@ -56,19 +69,24 @@ export class Collector {
     const steps = await builder.steps();
     const marks = builder.keys.marks.list();
     const writes = steps.length > 0 || marks.length > 0;
-    steps.push(...sequenceSteps(tx, builder.cleared));
+    const { name, sequences, membership } = this.#replica;
+    const draws = sequenceSteps(tx.ownSchema ? NO_DRAWS : footprint.drawn, lastProbe, builder.setvals, name);
+    steps.push(...draws);
+    const owned = draws.flatMap((step) => (sequences.hasOwner(step.name) ? drawsOf(name, step.name) : []));
     const altered = [...builder.altered];
     const writeset = { steps, marks, altered };
-    // Drawing from a sequence is no write, so by itself it gives a transaction no way to lose.
-    if (!writes && this.#replica.membership.mode === 'sgsi') {
-      return { readset: NO_READS, guards: [], checks: [], depends: [], writeset };
+    const computed = [...builder.computed].flatMap((oid) => lastProbe?.names[oid] ?? []);
+    // Drawing from a sequence is no write, so only losing the sequence itself can fail such a transaction.
+    if (!writes && membership.mode === 'sgsi') {
+      return { request: { readset: NO_READS, guards: [], checks: [], depends: owned, writeset }, computed };
     }
 
     const { reads, joins, guards } = footprint.reads();
     const checks = builder.keys.checks.list();
-    const depends = [...footprint.depends, ...builder.depends];
+    const depends = [...footprint.depends, ...builder.depends, ...owned];
     if (altered.length === 0) {
-      return { readset: tx.serializable ? { reads, joins } : NO_READS, guards, checks, depends, writeset };
+      const readset = tx.serializable ? { reads, joins } : NO_READS;
+      return { request: { readset, guards, checks, depends, writeset }, computed };
     }
     // DDL has judged rows, as when it adds a constraint, and every replica must find the same ones.
     const examined = [
@@ -76,7 +94,8 @@ export class Collector {
       ...joins.flatMap((join) => join.reads),
       ...altered.filter(isRelation).map(wholeTable),
     ];
-    return { readset: NO_READS, guards: [...guards, ...examined], checks, depends, writeset };
+    const request = { readset: NO_READS, guards: [...guards, ...examined], checks, depends, writeset };
+    return { request, computed };
   }
 
   async #drain({ footprint }: Transaction, builder: WritesetBuilder): Promise<void> {
@@ -115,17 +134,4 @@ function alteredNames({ lastProbe }: Transaction, catalog: Catalog): TableName[]
   invariant(lastProbe, 'DDL is followed by a probe');
   const names = lastProbe.altered.flatMap((oid) => [catalog.byOid(oid)?.name, lastProbe.names[oid]]);
   return names.filter((name) => name !== undefined);
-}
-
-function sequenceSteps({ footprint, lastProbe, resetSequences }: Transaction, truncated: boolean): Step[] {
-  const steps = new Map<TableName, Step>();
-  for (const [name, last] of footprint.drawn) steps.set(name, { kind: 'sequence', name, last, reset: false });
-  for (const [oid, { last, called }] of Object.entries(lastProbe?.sequences ?? {})) {
-    const name = lastProbe?.names[oid];
-    // TRUNCATE ... RESTART IDENTITY shows only in the lock that it takes.
-    const reset = resetSequences?.has(oid) || (truncated && lastProbe?.altered.includes(Number(oid)));
-    if (name !== undefined && (called || reset))
-      steps.set(name, { kind: 'sequence', name, last, reset: reset === true });
-  }
-  return [...steps.values()];
 }

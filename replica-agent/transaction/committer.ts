@@ -1,11 +1,12 @@
-import type { Verdict } from '../../shared/certification.js';
+import type { CertificationRequest, Verdict } from '../../shared/certification.js';
 import { invariant, messageOf, SqlError } from '../../shared/errors.js';
 import { DUPLICATE_REQUEST } from '../../shared/links/agent-link.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
-import type { Version } from '../../shared/writeset.js';
+import type { Step, Version } from '../../shared/writeset.js';
+import { hearWitnesses } from '../commit/hearing.js';
 import type { SessionParts } from '../session/parts.js';
-import { COMMIT, SEAL } from './calls.js';
+import { COMMIT, NO_IDLE_TIMEOUT, NO_STATEMENT_TIMEOUT, SEAL } from './calls.js';
 import { type Collected, Collector, mayHaveWritten } from './collect.js';
 import { calledOff, lostTo, tooOld } from './loss.js';
 import { OpenCommit } from './open-commit.js';
@@ -34,14 +35,16 @@ export class Committer {
 
   /** Resolves once it has committed. `completion` is what the client is then owed, if nothing else is. */
   async commit(tx: Transaction, completion: readonly Frame[] | null): Promise<void> {
-    const { replica, backend, observer } = this.#parts;
+    const { replica, backend, observer, state } = this.#parts;
     const certifiesReads =
       replica.membership.mode === 'rssi' && tx.serializable && tx.footprint.depends.size > 0;
     if (mayHaveWritten(tx) || tx.deferred !== 'none' || certifiesReads) {
-      await this.#collector.finishWork(tx);
+      if (state.dirty || state.values.statement_timeout !== '0') backend.caller.queue(NO_STATEMENT_TIMEOUT);
+      const declared = [...(tx.cursors?.values() ?? [])].some((cursor) => cursor.hold);
+      await this.#collector.finishWork(tx, declared || state.session.holdsCursors);
       observer.checkAlterations(tx, true);
       const collected = await this.#collector.collect(tx);
-      const { steps, marks } = collected.writeset;
+      const { steps, marks } = collected.request.writeset;
       if (steps.length + marks.length > 0 || certifiesReads) return this.#certify(tx, collected, completion);
     }
     if (tx.loss) throw tx.loss;
@@ -52,18 +55,46 @@ export class Committer {
     replica.totals.readOnly += 1;
   }
 
+  /** Whether any replica can apply the steps from what they hold. Returns no promise when it knows. */
+  #isPlain(tx: Transaction, steps: readonly Step[]): boolean | Promise<boolean> {
+    const { catalog, plainTables } = this.#parts.replica;
+    const relations = [];
+    for (const step of steps) {
+      if (step.kind === 'sequence') continue;
+      const relation = step.kind === 'rows' && !tx.ownSchema ? catalog.byName(step.table) : undefined;
+      if (!relation) return false;
+      relations.push(relation);
+    }
+    return plainTables.includeAll(relations);
+  }
+
+  async #witness(request: CertificationRequest, computed: Collected['computed']): Promise<Version> {
+    const { replica, backend } = this.#parts;
+    backend.caller.queue(NO_IDLE_TIMEOUT);
+    await backend.sync();
+    const finding = await hearWitnesses(request, computed, backend, replica.membership);
+    if (finding.kind === 'lost') throw refusalOf(finding.verdict);
+    return finding.witnessedAt;
+  }
+
   async #certify(tx: Transaction, collected: Collected, completion: readonly Frame[] | null): Promise<void> {
     const { replica, backend, outbox, state, lanes } = this.#parts;
     invariant(tx.snapshot !== null, 'a transaction that did anything has a snapshot');
+    const id = replica.nextId();
+    const source = { replica: replica.name, shapes: tx.footprint.shapes };
+    const request = { id, snapshot: tx.snapshot, ...collected.request, source };
+    const { writeset } = request;
+    const plain = this.#isPlain(tx, writeset.steps);
+    const witnessedAt =
+      plain === true || (await plain) ? undefined : await this.#witness(request, collected.computed);
+
     const { holdsCursors } = state.session;
     tx.localEffects ||= holdsCursors;
     if (tx.localEffects) state.bind();
-    const id = replica.nextId();
     const allowed = outbox.committing({ id, completion });
     if (allowed !== true && !(await backend.interruptible(Promise.resolve(allowed)))) throw calledOff();
     if (tx.loss) throw tx.loss;
 
-    const { writeset } = collected;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
     const local = new OpenCommit(backend, holdsCursors);
     tx.commit = local;
@@ -71,14 +102,7 @@ export class Committer {
     replica.sequencer.expect(id, local);
     try {
       const verdict = await replica.membership
-        .certify({
-          id,
-          snapshot: tx.snapshot,
-          ...collected,
-          holder: lanes.handOver(),
-          idempotencyKey: this.idempotencyKey,
-          source: { replica: replica.name, shapes: tx.footprint.shapes },
-        })
+        .certify({ ...request, witnessedAt, holder: lanes.handOver(), idempotencyKey: this.idempotencyKey })
         .catch((error: unknown): Verdict => {
           if (local.version !== null) return { kind: 'commit', version: local.version };
           throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)
@@ -100,6 +124,11 @@ export class Committer {
       await local.abandon();
     }
     if (await local.abandon()) return;
+    if (local.failure) {
+      replica.logger.error({ id, code: local.failure.code }, 'broken invariant: a certified COMMIT failed');
+      state.ruined = commitFailed(local.failure);
+      return;
+    }
     if (tx.notifies)
       outbox.push(encodeWarning('01000', 'the transaction committed, but its notifications were lost'));
     if (tx.localEffects) state.ruined = effectsLost();
@@ -122,6 +151,13 @@ export class Committer {
       hint: `Ask GET /v1/transactions/${id} before you run it again.`,
     });
   }
+}
+
+function commitFailed(cause: Error): SqlError {
+  return new SqlError('XX000', 'terminating connection because a COMMIT failed after it was certified', {
+    detail: `The transaction is in the log, and has committed. This replica had said: ${cause.message}.`,
+    severity: 'FATAL',
+  });
 }
 
 function effectsLost(): SqlError {

@@ -128,6 +128,7 @@ export class TransactionControl {
     tx.explicit = false;
     if (tx.loss) throw tx.loss;
     if (tx.begun) await this.committer.commit(tx, completion);
+    this.#parts.needs.committed();
     this.#parts.outbox.event({ kind: 'barrier' });
     this.tx = null;
     await this.#ended(tx);

@@ -1,39 +1,75 @@
 import { invariant } from '../../shared/errors.js';
-import { CODE, EVERYTHING, SCHEMA } from '../../shared/writeset.js';
+import { CODE, EVERYTHING, SCHEMA, type TableName } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { Replica } from '../replica.js';
 import type { ClientBackend } from '../session/client-backend.js';
-import { ANNOUNCE, ARM, ARM_AND_COUNT, PROBE, VET_PORTAL } from './calls.js';
+import type { SequenceNeeds } from '../session/sequence-needs.js';
+import {
+  ANNOUNCE,
+  ARM,
+  ARM_AND_COUNT,
+  LEAD_DEFERRED,
+  PROBE,
+  REREAD_CATALOG,
+  STOP_WORKERS,
+  VET_CAPTURE,
+  VET_PORTAL,
+} from './calls.js';
 import { lostTo } from './loss.js';
-import { absorbCounters, absorbProbe, parseCounters } from './probe.js';
+import { absorbCounters, absorbProbe, barredIn, parseCounters, type Uncaptured } from './probe.js';
 import type { Transaction } from './transaction.js';
 
 /** As much of a plan as says what must be observed. */
-export type Effects = Pick<QueryPlan, 'opaque' | 'capture' | 'sequences' | 'soleScan'>;
+export type Effects = Pick<
+  QueryPlan,
+  'opaque' | 'capture' | 'sequences' | 'soleScan' | 'uncounted' | 'deferred' | 'ddl'
+>;
 
-export const UNSEEN_CODE: Effects = { opaque: true, capture: 'trigger', sequences: 'none', soleScan: null };
-export const NO_CODE: Effects = { opaque: false, capture: 'none', sequences: 'none', soleScan: null };
+export const NO_CODE: Effects = {
+  opaque: false,
+  capture: 'none',
+  sequences: 'none',
+  soleScan: null,
+  uncounted: false,
+  deferred: 'none',
+  ddl: null,
+};
+export const UNSEEN_CODE: Effects = { ...NO_CODE, opaque: true, capture: 'trigger' };
 
 /** Surrounds a statement with the calls that ask PostgreSQL what it did. They share its exchange. */
 export class Observer {
   readonly #replica: Replica;
   readonly #backend: ClientBackend;
+  readonly #needs: SequenceNeeds;
+  /** What the last probe found amiss. */
+  #barred: TableName[] = [];
+  #uncaptured: Uncaptured[] = [];
 
-  constructor(replica: Replica, backend: ClientBackend) {
+  constructor(replica: Replica, backend: ClientBackend, needs: SequenceNeeds) {
     this.#replica = replica;
     this.#backend = backend;
+    this.#needs = needs;
   }
 
   before(tx: Transaction, effects: Effects, rewritten: boolean): void {
+    const { caller } = this.#backend;
+    const { catalog, membership } = this.#replica;
     const triggered = effects.capture !== 'none' && !rewritten;
+    if (tx.staleSequences && !tx.failed) {
+      tx.staleSequences = false;
+      caller.queue(REREAD_CATALOG);
+    }
+    if (effects.deferred === 'opaque' && (catalog.defersTriggers || tx.ownSchema) && tx.snapshot !== null)
+      caller.queue(LEAD_DEFERRED);
     if (effects.opaque) {
       this.#arm(tx, true);
-      this.#backend.caller.distrust();
+      // An index build keeps its workers, and so does a reader that is never certified.
+      if (!effects.ddl && !(tx.readOnly && membership.mode === 'sgsi')) caller.queue(STOP_WORKERS);
+      caller.distrust();
     } else if (triggered || effects.sequences === 'sets') {
       this.#arm(tx, false);
       tx.captured ||= triggered;
     }
-    if (effects.sequences === 'sets' && tx.snapshot !== null) this.probe(tx, NO_CODE, true);
   }
 
   /** Before an Execute of a portal that was not bound just now: unseen code may have put its own there. */
@@ -46,23 +82,35 @@ export class Observer {
     this.#backend.caller.queue(ANNOUNCE, [sql]);
   }
 
-  /** `hadRows` is asked once the statement has run: without rows, its own scan may not have begun. */
-  after(tx: Transaction, effects: Effects, hadRows: () => boolean): void {
-    if (!effects.opaque && effects.sequences !== 'sets') return;
+  /** `scanned` is asked once the statement has run: whether its own scan is sure to have begun in this exchange. */
+  after(tx: Transaction, effects: Effects, scanned: () => boolean): void {
+    if (effects.opaque || effects.sequences === 'sets') this.probe(tx, effects, scanned);
+  }
+
+  probe(tx: Transaction, effects: Effects, scanned: () => boolean = () => false): void {
+    const wasBarred = this.#replica.sequences.ownedElsewhere();
     this.#backend.caller.queue(PROBE, [], ([json]) => {
-      const soleScan = hadRows() ? effects.soleScan : null;
-      absorbProbe(tx, this.#replica, JSON.parse(String(json)), { ...effects, soleScan });
+      const { catalog } = this.#replica;
+      const probe = JSON.parse(String(json));
+      // The catalog does not have the transaction's own functions.
+      const uncounted = effects.uncounted || catalog.codeMay.readUncounted || tx.ownSchema;
+      const soleScan = scanned() ? effects.soleScan : null;
+      this.#uncaptured = absorbProbe(tx, catalog, probe, { soleScan, uncounted });
+      this.#barred = barredIn(probe, catalog, wasBarred);
     });
   }
 
-  /** `keepBaseline` is for a probe that comes between arming and the statement. */
-  probe(tx: Transaction, effects: Effects, keepBaseline = false): void {
-    this.#backend.caller.queue(PROBE, [], ([json]) => {
-      const { baseline } = tx;
-      if (keepBaseline) tx.baseline = null;
-      absorbProbe(tx, this.#replica, JSON.parse(String(json)), effects);
-      if (keepBaseline) tx.baseline = baseline;
-    });
+  /** After an exchange with a probe: throws if the statement cannot stand. Returns no promise when it surely can. */
+  review(tx: Transaction): Promise<void> | undefined {
+    if (this.#barred.length + this.#uncaptured.length === 0) return undefined;
+    const [barred, uncaptured] = [this.#barred.splice(0), this.#uncaptured.splice(0)];
+    if (barred.length > 0) throw this.#needs.missed(barred);
+    if (!this.#replica.catalog.codeMay.bypassTriggers) return undefined;
+    for (const { oid, deletions } of uncaptured) {
+      const rewritten = tx.footprint.changes.filter(({ relation }) => relation.oid === oid).length;
+      this.#backend.caller.queue(VET_CAPTURE, [oid, deletions, rewritten].map(String));
+    }
+    return this.#backend.sync();
   }
 
   /** After ROLLBACK TO: accounts for the statement that failed, which left no chance to probe. */

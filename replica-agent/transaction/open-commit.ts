@@ -1,10 +1,13 @@
 import type { Version } from '../../shared/writeset.js';
 import type { LocalCommit } from '../apply/sequencer.js';
+import { BackendError } from '../backend/connection.js';
 import type { ClientBackend } from '../session/client-backend.js';
 import { COMMIT, SEAL } from './calls.js';
 
 /** COMMIT fills a held cursor, and every later commit on this replica waits meanwhile. */
 const MAX_FILL_MS = 2000;
+/** It was cancelled, has turned read-only, or met a server in trouble. Nothing else is left for COMMIT to find. */
+const EXCUSED = /^(25006|40|5[3-8])/;
 
 /**
  * A backend's transaction while it waits for its verdict and its turn. It ends once, either way.
@@ -13,6 +16,8 @@ const MAX_FILL_MS = 2000;
 export class OpenCommit implements LocalCommit {
   /** Known once the log has shown that it committed. */
   version: Version | null = null;
+  /** An error of its COMMIT that should have been found before it was certified. */
+  failure: BackendError | null = null;
   readonly #backend: ClientBackend;
   readonly #mayHoldCursors: boolean;
   #ending: Promise<boolean> | null = null;
@@ -47,7 +52,8 @@ export class OpenCommit implements LocalCommit {
     try {
       await backend.conclude();
       return true;
-    } catch {
+    } catch (error) {
+      if (error instanceof BackendError && !EXCUSED.test(error.code)) this.failure = error;
       return this.#rollBack();
     } finally {
       clearTimeout(timer);

@@ -1,22 +1,20 @@
 import { CODE, type TableName } from '../../shared/writeset.js';
-import type { QueryPlan } from '../analysis/plan.js';
 import type { Catalog } from '../catalog/catalog.js';
-import type { Replica } from '../replica.js';
 import type { Transaction } from './transaction.js';
 
-/** Scans and attempted row changes, by the object id of the table. */
-export type Counters = Readonly<Record<string, readonly [scans: number, writes: number, temporary: boolean]>>;
+type Counts = readonly [scans: number, writes: number, temporary: boolean, deletions: number, pages: number];
+
+/** What was attempted, by the object id of the table. */
+export type Counters = Readonly<Record<string, Counts>>;
+
+const UNTOUCHED: Counts = [0, 0, false, 0, 0];
 
 export interface SequencePosition {
+  /** The last value that is taken, and what nextval would now return here. */
   readonly last: string;
-  /** What nextval would now return here. */
   readonly next: string;
-  /** Whether `last` was drawn or set, and is not merely the value before the first. */
+  /** Whether `last` was drawn or set, and is not merely the value before the next. */
   readonly called: boolean;
-  /** It was off this replica's share, where only setval or a restart could have put it. */
-  readonly strayed: boolean;
-  /** Nothing has been drawn since it was set; also true after one draw in 33. */
-  readonly untouched: boolean;
   readonly ascending: boolean;
 }
 
@@ -25,7 +23,12 @@ export interface Probe {
   readonly counters: Counters;
   /** Rows that the last statement captured, by table; under 0, its steps that bear on the schema. */
   readonly captured: Readonly<Record<string, number>>;
-  readonly sequences: Record<string, SequencePosition>;
+  /** The locked sequences that are not barred. */
+  readonly sequences: Readonly<Record<string, SequencePosition>>;
+  /** No parallel worker can have run. */
+  readonly serial: boolean;
+  /** The transaction may write. */
+  readonly armed: boolean;
   readonly locked: readonly number[];
   /** Those locked as only DDL locks them. */
   readonly altered: readonly number[];
@@ -45,20 +48,27 @@ export interface Between {
   readonly soleScan: TableName | null;
 }
 
+/** A table of which more changes were tried than captured. */
+export interface Uncaptured {
+  readonly oid: number;
+  readonly deletions: number;
+}
+
 /** Adds to the readset, whole, each table that code we cannot see has looked into. */
 export function absorbCounters(
   tx: Transaction,
   catalog: Catalog,
   counters: Counters,
   between: Between,
-): void {
-  const baseline = tx.baseline;
+): Uncaptured[] {
+  const { baseline } = tx;
+  const uncaptured: Uncaptured[] = [];
   tx.baseline = null;
-  if (!baseline) return;
+  if (!baseline) return uncaptured;
   tx.footprint.depends.add(CODE);
-  for (const [oid, [scans, writes, temporary]] of Object.entries(counters)) {
-    const scanned = scans - (baseline[oid]?.[0] ?? 0);
-    const written = writes - (baseline[oid]?.[1] ?? 0);
+  for (const [oid, [scans, writes, temporary, deletions, pages]] of Object.entries(counters)) {
+    const before = baseline[oid] ?? UNTOUCHED;
+    const [scanned, written] = [scans - before[0], writes - before[1]];
     const table = catalog.byOid(Number(oid))?.name;
     if (written > 0) {
       tx.captured = true;
@@ -68,55 +78,51 @@ export function absorbCounters(
     if (table === undefined) continue;
     // A change that was tried and not captured was rolled back, perhaps by a constraint that saw a row.
     const undone = written > (between.captured[oid] ?? 0);
-    if (undone || scanned > (table === between.soleScan ? 1 : 0)) tx.footprint.wholeTables.add(table);
+    if (undone) uncaptured.push({ oid: Number(oid), deletions: deletions - before[3] });
+    // Reading by ctid counts as no scan.
+    const fetched = scanned === 0 && written === 0 && pages > before[4];
+    if (undone || fetched || scanned > (table === between.soleScan ? 1 : 0))
+      tx.footprint.wholeTables.add(table);
   }
+  return uncaptured;
 }
 
+/** With `uncounted`, the statement's code may have read in ways that the counters cannot tell from its other work. */
 export function absorbProbe(
   tx: Transaction,
-  { catalog, sequences }: Pick<Replica, 'catalog' | 'sequences'>,
+  catalog: Catalog,
   probe: Probe,
-  plan: Pick<QueryPlan, 'sequences' | 'soleScan' | 'opaque'>,
-): void {
-  const before = tx.lastProbe;
+  { soleScan, uncounted }: { readonly soleScan: TableName | null; readonly uncounted: boolean },
+): Uncaptured[] {
   tx.lastProbe = probe;
-  if (tx.baseline) absorbLocks(tx, catalog, probe, tx.baseline);
-  absorbCounters(tx, catalog, probe.counters, { captured: probe.captured, soleScan: plan.soleScan });
+  if (tx.baseline) absorbLocks(tx, catalog, probe, uncounted || !probe.serial ? null : tx.baseline);
   tx.ownSchema ||= probe.captured[0] !== undefined;
   tx.captured ||= Object.keys(probe.captured).length > 0;
-  for (const [oid, position] of Object.entries(probe.sequences)) {
-    const earlier = before?.sequences[oid];
-    // Our own move to this replica's share has taken no value.
-    if (earlier?.next === position.next && !position.strayed) {
-      probe.sequences[oid] = earlier;
-      continue;
-    }
-    tx.usedSequences = true;
-    // A move forwards needs no reset, and a reset that nobody asked for would have values drawn twice.
-    const setBack = (): boolean => {
-      if (earlier) return movedBack(earlier, position);
-      const taken = sequences.hasTaken(probe.names[oid] ?? '', position.next, position.ascending);
-      return taken ?? (position.untouched && !plan.opaque);
-    };
-    if (position.strayed || (plan.sequences === 'sets' && setBack())) {
-      tx.resetSequences ??= new Set();
-      tx.resetSequences.add(oid);
-    }
-  }
+  tx.usedSequences ||= Object.keys(probe.sequences).length > 0;
+  return absorbCounters(tx, catalog, probe.counters, { captured: probe.captured, soleScan });
 }
 
-/** Locks show the views that were used, and the one kind of read that no counter does: by ctid. */
-function absorbLocks(tx: Transaction, catalog: Catalog, probe: Probe, baseline: Counters): void {
+/** Locks show the views that were used, and tables that no counter does. Without a baseline, they are all that we trust. */
+function absorbLocks(tx: Transaction, catalog: Catalog, probe: Probe, baseline: Counters | null): void {
   for (const oid of probe.locked) {
     const relation = catalog.byOid(oid);
-    if (!relation || tx.footprint.depends.has(relation.name)) continue;
+    if (!relation || (baseline && tx.footprint.depends.has(relation.name))) continue;
     tx.footprint.depends.add(relation.name);
-    const onlyWritten = (probe.counters[oid]?.[1] ?? 0) > (baseline[oid]?.[1] ?? 0);
-    if (relation.kind === 'table' && !onlyWritten) tx.footprint.wholeTables.add(relation.name);
+    const onlyWritten = baseline && (probe.counters[oid]?.[1] ?? 0) > (baseline[oid]?.[1] ?? 0);
+    if ((relation.kind === 'table' || relation.kind === 'matview') && !onlyWritten)
+      tx.footprint.wholeTables.add(relation.name);
   }
 }
 
-function movedBack(before: SequencePosition, now: SequencePosition): boolean {
-  const moved = BigInt(now.last) - BigInt(before.last);
-  return now.ascending ? moved < 0n : moved > 0n;
+/** The sequences that the transaction has tried to use in vain. `wasBarred` is for one that has been unbarred since. */
+export function barredIn(
+  probe: Probe,
+  catalog: Catalog,
+  wasBarred: (name: TableName) => boolean,
+): TableName[] {
+  return probe.locked.flatMap((oid) => {
+    const relation = catalog.byOid(oid);
+    if (relation?.kind !== 'sequence' || probe.altered.includes(oid)) return [];
+    return !probe.sequences[oid] || wasBarred(relation.name) ? relation.name : [];
+  });
 }

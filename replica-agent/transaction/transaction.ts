@@ -1,4 +1,4 @@
-import type { Version } from '../../shared/writeset.js';
+import type { TableName, Version } from '../../shared/writeset.js';
 import type { Isolation, QueryPlan } from '../analysis/plan.js';
 import { Footprint, type Mark } from './footprint.js';
 import type { OpenCommit } from './open-commit.js';
@@ -13,6 +13,7 @@ export interface Cursor {
   /** Whether fetching from it may run code that we cannot see. */
   opaque: boolean;
   readonly binary: boolean;
+  readonly hold: boolean;
 }
 
 /** One transaction as the client sees it. The backend's begins later, and may end sooner. */
@@ -46,8 +47,10 @@ export class Transaction {
   deferred: QueryPlan['deferred'] = 'none';
   /** It may have moved sequences in ways that only a probe can tell. */
   usedSequences = false;
-  /** Sequences that it has set, by object id. */
-  resetSequences: Set<string> | null = null;
+  /** Sequences with an owner that it expects to draw from. */
+  readonly expectedDraws = new Set<TableName>();
+  /** Its backend may know a sequence by an increment that has since changed. */
+  staleSequences = false;
   /** The counters from before a statement that has not been accounted for, as when it failed. */
   baseline: Counters | null = null;
   lastProbe: Probe | null = null;

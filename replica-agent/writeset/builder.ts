@@ -8,6 +8,7 @@ import { type CapturedStep, DdlTexts } from './ddl-texts.js';
 import { arrayLiteral, keyReader } from './fields.js';
 import { KeyBuilder, type RowChange } from './keys.js';
 import { dueForTurn, NetChange } from './net.js';
+import type { Setval } from './sequence-steps.js';
 
 const HASH_CHUNK_ROWS = 10_000;
 /** The object ids of regproc, regclass and their kin, whose values are names that DDL can take away. */
@@ -29,7 +30,9 @@ export class WritesetBuilder {
   readonly altered = new Set<TableName>();
   readonly depends = new Set<TableName>();
   ranDdl = false;
-  cleared = false;
+  readonly setvals: Setval[] = [];
+  /** The object ids of the tables whose rows each replica works out for itself. */
+  readonly computed = new Set<number>();
   readonly #catalog: Catalog;
   #steps: (Step | Run)[] = [];
   readonly #runs = new Map<TableName, Run>();
@@ -70,9 +73,19 @@ export class WritesetBuilder {
       this.#runs.delete(captured.table);
       this.#steps.push(captured);
       this.altered.add(captured.table);
-      this.cleared = true;
       return;
     }
+    if (captured.kind === 'setval') {
+      this.setvals.push(captured);
+      return;
+    }
+    if (captured.kind === 'owner') {
+      this.#runs.clear();
+      this.#steps.push(captured);
+      this.altered.add(captured.name);
+      return;
+    }
+    for (const oid of captured.computed ?? []) this.computed.add(oid);
     this.#ddl ??= new DdlTexts();
     const step = this.#ddl.stepOf(captured);
     if (!captured.temporary) this.depends.add(SCHEMA);

@@ -1,9 +1,11 @@
 import { SqlError } from '../../shared/errors.js';
-import type { Origin, Step, TableName } from '../../shared/writeset.js';
+import type { Origin, OwnerStep, Step, TableName } from '../../shared/writeset.js';
+import { type DdlResults, withResults } from '../analysis/ddl-results.js';
 import { nestedStatements, withoutData } from '../analysis/ddl-text.js';
+import type { Setval } from './sequence-steps.js';
 
 /** A command as the event triggers recorded it. */
-export interface CapturedDdl {
+export interface CapturedDdl extends DdlResults {
   readonly kind: 'ddl';
   /** Absent for SQL of our own making. */
   readonly origin?: Origin;
@@ -13,13 +15,19 @@ export interface CapturedDdl {
   readonly query?: string | null;
   /** PG_CONTEXT, for a command inside a function. */
   readonly context?: string | null;
+  readonly replay?: string;
+  readonly before?: readonly string[];
+  readonly after?: readonly string[];
+  /** The object ids of the tables whose rows each replica works out for itself. */
+  readonly computed?: readonly number[];
   readonly skip?: boolean;
   readonly temporary?: boolean;
   readonly withoutData?: boolean;
   readonly reach?: 'code' | 'everything' | null;
 }
 
-export type CapturedStep = CapturedDdl | { readonly kind: 'clear'; readonly table: TableName };
+export type CapturedStep =
+  CapturedDdl | OwnerStep | Setval | { readonly kind: 'clear'; readonly table: TableName };
 
 /** Finds the text of each captured command. */
 export class DdlTexts {
@@ -32,8 +40,17 @@ export class DdlTexts {
     const place = context ? (this.#seen.get(context) ?? 0) : 0;
     if (context) this.#seen.set(context, place + 1);
     if (captured.skip) return null;
-    const sql = captured.sql ?? captured.query ?? nestedText(context ?? '', place);
-    return { kind: 'ddl', sql: captured.withoutData ? withoutData(sql) : sql, origin };
+    const text = captured.sql ?? captured.query ?? nestedText(context ?? '', place);
+    const sql = captured.withoutData ? withoutData(text) : text;
+    const { before = [], after = [], replay = origin ? withResults(sql, captured) : sql } = captured;
+    return {
+      kind: 'ddl',
+      sql,
+      origin,
+      ...(replay !== sql && { replay }),
+      ...(before.length > 0 && { before }),
+      ...(after.length > 0 && { after }),
+    };
   }
 }
 

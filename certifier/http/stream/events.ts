@@ -30,8 +30,14 @@ function changesOf(step: Step): Iterable<object> {
       return [{ kind: step.kind, sql: step.origin ? step.sql : null }];
     case 'maintenance':
       return [{ kind: step.kind, sql: step.sql }];
-    case 'clear':
     case 'sequence':
+      return [{ kind: step.kind, name: step.name, last: step.last, reset: step.reset }];
+    case 'owner': {
+      // Who draws from a sequence is the replicas' affair, but a restart moves it.
+      const last = BigInt(step.value) - (step.called ? 0n : BigInt(step.declared));
+      return step.from ? [] : [{ kind: 'sequence', name: step.name, last: String(last), reset: true }];
+    }
+    case 'clear':
     case 'members':
       return [step];
   }

@@ -15,6 +15,8 @@ export function inertPlan(sql: string, tables: readonly TableName[] = []): Query
     plain: false,
     opaque: false,
     soleScan: null,
+    uncounted: false,
+    rules: false,
     capture: 'none',
     tables,
     depends: [],
@@ -39,14 +41,13 @@ export function inertPlan(sql: string, tables: readonly TableName[] = []): Query
 export function opacity({ catalog, context }: Environment) {
   // Temporary tables, and those of this transaction, may have constraints that the catalog lacks.
   const unknown = context.ownSchema || context.tempNames.length > 0;
-  const triggers = catalog.relations.some((table) => table.triggers.some((trigger) => trigger.deferrable));
   const constraints = catalog.relations.some((table) => table.deferrable);
   return {
     plain: false,
     opaque: true,
     capture: 'trigger',
-    deferred: unknown || triggers ? 'opaque' : constraints ? 'constraints' : 'none',
-    sequences: catalog.codeMay.setval || context.ownSchema ? 'sets' : 'draws',
+    deferred: unknown || catalog.defersTriggers ? 'opaque' : constraints ? 'constraints' : 'none',
+    sequences: 'draws',
   } as const satisfies Partial<QueryPlan>;
 }
 

@@ -9,7 +9,7 @@ import { type Survey, survey } from '../text/survey.js';
 import { as, isOn, type Tag, tagOf } from '../text/tree.js';
 import { inertPlan, opacity, opaquePlan, relationsNamed } from './base-plans.js';
 import { commandPlan } from './command-plans.js';
-import { ddlPlan } from './ddl-plan.js';
+import { clusterPlan, ddlPlan } from './ddl-plan.js';
 import { queryPlan } from './query-plan.js';
 import { refusalOf } from './refusals.js';
 import { sessionPlan } from './session-plans.js';
@@ -81,9 +81,9 @@ interface Subject {
 
 function planOf(node: Node, subject: Subject): Plan {
   const { found, source, environment } = subject;
-  const session = sessionPlan(node, source);
+  const session = sessionPlan(node, source) ?? clusterPlan(node, environment);
   const error = refusalOf(node, found, environment, session !== null || !isDdl(node, found));
-  if (error) return { kind: 'refused', error };
+  if (error) return { kind: 'refused', error, ...(preparesTransaction(node) && { endsBlock: true }) };
   if (session) return session;
   const explain = as(node, 'ExplainStmt');
   if (explain?.query && !isOn(explain.options, 'analyze')) return explainPlan(explain.query, subject);
@@ -95,6 +95,10 @@ function planOf(node: Node, subject: Subject): Plan {
     ...plan,
     declares: { name, hold: (options & CURSOR_HOLD) !== 0, binary: (options & CURSOR_BINARY) !== 0 },
   };
+}
+
+function preparesTransaction(node: Node): boolean {
+  return as(node, 'TransactionStmt')?.kind === 'TRANS_STMT_PREPARE';
 }
 
 /** Planning runs no query, but it does evaluate functions that are not volatile. */
@@ -125,8 +129,15 @@ function runningPlan(node: Node, subject: Subject, direct: boolean): QueryPlan {
     ...('DoStmt' in node ? {} : calls),
     ...(setsSequence && { sequences: 'sets' }),
     substitute,
+    rules:
+      'UpdateStmt' in node || 'InsertStmt' in node || 'DeleteStmt' in node ? mayHaveRules(subject) : false,
     copiesIn: copy?.is_from === true && copy.filename === undefined,
   };
+}
+
+/** The catalog knows nothing of temporary tables, nor of the rules that this transaction has made. */
+function mayHaveRules({ found, environment, blind }: Subject): boolean {
+  return blind || found.written.some((range) => environment.names.relation(range)?.hasRules ?? true);
 }
 
 function analysedPlan(node: Node, subject: Subject, direct: boolean, mayRewrite: boolean): QueryPlan {

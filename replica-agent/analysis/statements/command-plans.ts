@@ -44,6 +44,6 @@ export function withMentions(plan: QueryPlan, text: string): QueryPlan {
     notifies: may.notify,
     advisory: may.lock ? [] : null,
     configures: may.configure ? customSettingsIn(text) : null,
-    sequences: may.setval ? 'sets' : plan.sequences,
+    uncounted: may.readUncounted,
   };
 }

@@ -2,7 +2,7 @@ import type { Node, RangeVar } from 'libpg-query';
 import { SCHEMA } from '../../../shared/writeset.js';
 import type { Relation } from '../../catalog/model.js';
 import { isTemporary } from '../names.js';
-import type { QueryPlan } from '../plan.js';
+import type { Plan, QueryPlan } from '../plan.js';
 import { type Environment, storesRows } from '../reads/findings.js';
 import type { Source } from '../text/source.js';
 import type { Survey } from '../text/survey.js';
@@ -117,6 +117,15 @@ export function ddlPlan(node: Node, found: Survey, source: Source, environment: 
     depends: [...plan.depends, SCHEMA],
     ddl: { tables, unannounced: isUnannounced(node), concurrently: isConcurrent(node) },
   };
+}
+
+/** CLUSTER of a partitioned table cannot run in a transaction, and of a temporary one concerns no other replica. */
+export function clusterPlan(node: Node, { names }: Environment): Plan | null {
+  const range = as(node, 'ClusterStmt')?.relation;
+  if (range && names.isTemporary(range)) return { kind: 'maintenance', shared: false };
+  return range && names.relation(range)?.kind === 'partitioned'
+    ? { kind: 'maintenance', shared: true }
+    : null;
 }
 
 export function lockPlan(mode: number, found: Survey, source: Source, environment: Environment): QueryPlan {

@@ -67,6 +67,7 @@ const BY_FUNCTION: readonly (readonly [RegExp, Refusal])[] = [
   [WRITES_LARGE_OBJECT, 'largeObject'],
   [MANAGES_REPLICATION, 'replication'],
   [WRITES_CATALOG, 'catalog'],
+  [/^onecopy_(setval|pg_(terminate|cancel)_backend)$/, 'own'],
 ];
 
 /** The agent's event triggers have this in their names. */

@@ -1,5 +1,5 @@
 import { isAscii } from 'node:buffer';
-import type { CommonTableExpr, Node, RangeVar } from 'libpg-query';
+import type { ColumnRef, CommonTableExpr, Node, RangeVar } from 'libpg-query';
 import pg from 'pg';
 import { OWN_SCHEMA } from '../../catalog/model.js';
 import type { QueryPlan } from '../plan.js';
@@ -18,7 +18,9 @@ const SEQUENCE_CATALOGS = new Map([
   ['pg_catalog.pg_sequence', `${OWN_SCHEMA}.pg_sequence()`],
   ['pg_catalog.pg_sequences', `${OWN_SCHEMA}.pg_sequences`],
   ['information_schema.sequences', `${OWN_SCHEMA}.sequences`],
+  ['information_schema.columns', `${OWN_SCHEMA}.columns`],
 ]);
+const SEQUENCE_FUNCTIONS = ['pg_get_sequence_data', 'pg_sequence_last_value'];
 
 function substituting(edits: Edits): QueryPlan['substitute'] {
   if (edits.size === 0) return null;
@@ -41,7 +43,7 @@ export function querySubstitute(node: Node, found: Survey, source: Source, envir
   const edits: Edits = new Map();
   for (const { funcname, location } of found.calls) {
     const { schema, name } = nameOf(funcname);
-    if (name !== 'pg_get_sequence_data' || (schema ?? 'pg_catalog') !== 'pg_catalog') continue;
+    if (!SEQUENCE_FUNCTIONS.includes(name) || (schema ?? 'pg_catalog') !== 'pg_catalog') continue;
     replaceName(edits, source.placeOf(location), funcname?.length ?? 1, `${OWN_SCHEMA}.${name}`);
   }
   const replaced = found.relations.some((range) => standIn(range, environment) !== null);
@@ -56,8 +58,33 @@ export function querySubstitute(node: Node, found: Survey, source: Source, envir
     const only = isToken(source.tokens[place - 1], 'only') ? 1 : 0;
     if (only) edits.set(place - 1, '');
     if (isToken(source.tokens[place - 1 - only], 'table')) edits.set(place - 1 - only, 'SELECT * FROM');
+    if (!range.alias) unqualifyColumns(edits, node, source, range);
   }
   return substituting(edits);
+}
+
+/** A stand-in goes by an alias, so a column can no longer be named with the schema. */
+function unqualifyColumns(edits: Edits, node: Node, source: Source, { relname }: RangeVar): void {
+  walk(node, (key, value) => {
+    const { fields = [], location } = value as ColumnRef;
+    if (key !== 'ColumnRef' || fields.length !== 3 || as(fields[1], 'String')?.sval !== relname) return true;
+    const place = source.placeOf(location);
+    edits.set(place, '').set(place + 1, '');
+    return true;
+  });
+}
+
+/** DECLARE with SCROLL, in a text of which it is the only statement. */
+export function scrolling(sql: string): string {
+  const tokens = [...tokensOf(sql)];
+  const keyword = tokens.findIndex((token, at) => at > 1 && isToken(token, 'cursor'));
+  const options = tokens.slice(2, keyword);
+  const no = options.find((token) => isToken(token, 'no'));
+  if (no) return `${sql.slice(0, no.start)}  ${sql.slice(no.end)}`;
+  const start = tokens[keyword]?.start ?? 0;
+  return options.some((token) => isToken(token, 'scroll'))
+    ? sql
+    : `${sql.slice(0, start)} SCROLL ${sql.slice(start)}`;
 }
 
 function standIn(range: RangeVar, { names, context }: Environment): string | null {

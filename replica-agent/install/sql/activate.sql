@@ -4,10 +4,30 @@ REVOKE ALL ON ALL FUNCTIONS IN SCHEMA pg_onecopy FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION
   pg_onecopy.enter, pg_onecopy.arm, pg_onecopy.announce, pg_onecopy.probe, pg_onecopy.drain, pg_onecopy.seal,
   pg_onecopy.version, pg_onecopy.image, pg_onecopy.origin, pg_onecopy.run, pg_onecopy.hash_keys, pg_onecopy.session_state,
-  pg_onecopy.counters, pg_onecopy.changed_settings, pg_onecopy.miscounted, pg_onecopy.session, pg_onecopy.held_pass,
-  pg_onecopy.advisory_locks, pg_onecopy.vet_portal, pg_onecopy.pg_sequence, pg_onecopy.sequence_row, pg_onecopy.pg_get_sequence_data
+  pg_onecopy.counters, pg_onecopy.stop_workers, pg_onecopy.vet_capture, pg_onecopy.testify, pg_onecopy.changed_settings,
+  pg_onecopy.miscounted, pg_onecopy.misread, pg_onecopy.session, pg_onecopy.held_pass, pg_onecopy.is_agent,
+  pg_onecopy.advisory_locks, pg_onecopy.vet_portal, pg_onecopy.lead_deferred, pg_onecopy.fire_deferred, pg_onecopy.try_cursors,
+  pg_onecopy.cursors_to_fill, pg_onecopy.row_writes, pg_onecopy.aim_setval, pg_onecopy.pg_sequence, pg_onecopy.sequence_row,
+  pg_onecopy.pg_get_sequence_data, pg_onecopy.pg_sequence_last_value
   TO PUBLIC;
-GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.strides TO PUBLIC;
+GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns, pg_onecopy.sequence_states TO PUBLIC;
+
+DO $$
+DECLARE
+  ours regclass;
+BEGIN
+  FOR ours IN SELECT oid FROM pg_class c WHERE relnamespace = 'pg_onecopy'::regnamespace AND relkind = 'r'
+      AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid) LOOP
+    EXECUTE format($guard$CREATE TRIGGER guard BEFORE UPDATE OR DELETE OR TRUNCATE ON %s
+      WHEN (current_setting('onecopy.inside', true) IS DISTINCT FROM 'on') EXECUTE FUNCTION pg_onecopy.guard()$guard$, ours);
+    IF ours = 'pg_onecopy.deferrals'::regclass THEN
+      CREATE CONSTRAINT TRIGGER leads AFTER INSERT ON pg_onecopy.deferrals INITIALLY DEFERRED
+        FOR EACH ROW EXECUTE FUNCTION pg_onecopy.on_deferred();
+    END IF;
+    EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER guard', ours);
+    UPDATE pg_trigger SET tgenabled = 'A', tgisinternal = true WHERE tgrelid = ours;
+  END LOOP;
+END $$;
 
 -- Event triggers fire in the order of their names, and ours must come before any of the users'.
 DO $$
@@ -30,5 +50,6 @@ BEGIN
   END LOOP;
 END $$;
 
-SELECT pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.replicated()));
+-- A database that is adopted keeps its sequences to itself until another replica wants values.
+SELECT pg_onecopy.review_sequences(), pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.replicated()), '', true);
 SELECT pg_onecopy.learn_facts();

@@ -13,13 +13,34 @@ RETURN (SELECT format('%I.%I', nspname, relname)
 CREATE OR REPLACE FUNCTION pg_onecopy.transaction_pass() RETURNS bigint LANGUAGE sql STABLE
 RETURN (date_part('epoch', transaction_timestamp()) * 1000000)::bigint;
 
--- Null in a backend that is not the agent's.
-CREATE OR REPLACE FUNCTION pg_onecopy.held_pass() RETURNS bigint LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_onecopy.refuse_own() RETURNS void LANGUAGE sql
+RETURN pg_onecopy.refuse('cannot change the objects of schema pg_onecopy', 'They belong to the replica agent. Leave them out.');
+
+-- A superuser's script that empties every table it can find must not reach ours.
+CREATE OR REPLACE FUNCTION pg_onecopy.guard() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-  RETURN currval('pg_onecopy.pass');
-EXCEPTION WHEN object_not_in_prerequisite_state THEN
+  IF pg_onecopy.held_pass() >= 0 THEN PERFORM pg_onecopy.refuse_own(); END IF;
   RETURN NULL;
 END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.in_progress(id xid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+DECLARE
+  own bigint := pg_current_xact_id_if_assigned()::text;
+  ahead bigint := (id::text::bigint - own) & 4294967295;
+BEGIN
+  IF ahead = 0 OR ahead >= 2147483648 OR own IS NULL THEN RETURN ahead IS NOT DISTINCT FROM 0; END IF;
+  BEGIN
+    RETURN pg_xact_status((own + ahead)::text::xid8) = 'in progress';
+  -- The id of a frozen row can seem to lie in the future.
+  EXCEPTION WHEN invalid_parameter_value THEN
+    RETURN false;
+  END;
+END $$;
+
+-- Whether this transaction wrote the visible row that has this xmin.
+CREATE OR REPLACE FUNCTION pg_onecopy.mine(xmin xid) RETURNS boolean LANGUAGE sql STABLE
+RETURN CASE WHEN age(xmin) <= 0 THEN pg_onecopy.in_progress(xmin) ELSE false END;
 
 -- Whether a change must be recorded: false in the applier. Raises unless the agent will collect it.
 CREATE OR REPLACE FUNCTION pg_onecopy.recording() RETURNS boolean LANGUAGE plpgsql AS $$
@@ -38,14 +59,14 @@ END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.spend(bytes bigint) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-  IF setval('pg_onecopy.budget', greatest(currval('pg_onecopy.budget') - bytes, -1)) < 0 THEN
+  IF onecopy_setval('pg_onecopy.budget', greatest(currval('pg_onecopy.budget') - bytes, -1)) < 0 THEN
     RAISE program_limit_exceeded USING MESSAGE = 'writeset is too large', CONSTRAINT = 'onecopy_writeset';
   END IF;
 END $$;
 
 -- Each change has a place of its own, so that other replicas store rows in the order in which they came.
 CREATE OR REPLACE FUNCTION pg_onecopy.advance(places bigint) RETURNS bigint LANGUAGE sql
-RETURN setval('pg_onecopy.step', currval('pg_onecopy.step') + places);
+RETURN onecopy_setval('pg_onecopy.step', currval('pg_onecopy.step') + places);
 
 CREATE OR REPLACE FUNCTION pg_onecopy.record_step(step jsonb) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -60,25 +81,28 @@ CREATE OR REPLACE FUNCTION pg_onecopy.record_clear(relation oid) RETURNS void LA
 RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'clear', 'table', pg_onecopy.name_of(relation)));
 
 -- Replaces whatever other replicas hold in a relation with what it holds here.
-CREATE OR REPLACE FUNCTION pg_onecopy.record_contents(relation oid) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_onecopy.record_contents(source oid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
+  named text := pg_onecopy.name_of(source);
+  first bigint;
   bytes bigint;
   rows bigint;
 BEGIN
-  PERFORM pg_onecopy.record_clear(relation);
-  -- A trigger sees virtual columns as null, and the images of one row must be equal.
-  EXECUTE format(
-    'WITH kept AS (INSERT INTO pg_onecopy.captured SELECT pg_current_xact_id(), $1 + row_number() OVER (), $2, $3, NULL, textin(record_out(ROW(%s)))
-       FROM ONLY %s t RETURNING octet_length(new) AS bytes) SELECT coalesce(sum(bytes), 0), count(*) FROM kept',
-    (SELECT string_agg(CASE attgenerated WHEN 'v' THEN 'NULL' ELSE 't.' || quote_ident(attname) END, ', ' ORDER BY attnum)
-     FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped), relation::regclass)
-    INTO bytes, rows USING currval('pg_onecopy.step'), relation, pg_onecopy.name_of(relation);
+  PERFORM pg_onecopy.record_clear(source);
+  first := currval('pg_onecopy.step');
+  -- All rows are read before any is recorded, since the scan may roll back what happens meanwhile.
+  WITH kept AS (
+    INSERT INTO pg_onecopy.captured
+    SELECT pg_current_xact_id(), first + place, source, named, NULL, image
+    FROM pg_onecopy.scan(source, false, 'image') WITH ORDINALITY AS images (image, place) RETURNING octet_length(new) AS size)
+  SELECT coalesce(sum(size), 0), count(*) INTO bytes, rows FROM kept;
   PERFORM pg_onecopy.advance(rows), pg_onecopy.spend(bytes);
 END $$;
 
 -- record_out and not a cast to text: a table's owner could define that cast, and it would run as us.
 CREATE OR REPLACE FUNCTION pg_onecopy.capture() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings AS $$
+#variable_conflict use_variable
 DECLARE
   named text := format('%I.%I', TG_TABLE_SCHEMA, TG_TABLE_NAME);
   before text;
@@ -86,7 +110,10 @@ DECLARE
   bytes bigint;
   rows bigint;
 BEGIN
-  IF NOT pg_onecopy.recording() THEN RETURN NULL; END IF;
+  IF NOT pg_onecopy.recording() THEN
+    IF (SELECT bool_or(confines) AND NOT bool_or(covers) FROM pg_onecopy.commands) THEN PERFORM pg_onecopy.refuse_side_effect(); END IF;
+    RETURN NULL;
+  END IF;
   IF TG_LEVEL = 'ROW' THEN
     IF TG_OP <> 'INSERT' THEN before := textin(record_out(OLD)); END IF;
     IF TG_OP <> 'DELETE' THEN after := textin(record_out(NEW)); END IF;
@@ -101,7 +128,7 @@ BEGIN
     PERFORM pg_onecopy.advance(rows), pg_onecopy.spend(bytes);
   ELSE
     -- Not always empty: another trigger of the same TRUNCATE may have written here already.
-    PERFORM pg_onecopy.record_contents(TG_RELID);
+    PERFORM pg_onecopy.record_contents(TG_RELID), pg_onecopy.record_restarts();
   END IF;
   RETURN NULL;
 END $$;

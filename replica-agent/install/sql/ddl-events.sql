@@ -1,11 +1,22 @@
 -- Event triggers capture DDL wherever it runs: at the top level, in DO blocks and in functions.
 
--- Writes to catalogs that only DDL makes. The rest change with maintenance too, or replicate by state.
-CREATE OR REPLACE FUNCTION pg_onecopy.catalog_writes() RETURNS bigint LANGUAGE plpgsql AS $$
+-- Writes to catalogs that only DDL makes. The few others change with maintenance too, or replicate by state.
+DO $$
 BEGIN
-  RETURN (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest('{pg_type, pg_proc, pg_namespace, pg_depend, pg_attribute,
-    pg_constraint, pg_attrdef, pg_trigger, pg_rewrite, pg_policy, pg_enum, pg_sequence, pg_description, pg_default_acl,
-    pg_event_trigger, pg_largeobject, pg_largeobject_metadata, pg_tablespace, pg_subscription, pg_parameter_acl}'::regclass[]) AS catalog);
+  EXECUTE format('CREATE OR REPLACE FUNCTION pg_onecopy.catalog_writes() RETURNS bigint LANGUAGE plpgsql AS %L',
+    (SELECT format('BEGIN RETURN %s; END', string_agg(format('pg_onecopy.rows_written(%s)', oid), ' + ' ORDER BY oid))
+     FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r' AND oid < 16384 AND relname <> ALL (
+       '{pg_class, pg_index, pg_statistic, pg_statistic_ext_data, pg_shdepend,
+         pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_shdescription}')));
+END $$;
+
+-- The catalog writes since `before` were our own.
+CREATE OR REPLACE FUNCTION pg_onecopy.explain_writes_since(before bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  IF pg_onecopy.held_pass() = pg_onecopy.transaction_pass() THEN
+    PERFORM onecopy_setval('pg_onecopy.explained', explained + pg_onecopy.catalog_writes() - before)
+      FROM currval('pg_onecopy.explained') AS explained WHERE explained <> -1;
+  END IF;
 END $$;
 
 -- Accounts for all that has happened to the catalogs since the last command, or refuses it.
@@ -32,35 +43,47 @@ BEGIN
   PERFORM pg_catalog.set_config('onecopy.origin', pg_onecopy.origin(), true);
 END $$;
 
-CREATE OR REPLACE FUNCTION pg_onecopy.open_command(covers boolean, origin jsonb DEFAULT NULL, first_step bigint DEFAULT NULL)
-RETURNS void LANGUAGE sql
-BEGIN ATOMIC
-  INSERT INTO pg_onecopy.commands (xid, depth, covers, origin, first_step)
-  SELECT pg_current_xact_id(), count(*), open_command.covers OR coalesce(bool_or(c.covers), false), open_command.origin, open_command.first_step
-  FROM pg_onecopy.commands c;
-END;
+CREATE OR REPLACE FUNCTION pg_onecopy.open_command(
+  covers boolean, origin jsonb DEFAULT NULL, first_step bigint DEFAULT NULL, widths jsonb DEFAULT NULL, validity jsonb DEFAULT NULL
+) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  INSERT INTO pg_onecopy.commands (depth, covers, origin, first_step, widths, validity)
+  SELECT count(*), $1 OR coalesce(bool_or(c.covers), false), $2, $3, $4, $5 FROM pg_onecopy.commands c;
+END $$;
 
-CREATE OR REPLACE FUNCTION pg_onecopy.close_command() RETURNS pg_onecopy.commands LANGUAGE sql
-BEGIN ATOMIC
-  DELETE FROM pg_onecopy.commands WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands) RETURNING *;
-END;
+CREATE OR REPLACE FUNCTION pg_onecopy.close_command() RETURNS pg_onecopy.commands LANGUAGE plpgsql AS $$
+DECLARE
+  closed pg_onecopy.commands;
+BEGIN
+  DELETE FROM pg_onecopy.commands WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands) RETURNING * INTO closed;
+  RETURN closed;
+END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.on_command_start() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings AS $$
 DECLARE
   first_step bigint;
+  widths jsonb;
+  validity jsonb;
+  outer_commands record;
 BEGIN
   -- It changes nothing that replicas share, and may run outside a transaction.
   IF TG_TAG = 'REINDEX' THEN RETURN; END IF;
   -- It commits as it goes, so refusing it at its end would be too late. The agent never sends one.
   IF TG_TAG ~ 'INDEX|ALTER TABLE' AND current_query() ~* '\mconcurrently\M' THEN PERFORM pg_onecopy.recording(); END IF;
-  IF pg_onecopy.held_pass() = pg_onecopy.transaction_pass() AND NOT EXISTS (SELECT FROM pg_onecopy.commands WHERE covers) THEN
+  SELECT count(*), coalesce(bool_or(covers), false) AS cover, bool_or(confines) AS confine INTO outer_commands FROM pg_onecopy.commands;
+  IF outer_commands.confine AND outer_commands.count > 1 AND NOT outer_commands.cover THEN PERFORM pg_onecopy.refuse_side_effect(); END IF;
+  IF pg_onecopy.held_pass() = pg_onecopy.transaction_pass() AND NOT outer_commands.cover THEN
     PERFORM pg_onecopy.account_for_catalogs();
-    PERFORM setval('pg_onecopy.explained', -1);
+    PERFORM onecopy_setval('pg_onecopy.explained', -1);
     first_step := pg_onecopy.advance(1);
+    IF TG_TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'ALTER DOMAIN') THEN
+      widths := (SELECT jsonb_object_agg(oid, relnatts) FROM pg_class WHERE oid >= 16384 AND relkind = 'r');
+      validity := (SELECT coalesce(jsonb_object_agg(oid, convalidated), '{}') FROM pg_constraint WHERE oid >= 16384 AND contype IN ('c', 'f'));
+    END IF;
   END IF;
   PERFORM pg_onecopy.open_command(TG_TAG ~ '^(CREATE EXTENSION|ALTER EXTENSION|REFRESH)',
-    current_setting('onecopy.origin')::jsonb, first_step);
+    current_setting('onecopy.origin')::jsonb, first_step, widths, validity);
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.on_rewrite() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
@@ -77,8 +100,6 @@ BEGIN
   IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE schema_name = 'pg_onecopy') THEN
     PERFORM pg_onecopy.refuse('cannot drop an object that onecopy needs', 'To leave onecopy, see docs/operations.md.');
   END IF;
-  DELETE FROM pg_onecopy.strides
-    WHERE sequence IN (SELECT objid FROM pg_event_trigger_dropped_objects() WHERE object_type = 'sequence');
   UPDATE pg_onecopy.commands SET (dropped_temporary, dropped_lasting) = (
     SELECT coalesce(bool_or(temporary), false), coalesce(bool_or(NOT temporary), false)
     FROM pg_event_trigger_dropped_objects(), LATERAL (SELECT is_temporary OR pg_onecopy.is_temporary(schema_name, object_identity)) AS t (temporary)
@@ -102,14 +123,16 @@ BEGIN
   UPDATE pg_event_trigger SET evttags = (muted ->> oid::text)::text[] WHERE muted ? oid::text;
 END $$;
 
--- Brings relations under replication. `redeclared` are sequences whose increment was just stated.
-CREATE OR REPLACE FUNCTION pg_onecopy.protect(relations oid[], redeclared oid[] DEFAULT '{}') RETURNS void
+-- Brings relations under replication after `statement`. Returns the steps that place new and restarted sequences.
+CREATE OR REPLACE FUNCTION pg_onecopy.protect(relations oid[], statement text, origin boolean) RETURNS jsonb[]
 LANGUAGE plpgsql AS $$
 DECLARE
   relation record;
+  placed jsonb[];
   muted jsonb := pg_onecopy.mute_event_triggers();
 BEGIN
   PERFORM pg_onecopy.open_command(true);
+  DELETE FROM pg_onecopy.sequence_states WHERE NOT EXISTS (SELECT FROM pg_sequence WHERE seqrelid = sequence);
   -- A crash would empty an unlogged table on one replica alone. Referenced tables must go first.
   FOR relation IN SELECT oid::regclass, relkind FROM pg_onecopy.replicated() r
                   WHERE oid = ANY (relations) AND relpersistence = 'u' AND relkind IN ('r', 'S')
@@ -118,8 +141,10 @@ BEGIN
     RAISE NOTICE '% is logged, since replicas must not differ after a crash', relation.oid;
   END LOOP;
   PERFORM pg_onecopy.protect_table(oid) FROM pg_onecopy.replicated() WHERE oid = ANY (relations) AND relkind = 'r';
-  PERFORM pg_onecopy.protect_sequence(oid, oid = ANY (redeclared)) FROM pg_onecopy.replicated() WHERE oid = ANY (relations) AND relkind = 'S';
+  placed := ARRAY(SELECT pg_onecopy.protect_sequence(oid, statement, origin) FROM pg_onecopy.replicated()
+    WHERE oid = ANY (relations) AND relkind = 'S');
   PERFORM pg_onecopy.close_command(), pg_onecopy.unmute_event_triggers(muted);
+  RETURN array_remove(placed, NULL);
 END $$;
 
 -- The lc_messages setting keeps the words of PG_CONTEXT, where the text of a nested command is, in English.
@@ -134,6 +159,9 @@ DECLARE
   temporary boolean;
   lasting boolean;
   subjects oid[];
+  ours boolean;
+  logged boolean;
+  placed jsonb[];
 BEGIN
   IF TG_TAG = 'REINDEX' THEN RETURN; END IF;
   command := pg_onecopy.close_command();
@@ -144,8 +172,8 @@ BEGIN
   statement := coalesce(substring(context FROM '^SQL statement "(.*?)"\nPL/pgSQL function '), context, current_query());
   granted_on := coalesce(substring(statement FROM '(?i)(\mon\M.*?\m(?:to|from)\M)'), '');
   SELECT command.dropped_temporary OR coalesce(bool_or(t.temporary), false), command.dropped_lasting OR coalesce(bool_or(NOT t.temporary), false),
-      array_agg(DISTINCT objid) FILTER (WHERE classid = 'pg_class'::regclass)
-    INTO temporary, lasting, subjects
+      array_agg(DISTINCT objid) FILTER (WHERE classid = 'pg_class'::regclass), bool_or(schema_name = 'pg_onecopy' OR object_identity = 'pg_onecopy')
+    INTO temporary, lasting, subjects, ours
     FROM pg_event_trigger_ddl_commands(), LATERAL (SELECT pg_onecopy.is_temporary(schema_name, object_identity)
       -- GRANT and REVOKE do not say what they were about.
       OR (objid IS NULL AND pg_onecopy.mentions_temporary(granted_on))) AS t (temporary);
@@ -153,25 +181,27 @@ BEGIN
   -- A command that reports nothing did nothing, unless it is one of those that never report.
   lasting := lasting OR (NOT temporary AND statement !~* '\mif\s+(not\s+)?exists\M');
 
-  step := jsonb_build_object('kind', 'ddl', 'origin', command.origin, 'context', context);
-  IF lasting AND pg_onecopy.recording() THEN
+  logged := lasting AND pg_onecopy.recording();
+  IF logged THEN
+    IF ours OR (TG_TAG IN ('GRANT', 'REVOKE') AND granted_on ~ '\mpg_onecopy\M') THEN PERFORM pg_onecopy.refuse_own(); END IF;
     PERFORM pg_onecopy.vet_command(TG_TAG, statement, context, temporary);
-    -- The extension's script writes these rows again on every replica.
-    DELETE FROM pg_onecopy.captured c WHERE TG_TAG ~ 'EXTENSION' AND xid = pg_current_xact_id() AND c.step >= command.first_step;
+  END IF;
+  IF lasting THEN
+    placed := pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.locked() WHERE altered), statement, logged);
+  END IF;
+
+  step := jsonb_build_object('kind', 'ddl', 'origin', command.origin, 'context', context);
+  IF logged THEN
     step := jsonb_set(step, '{origin,settings}', (pg_onecopy.custom_settings(TG_TAG, statement) - ARRAY(
       SELECT lower(key) FROM jsonb_object_keys(command.origin -> 'settings') AS key)) || (command.origin -> 'settings'));
     PERFORM pg_onecopy.record_command(command, TG_TAG, statement,
-      step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END), subjects);
+      step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END), subjects, placed);
   ELSIF command.first_step IS NOT NULL THEN
     -- The agent counts the commands of a string that holds several.
     PERFORM pg_onecopy.record_step(step || jsonb_build_object('skip', true, 'temporary', temporary));
   END IF;
 
-  IF lasting THEN
-    PERFORM pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.locked() WHERE altered),
-      CASE WHEN statement ~* '\mincrement\s+(by\M|[-+\d])' THEN coalesce(subjects, '{}') ELSE '{}' END);
-  END IF;
   IF command.first_step IS NOT NULL AND NOT EXISTS (SELECT FROM pg_onecopy.commands) THEN
-    PERFORM setval('pg_onecopy.explained', pg_onecopy.catalog_writes());
+    PERFORM onecopy_setval('pg_onecopy.explained', pg_onecopy.catalog_writes());
   END IF;
 END $$;

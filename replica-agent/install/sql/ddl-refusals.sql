@@ -21,7 +21,7 @@ RETURN pg_my_temp_schema() <> 0 AND (
 -- 'now' and its kin become a constant when a definition is parsed, and each replica would parse its own.
 CREATE OR REPLACE FUNCTION pg_onecopy.refuse_frozen_time(statement text) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-  moving constant text := $re$'\s*(now|today|tomorrow|yesterday)\M[\s\d:.]*'$re$;
+  moving constant text := $re$'\s*(?:now|today|tomorrow|yesterday)\M[\s\d:.]*'|'\s*[[({][^']*\m(?:now|today|tomorrow|yesterday)\M[^']*'$re$;
 BEGIN
   IF statement !~* moving THEN RETURN; END IF;
   IF EXISTS (
@@ -29,10 +29,12 @@ BEGIN
       SELECT adbin, xmin FROM pg_attrdef UNION ALL SELECT conbin, xmin FROM pg_constraint
       UNION ALL SELECT indpred, xmin FROM pg_index UNION ALL SELECT ev_action, xmin FROM pg_rewrite
       UNION ALL SELECT polqual, xmin FROM pg_policy UNION ALL SELECT typdefaultbin, xmin FROM pg_type
-      UNION ALL SELECT relpartbound, xmin FROM pg_class UNION ALL SELECT proargdefaults, xmin FROM pg_proc
+      UNION ALL SELECT indexprs, xmin FROM pg_index UNION ALL SELECT proargdefaults, xmin FROM pg_proc
+      UNION ALL SELECT polwithcheck, xmin FROM pg_policy UNION ALL SELECT tgqual, xmin FROM pg_trigger
       UNION ALL SELECT prosqlbody, xmin FROM pg_proc) AS definitions (tree, xmin)
-    -- A constant of type date, time, timestamp, timestamptz or timetz that is not null.
-    WHERE age(xmin) <= 0 AND tree::text ~ ':consttype (1082|1083|1114|1184|1266) [^}]*:constisnull false') THEN
+    -- A constant that is not null, of a date or a time, or of an array or a range of those.
+    WHERE pg_onecopy.mine(xmin) AND tree::text ~
+      ':consttype (1082|1083|1114|1184|1266|1115|1182|1183|1185|1270|3908|3910|3912|453[345]) [^}]*:constisnull false') THEN
     PERFORM pg_onecopy.refuse(format('cannot replicate a definition that freezes the time at %s', substring(statement FROM '(?i)(' || moving || ')')),
       'Use now() or CURRENT_DATE, or write the date out.');
   END IF;
@@ -57,6 +59,9 @@ BEGIN
     WHERE partstrat = 'h' AND age(p.xmin) <= 0 AND opcintype IN ('anyenum'::regtype, 'record'::regtype)) THEN
     PERFORM pg_onecopy.refuse('cannot replicate a table that is partitioned by the hash of an enum or a composite',
       'Enums hash by object id, which differs between replicas. Partition by LIST, or by another column.');
+  END IF;
+  IF EXISTS (SELECT FROM pg_largeobject_metadata WHERE pg_onecopy.mine(xmin)) THEN
+    PERFORM pg_onecopy.refuse('cannot replicate a command that makes large objects', 'Store the data in a bytea column.');
   END IF;
   PERFORM pg_onecopy.refuse_frozen_time(statement);
 END $$;

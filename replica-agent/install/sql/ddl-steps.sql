@@ -8,12 +8,14 @@ LANGUAGE sql STABLE BEGIN ATOMIC
   WHERE relkind IN ('r', 'p', 'v', 'm', 'S', 'f') AND nspname !~ '^pg_' AND nspname <> 'information_schema';
 END;
 
--- Relations that this transaction has locked. An index stands for its table.
+-- Relations that this transaction has locked. An index stands for its table. Of the catalogs, pg_class and pg_index
+-- are listed if SQL has changed them: PostgreSQL's own code lets go of those locks at once.
 CREATE OR REPLACE FUNCTION pg_onecopy.locked() RETURNS TABLE (oid oid, altered boolean) LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT coalesce(indrelid, relation) AS oid,
     bool_or(mode NOT IN ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock')) AS altered
   FROM pg_locks LEFT JOIN pg_index ON indexrelid = relation
-  WHERE locktype = 'relation' AND pid = pg_backend_pid() AND relation >= 16384 GROUP BY 1;
+  WHERE locktype = 'relation' AND pid = pg_backend_pid() 
+    AND (relation >= 16384 OR (relation IN ('pg_class'::regclass, 'pg_index'::regclass) AND mode = 'RowExclusiveLock')) GROUP BY 1;
 END;
 
 -- A regular expression for a name as SQL would have it, without the outer quotes.
@@ -38,25 +40,39 @@ RETURN EXISTS (
     OR EXISTS (SELECT FROM pg_proc p WHERE lower(proname) = word[1]
                  AND (provolatile = 'v' OR p.oid >= 16384 OR (provolatile = 's' AND (pronargs = 0 OR proname ~ '^(age|pg_|has_|to_reg)')))));
 
--- Columns that the statement has added with a default that is computed once, for all existing rows.
--- Where it calls nothing but the clock, replicas compute it too and then get our value in place of theirs.
-CREATE OR REPLACE FUNCTION pg_onecopy.computed_defaults(statement text)
-RETURNS TABLE (relation oid, col name, value text, patchable boolean) LANGUAGE sql STABLE BEGIN ATOMIC
-  SELECT attrelid, attname, attmissingval::text,
-    atthasmissing AND atttypid < 16384
-      AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = attrelid AND (attnum = ANY (indkey) OR indexprs IS NOT NULL OR indpred IS NOT NULL)
-                        AND age(xmin) <= 0)
-      AND NOT EXISTS (SELECT FROM regexp_matches(tree, 'funcid (\d+)', 'g') AS calls (id) JOIN pg_proc p ON p.oid = id[1]::oid
-                      WHERE p.oid >= 16384 OR (provolatile <> 'i' AND proname !~ '^(now|date.*|extract|.*time.*|to_char|current_(date|user))$'))
-  FROM pg_onecopy.locked() l JOIN pg_onecopy.replicated() USING (oid) JOIN pg_attribute a ON attrelid = l.oid
-    JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum),
-    coalesce(adbin::text, typdefaultbin::text) AS tree
-  WHERE altered AND relkind = 'r' AND attnum > 0 AND attgenerated = '' AND age(a.xmin) <= 0
-    AND (tree ~ '\{(SQLVALUEFUNCTION|COERCEVIAIO) ' OR EXISTS (
-      SELECT FROM regexp_matches(tree, 'funcid (\d+)', 'g') AS calls (id) JOIN pg_proc p ON p.oid = id[1]::oid
-      WHERE provolatile <> 'i' OR p.oid >= 16384))
-    AND statement ~* ('\m(add|column|attribute|exists)\M(\s|/\*.*\*/|--[^\n]*\n)*(u&)?"?' || pg_onecopy.pattern_of(attname));
+-- Columns that a command has added and that may have a default, with the value that older rows show, if it is stored once.
+CREATE OR REPLACE FUNCTION pg_onecopy.defaulted_columns(command pg_onecopy.commands, statement text)
+RETURNS TABLE (relation oid, col name, value text) LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT attrelid, attname, attmissingval::text
+  FROM pg_onecopy.locked() l JOIN pg_onecopy.replicated() USING (oid) JOIN pg_attribute ON attrelid = l.oid JOIN pg_type t ON t.oid = atttypid
+  WHERE altered AND relkind = 'r' AND attnum > (command.widths ->> l.oid::text)::int AND NOT attisdropped
+    AND (atthasmissing OR typdefault IS NOT NULL OR statement ~* '\mdefault\M');
 END;
+
+-- Constraints that a command has made valid. Those that it `created` include the ones that a change of type makes anew.
+CREATE OR REPLACE FUNCTION pg_onecopy.validated_constraints(command pg_onecopy.commands)
+RETURNS TABLE (relation oid, domain oid, name name, created boolean, referenced oid, partitioned boolean, pure boolean)
+LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT conrelid, contypid, conname, NOT command.validity ? k.oid::text, confrelid,
+    contype = 'f' AND EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = conrelid), pg_onecopy.is_pure(conbin, false)
+  FROM pg_constraint k
+  WHERE k.oid >= 16384 AND contype IN ('c', 'f') AND convalidated AND conparentid = 0 AND command.validity IS NOT NULL
+    AND (command.validity -> k.oid::text)::boolean IS NOT TRUE AND pg_onecopy.mine(k.xmin);
+END;
+
+-- The bounds of the partitions that a command may have created or attached, as this replica computed them.
+CREATE OR REPLACE FUNCTION pg_onecopy.partition_bounds(subjects oid[]) RETURNS jsonb LANGUAGE sql STABLE
+RETURN (
+  SELECT jsonb_agg(jsonb_build_object('schema', nspname, 'name', relname, 'bound', pg_get_expr(relpartbound, c.oid)) ORDER BY i.cmin::text::bigint)
+  FROM pg_inherits i JOIN pg_class c ON c.oid = inhrelid JOIN pg_namespace n ON n.oid = relnamespace
+  WHERE (inhrelid = ANY (subjects) OR inhparent = ANY (subjects)) AND pg_onecopy.mine(i.xmin) AND relpartbound IS NOT NULL);
+
+-- Whether the role could name all of a table's types and collations. A query can yield one that it could not.
+CREATE OR REPLACE FUNCTION pg_onecopy.may_define(role name, relation oid) RETURNS boolean LANGUAGE sql STABLE
+RETURN NOT EXISTS (
+  SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_collation c ON c.oid = attcollation
+  WHERE attrelid = relation AND attnum > 0
+    AND NOT (has_schema_privilege(role, typnamespace, 'USAGE') AND has_schema_privilege(role, coalesce(collnamespace, typnamespace), 'USAGE')));
 
 -- Custom settings that the statement's expressions may read, as in DEFAULT current_setting('app.tenant').
 CREATE OR REPLACE FUNCTION pg_onecopy.custom_settings(tag text, statement text) RETURNS jsonb LANGUAGE sql STABLE
@@ -66,13 +82,6 @@ RETURN (
     regexp_matches(source, $re$current_setting\s*\(\s*'+(\w+\.[\w.]+)'|\mset\s+([\w.]+)\s+from\s+current\M$re$, 'gi') AS found,
     coalesce(found[1], found[2]) AS name, current_setting(name, true) AS value
   WHERE value IS NOT NULL AND (found[2] IS NOT NULL OR tag !~ 'FUNCTION|PROCEDURE|POLICY|VIEW'));
-
-CREATE OR REPLACE FUNCTION pg_onecopy.put_missing_value(relation regclass, col name, value text) RETURNS void
-LANGUAGE plpgsql AS $$
-BEGIN
-  UPDATE pg_attribute SET attmissingval = array_in(value::cstring, atttypid, atttypmod)
-    WHERE attrelid = relation AND attname = col AND atthasmissing;
-END $$;
 
 -- What a command alters beyond the relations that it locks: 'everything', 'code' or nothing.
 CREATE OR REPLACE FUNCTION pg_onecopy.reach(tag text, statement text, subjects oid[]) RETURNS text LANGUAGE sql STABLE
@@ -88,19 +97,44 @@ RETURN CASE
     AND (tag !~ '^CREATE (FUNCTION|PROCEDURE|EXTENSION)' OR statement ~* '\mreplace\M') THEN 'code'
 END;
 
--- `step` says where the text is and who ran it; `subjects` are the relations that the command names.
-CREATE OR REPLACE FUNCTION pg_onecopy.record_command(
-  command pg_onecopy.commands, tag text, statement text, step jsonb, subjects oid[]
-) RETURNS void LANGUAGE plpgsql AS $$
+-- Tables whose rows an ALTER has given values that another replica might not compute alike.
+CREATE OR REPLACE FUNCTION pg_onecopy.unrepeatable_tables(command pg_onecopy.commands, statement text) RETURNS oid[]
+LANGUAGE plpgsql STABLE AS $$
 DECLARE
   by_default constant int := 2;
   by_conversion constant int := 4;
-  adds boolean := tag IN ('ALTER TABLE', 'ALTER TYPE') AND statement ~* '\madd\M';
+BEGIN
+  RETURN ARRAY(
+    SELECT unnest(command.rewritten) WHERE command.rewrite_reasons & by_default <> 0
+      OR (command.rewrite_reasons & by_conversion <> 0 AND pg_onecopy.converts_unrepeatably(statement))
+    UNION SELECT relation FROM pg_onecopy.defaulted_columns(command, statement) added
+      WHERE relation = ANY (command.rewritten) OR (value IS NOT NULL AND (
+        -- Reading the value back would run users' code, or a check would judge another value than ours.
+        EXISTS (SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = relation AND attname = col AND t.oid >= 16384
+                  AND typtype <> 'e' AND (pg_onecopy.doubtful_domains(relation) <> '{}' OR pg_onecopy.runs_code(relation)))
+        OR EXISTS (SELECT FROM pg_onecopy.validated_constraints(command) k WHERE k.relation = added.relation AND created AND NOT pure))));
+END $$;
+
+-- `step` says where the text is and who ran it; `subjects` are the relations that the command names, and `placed`
+-- the sequences that it has started afresh. `before` and `after` become SQL of ours that replicas run around it.
+CREATE OR REPLACE FUNCTION pg_onecopy.record_command(
+  command pg_onecopy.commands, tag text, statement text, step jsonb, subjects oid[], placed jsonb[]
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
   refilled oid[] := '{}';
+  -- Tables whose rows every replica computes for itself, which the witness must compare.
+  computed oid[] := '{}';
+  before text[] := '{}';
+  after text[] := ARRAY(SELECT format('SELECT pg_onecopy.change_owner(%L)', sequence) FROM unnest(placed) AS sequence);
   filled boolean := (SELECT relispopulated FROM pg_class WHERE oid = subjects[1]);
 BEGIN
   IF tag IN ('CREATE TABLE AS', 'SELECT INTO') THEN
     step := step || jsonb_build_object('sql', pg_onecopy.table_definition(subjects[1]));
+    IF NOT pg_onecopy.may_define(command.origin ->> 'role', subjects[1]) THEN
+      step := step || '{"replay": "SELECT"}';
+      before := ARRAY(SELECT format('SELECT pg_onecopy.create_table(%L, %L, %L, %L)', step ->> 'sql', oid::regclass, relowner::regrole, relacl)
+        FROM pg_class WHERE oid = subjects[1]);
+    END IF;
     refilled := subjects;
   ELSIF tag = 'CREATE MATERIALIZED VIEW' AND filled THEN
     step := step || '{"withoutData": true}';
@@ -108,27 +142,34 @@ BEGIN
   ELSIF tag = 'REFRESH MATERIALIZED VIEW' AND filled THEN
     step := step || '{"skip": true}';
     refilled := subjects;
+  ELSIF tag ~ 'EXTENSION' THEN
+    -- The extension's script writes these rows again on every replica.
+    WITH again AS (DELETE FROM pg_onecopy.captured c WHERE xid = pg_current_xact_id() AND c.step >= command.first_step RETURNING relation)
+    SELECT ARRAY(SELECT relation FROM again WHERE relation IS NOT NULL
+      UNION SELECT oid FROM pg_onecopy.locked() JOIN pg_onecopy.replicated() USING (oid) WHERE relkind = 'r' AND pg_onecopy.in_extension(oid))
+    INTO computed;
   ELSIF tag ~ '^ALTER' THEN
-    IF adds THEN
-      refilled := ARRAY(SELECT DISTINCT relation FROM pg_onecopy.computed_defaults(statement) WHERE NOT patchable);
-    END IF;
-    IF command.rewrite_reasons & by_default <> 0
-      OR (command.rewrite_reasons & by_conversion <> 0 AND pg_onecopy.converts_unrepeatably(statement)) THEN
-      refilled := ARRAY(SELECT DISTINCT unnest(refilled || command.rewritten));
-    END IF;
-    -- Emptied first, so that no replica computes the values again. Not for a change of type,
-    -- after which foreign keys are checked again, and need the rows.
-    PERFORM pg_onecopy.record_clear(emptied) FROM unnest(refilled) AS emptied WHERE statement !~* '\mtype\M' OR statement !~* '\malter\M.*\malter\M';
+    refilled := pg_onecopy.unrepeatable_tables(command, statement);
+    computed := ARRAY(SELECT unnest(command.rewritten) EXCEPT SELECT unnest(refilled));
+    -- Emptied first, so that no replica computes the values again, unless a foreign key must be validated against them.
+    PERFORM pg_onecopy.record_clear(emptied) FROM unnest(refilled) AS emptied WHERE NOT EXISTS (
+      SELECT FROM pg_onecopy.validated_constraints(command)
+      WHERE partitioned AND (referenced = emptied OR referenced IN (SELECT pg_partition_ancestors(emptied))));
+    -- No replica validates a constraint again, later and under other settings.
+    SELECT coalesce(array_agg(format(put, NOT created)), '{}'), after || array_agg(format(put, true)) INTO before, after
+      FROM pg_onecopy.validated_constraints(command),
+        concat(replace(format('SELECT pg_onecopy.put_validity(%L, %L, %L, ', pg_onecopy.name_of(relation), nullif(domain, 0)::regtype, name), '%', '%%'), '%L)') AS put
+      WHERE NOT partitioned;
+    after := after || ARRAY(SELECT format('SELECT pg_onecopy.put_missing_value(%L, %L, %L)', relation::regclass, col, value)
+      FROM pg_onecopy.defaulted_columns(command, statement) WHERE relation <> ALL (refilled));
+    before := before || ARRAY(
+      SELECT format('SELECT pg_onecopy.clamp_sequence(seq, %s, %s) FROM to_regclass(%L) seq WHERE seq IS NOT NULL', seqmin, seqmax, seqrelid::regclass)
+      FROM pg_sequence WHERE seqrelid = ANY (subjects) AND statement ~* '\m(as|type|minvalue|maxvalue)\M');
   END IF;
 
-  IF tag ~ '^ALTER' AND statement ~* '\m(as|type|minvalue|maxvalue)\M' THEN
-    PERFORM pg_onecopy.record_sql(format('SELECT pg_onecopy.clamp_sequence(seq, %s, %s) FROM to_regclass(%L) seq WHERE seq IS NOT NULL',
-      seqmin, seqmax, seqrelid::regclass)) FROM pg_sequence WHERE seqrelid = ANY (subjects);
-  END IF;
-  PERFORM pg_onecopy.record_step(step || jsonb_build_object('reach', pg_onecopy.reach(tag, statement, subjects)));
+  PERFORM pg_onecopy.record_step(step || jsonb_build_object('reach', pg_onecopy.reach(tag, statement, subjects),
+    'before', before, 'after', after, 'computed', computed::bigint[],
+    'bounds', CASE WHEN tag ~ 'TABLE$' THEN pg_onecopy.partition_bounds(subjects) END,
+    'partitioned', EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = ANY (subjects))));
   PERFORM pg_onecopy.record_contents(source) FROM unnest(refilled) AS source;
-  IF adds THEN
-    PERFORM pg_onecopy.record_sql(format('SELECT pg_onecopy.put_missing_value(%L, %L, %L)', relation::regclass, col, value))
-      FROM pg_onecopy.computed_defaults(statement) WHERE relation <> ALL (refilled);
-  END IF;
 END $$;

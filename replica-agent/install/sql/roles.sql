@@ -72,14 +72,27 @@ CREATE OR REPLACE FUNCTION pg_onecopy.rows_written(relation oid) RETURNS bigint 
 RETURN pg_stat_get_xact_tuples_inserted(relation) + pg_stat_get_xact_tuples_updated(relation)
   + pg_stat_get_xact_tuples_deleted(relation);
 
+CREATE OR REPLACE FUNCTION pg_onecopy.role_writes() RETURNS numeric LANGUAGE sql
+RETURN (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest(
+  '{pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_shdescription}'::regclass[]) AS catalog);
+
+-- The agent must be able to log in again. Role postgres may be the users' own too, and may change its password.
+CREATE OR REPLACE FUNCTION pg_onecopy.guard_agent() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  IF EXISTS (SELECT FROM pg_authid a JOIN pg_namespace ON nspowner = a.oid AND nspname = 'pg_onecopy'
+        JOIN pg_onecopy.known_facts ON key = 'role ' || a.oid
+      WHERE pg_onecopy.mine(a.xmin) AND (role <> rolname OR NOT rolsuper OR NOT rolcanlogin OR rolvaliduntil < 'infinity'
+        OR (rolname <> 'postgres' AND strpos(put, format(' PASSWORD %L', rolpassword)) = 0))) THEN
+    PERFORM pg_onecopy.refuse('cannot change how the replica agents log in', 'Leave their role out, or change it on each server.');
+  END IF;
+END $$;
+
 CREATE OR REPLACE FUNCTION pg_onecopy.record_facts() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   statement text;
 BEGIN
-  IF 0 = (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest(
-    '{pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_shdescription}'::regclass[]) AS catalog) THEN
-    RETURN;
-  END IF;
+  IF pg_onecopy.role_writes() = 0 THEN RETURN; END IF;
+  PERFORM pg_onecopy.guard_agent();
   -- What is gone goes first, under the old names; then roles get their new names; then all the rest.
   FOR statement IN
     SELECT sql FROM pg_onecopy.known_facts was FULL JOIN pg_onecopy.facts() now USING (key), LATERAL (VALUES

@@ -27,7 +27,7 @@ BEGIN
   IF pg_onecopy.version() < applied THEN
     RAISE cannot_connect_now USING MESSAGE = 'the replica has lost commits and must catch up';
   END IF;
-  PERFORM setval('pg_onecopy.pass', 0);
+  PERFORM onecopy_setval('pg_onecopy.pass', 0);
 END $$;
 
 -- Lets the capture triggers record the next statement. The agent is then bound to call drain.
@@ -40,9 +40,9 @@ BEGIN
     PERFORM pg_onecopy.refuse('cannot replicate while event_triggers is off', 'Disable your own event triggers by name.');
   END IF;
   IF currval('pg_onecopy.pass') <> pg_onecopy.transaction_pass() THEN
-    PERFORM setval('pg_onecopy.pass', pg_onecopy.transaction_pass()), setval('pg_onecopy.budget', budget);
+    PERFORM onecopy_setval('pg_onecopy.pass', pg_onecopy.transaction_pass()), onecopy_setval('pg_onecopy.budget', budget);
   END IF;
-  PERFORM setval('pg_onecopy.explained', pg_onecopy.catalog_writes()), setval('pg_onecopy.step',
+  PERFORM onecopy_setval('pg_onecopy.explained', pg_onecopy.catalog_writes()), onecopy_setval('pg_onecopy.step',
     ((SELECT coalesce(max(step), 0) FROM pg_onecopy.captured WHERE xid = pg_current_xact_id_if_assigned()) >> 32) + 1 << 32);
 END $$;
 
@@ -64,12 +64,12 @@ SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
   IF NOT pg_onecopy.armed() THEN RETURN; END IF;
-  PERFORM setval('pg_onecopy.explained', -1), pg_onecopy.record_step(
+  PERFORM onecopy_setval('pg_onecopy.explained', -1), pg_onecopy.record_step(
     jsonb_build_object('kind', 'ddl', 'query', convert_from(statement, pg_client_encoding()), 'origin', origin::jsonb));
 END $$;
 
--- Scans and attempted row changes by table. They outlive a rolled-back block, which locks do not,
--- but may include earlier transactions: only the difference between two readings means anything.
+-- By table: scans, attempted row changes, whether it is temporary, attempted deletions and pages read. They outlive
+-- a rolled-back block, which locks do not, but may include earlier transactions: only a difference means anything.
 CREATE OR REPLACE FUNCTION pg_onecopy.counters() RETURNS jsonb LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -77,59 +77,106 @@ BEGIN
     PERFORM pg_onecopy.refuse('cannot tell what this statement reads while track_counts is off', 'Turn track_counts on.');
   END IF;
   RETURN (
-    SELECT coalesce(jsonb_object_agg(relation, jsonb_build_array(scans, writes, temporary)), '{}') FROM (
-      SELECT coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = c.oid), c.oid), sum(scans), sum(writes), bool_or(temporary)
-      FROM (SELECT oid, pg_stat_get_xact_numscans(oid) AS scans, pg_onecopy.rows_written(oid) AS writes, relpersistence = 't' AS temporary
-            FROM pg_class WHERE oid >= 16384 AND relkind IN ('r', 'm', 'i') OFFSET 0) c
-      WHERE scans + writes > 0 GROUP BY 1) AS counted (relation, scans, writes, temporary));
+    SELECT coalesce(jsonb_object_agg(relation, jsonb_build_array(scans, writes, temporary, deletions, pages)), '{}') FROM (
+      SELECT coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = c.oid), c.oid), sum(scans), sum(writes), bool_or(temporary),
+        sum(pg_stat_get_xact_tuples_deleted(oid)), sum(pages)
+      FROM (SELECT oid, pg_stat_get_xact_numscans(oid) AS scans, pg_onecopy.rows_written(oid) AS writes, relpersistence = 't' AS temporary,
+              CASE WHEN relkind = 'i' THEN 0 ELSE pg_stat_get_xact_blocks_fetched(oid) END AS pages
+            FROM pg_class WHERE oid >= 16384 AND relkind IN ('r', 'm', 'i') AND relnamespace NOT IN (99, 'pg_onecopy'::regnamespace) OFFSET 0) c
+      WHERE scans + writes + pages > 0 GROUP BY 1) AS counted (relation, scans, writes, temporary, deletions, pages));
 END $$;
 
--- What the transaction has touched so far, as JSON. Moves a sequence that was set back to our share.
+-- A parallel worker's scans are counted elsewhere, so there are none until the next probe.
+CREATE OR REPLACE FUNCTION pg_onecopy.stop_workers() RETURNS text LANGUAGE sql
+RETURN set_config('onecopy.workers', current_setting('max_parallel_workers'), true) || set_config('max_parallel_workers', '0', true);
+
+-- What the transaction has touched so far, as JSON.
 CREATE OR REPLACE FUNCTION pg_onecopy.probe() RETURNS bytea LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings SET enable_seqscan = off SET jit = off AS $$
 DECLARE
-  armed boolean;
+  writing boolean;
+  workers text := nullif(current_setting('onecopy.workers', true), '');
+  serial boolean := current_setting('max_parallel_workers') = '0';
   captured jsonb := '{}';
   sequences jsonb := '{}';
   locked oid[];
   altered oid[];
-  seq oid;
-  s record;
+  edits_catalog boolean;
+  s pg_onecopy.sequence_states;
+  here record;
 BEGIN
   IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
-  armed := pg_onecopy.armed();
-  SELECT coalesce(array_agg(oid), '{}'), coalesce(array_agg(oid) FILTER (WHERE l.altered), '{}') INTO locked, altered
-    FROM pg_onecopy.locked() l;
-  IF armed AND pg_current_xact_id_if_assigned() IS NOT NULL THEN
+  IF workers IS NOT NULL THEN
+    PERFORM set_config('onecopy.workers', '', true), CASE WHEN serial THEN set_config('max_parallel_workers', workers, true) END;
+  END IF;
+  writing := pg_onecopy.armed() AND pg_current_xact_id_if_assigned() IS NOT NULL;
+  SELECT coalesce(array_agg(oid) FILTER (WHERE oid >= 16384), '{}'), coalesce(array_agg(oid) FILTER (WHERE l.altered AND oid >= 16384), '{}'),
+      bool_or(oid < 16384)
+    INTO locked, altered, edits_catalog FROM pg_onecopy.locked() l;
+  IF writing THEN
     PERFORM pg_onecopy.account_for_catalogs();
-    -- Rows captured in this statement, by table; under 0, the steps that bear on the schema.
+    IF altered <> '{}' AND currval('pg_onecopy.explained') <> -1 THEN PERFORM pg_onecopy.record_restarts(); END IF;
+    -- Rows captured in this statement, by table; under 0, the steps that bear on the schema, and under 1 the others.
     SELECT coalesce(jsonb_object_agg(relation, rows), '{}') INTO captured FROM (
-      SELECT coalesce(relation, 0), count(*) FROM pg_onecopy.captured
+      SELECT coalesce(relation, CASE WHEN new::jsonb ->> 'kind' = 'setval' THEN 1 ELSE 0 END::oid), count(*) FROM pg_onecopy.captured
       WHERE xid = pg_current_xact_id() AND step >= currval('pg_onecopy.step') >> 32 << 32
         AND CASE WHEN relation IS NULL THEN NOT new::jsonb @> '{"temporary": true}' ELSE true END
       GROUP BY 1) AS counted (relation, rows);
+    -- We edit these two ourselves, but only after DDL or TRUNCATE.
+    IF edits_catalog AND NOT EXISTS (SELECT FROM pg_onecopy.captured WHERE xid = pg_current_xact_id() AND relation IS NULL) THEN
+      PERFORM pg_onecopy.refuse('cannot replicate a change to the system catalogs made in this way', 'Use the DDL that makes this change.');
+    END IF;
   END IF;
-  FOR seq IN SELECT sequence FROM pg_onecopy.strides WHERE sequence = ANY (locked) AND armed LOOP
-    s := pg_onecopy.sequence_state(seq);
-    IF NOT s.own THEN PERFORM pg_onecopy.take_values(seq, s.last, false); END IF;
-    sequences := sequences || jsonb_build_object(seq, jsonb_build_object(
-      'last', s.last::text, 'called', s.called, 'strayed', NOT s.own, 'untouched', s.untouched, 'ascending', s.stride > 0,
-      'next', (CASE WHEN s.own THEN s.next ELSE (pg_onecopy.sequence_state(seq)).next END)::text));
+  FOR s IN SELECT * FROM pg_onecopy.sequence_states WHERE sequence = ANY (locked) LOOP
+    -- Our own table is as old as the snapshot, and a sequence with another file may have changed hands since.
+    CONTINUE WHEN s.barred AND s.filenode = pg_relation_filenode(s.sequence);
+    IF s.owner IS NULL AND pg_onecopy.armed() AND (SELECT seqcycle FROM pg_sequence WHERE seqrelid = s.sequence) THEN
+      PERFORM pg_onecopy.keep_to_share(s);
+    END IF;
+    EXECUTE format('SELECT last_value, is_called FROM %s', s.sequence::regclass) INTO here;
+    CONTINUE WHEN here.is_called AND s.filenode <> pg_relation_filenode(s.sequence)
+      AND here.last_value = (SELECT CASE WHEN s.declared > 0 THEN seqmax ELSE seqmin END FROM pg_sequence WHERE seqrelid = s.sequence);
+    sequences := sequences || jsonb_build_object(s.sequence, jsonb_build_object('called', here.is_called, 'ascending', s.declared > 0,
+      'last', (here.last_value::numeric - CASE WHEN here.is_called THEN 0 ELSE s.declared END)::text,
+      'next', (here.last_value::numeric + CASE WHEN here.is_called THEN s.stride ELSE 0 END)::text));
   END LOOP;
   RETURN convert_to(jsonb_build_object(
-    'counters', pg_onecopy.counters(), 'captured', captured, 'sequences', sequences,
+    'counters', pg_onecopy.counters(), 'captured', captured, 'sequences', sequences, 'serial', serial, 'armed', pg_onecopy.armed(),
     'locked', locked::bigint[], 'altered', altered::bigint[],
     'names', (SELECT coalesce(jsonb_object_agg(oid, pg_onecopy.name_of(oid)), '{}') FROM pg_onecopy.replicated() WHERE oid = ANY (locked))
   )::text, 'UTF8');
 END $$;
 
+-- The last statement tried more changes to a table than the trigger captured. Usually they were rolled back, but an
+-- extension's compiled code may have written to its own table past the triggers. `rewritten` changes are the agent's.
+CREATE OR REPLACE FUNCTION pg_onecopy.vet_capture(written oid, deletions bigint, rewritten bigint) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET image_settings AS $$
+DECLARE
+  unknown bigint;
+BEGIN
+  IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
+  IF NOT pg_onecopy.in_extension(written) OR pg_onecopy.mine((SELECT xmin FROM pg_class WHERE oid = written))
+    OR EXISTS (SELECT FROM pg_extension WHERE pg_onecopy.mine(xmin)) THEN
+    RETURN;
+  END IF;
+  EXECUTE format('SELECT count(*) FROM ONLY %s t WHERE pg_onecopy.mine(t.xmin) AND %s NOT IN
+      (SELECT new FROM pg_onecopy.captured WHERE xid = pg_current_xact_id() AND relation = $1 AND new IS NOT NULL)',
+    written::regclass, pg_onecopy.image_sql(written, false)) INTO unknown USING written;
+  IF unknown > rewritten OR deletions > (SELECT count(*) FROM pg_onecopy.captured
+      WHERE xid = pg_current_xact_id() AND step >= currval('pg_onecopy.step') >> 32 << 32 AND relation = written AND new IS NULL) THEN
+    PERFORM pg_onecopy.refuse(format('cannot replicate a change that an extension makes to %s without firing triggers', written::regclass),
+      'Change the table with INSERT, UPDATE or DELETE, or do this work outside the database.');
+  END IF;
+END $$;
+
 -- Hands over the captured changes, in order. They are bytes, so that the client's encoding cannot touch them.
 -- It ends recording: from here to the commit, any change is refused.
 CREATE OR REPLACE FUNCTION pg_onecopy.drain() RETURNS TABLE (relation oid, name bytea, old bytea, new bytea)
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off SET enable_sort = off AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET onecopy.inside = on
+SET enable_seqscan = off SET jit = off SET enable_sort = off AS $$
 BEGIN
   IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
-  IF pg_onecopy.armed() THEN PERFORM setval('pg_onecopy.pass', 0); END IF;
+  IF pg_onecopy.armed() THEN PERFORM onecopy_setval('pg_onecopy.pass', 0); END IF;
   RETURN QUERY SELECT c.relation, convert_to(c.name, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8')
     FROM pg_onecopy.captured c WHERE xid = pg_current_xact_id_if_assigned() ORDER BY step;
   IF NOT FOUND THEN RETURN; END IF;
@@ -171,14 +218,17 @@ DECLARE
   hashes text;
 BEGIN
   EXECUTE convert_from(query, 'UTF8') INTO hashes;
-  RETURN coalesce(hashes, '');
+  hashes := coalesce(hashes, '');
+  -- Whatever else an index's functions did must not be left for the commit.
+  RAISE SQLSTATE 'OC002';
 EXCEPTION WHEN others THEN
-  RETURN NULL;
+  RETURN hashes;
 END $$;
 
 -- Names in a body of this form are resolved now, and not under the caller's search_path.
 CREATE OR REPLACE FUNCTION pg_onecopy.session() RETURNS TABLE
-  (role name, "searchPath" name[], "tempNames" name[], prepares jsonb[], channels text[], "holdsCursors" boolean, "hasPass" boolean)
+  (role name, "searchPath" name[], "tempNames" name[], "hasTemporaryCode" boolean, prepares jsonb[], channels text[],
+   "holdsCursors" boolean, "hasPass" boolean)
 LANGUAGE sql STABLE BEGIN ATOMIC SELECT
   current_user,
   ARRAY(SELECT name FROM unnest(current_schemas(true)) AS name WHERE name !~ '^pg_temp'),
@@ -186,6 +236,8 @@ LANGUAGE sql STABLE BEGIN ATOMIC SELECT
     SELECT relname FROM pg_class WHERE relnamespace = pg_my_temp_schema()
     UNION SELECT typname FROM pg_type WHERE typnamespace = pg_my_temp_schema()
     UNION SELECT proname FROM pg_proc WHERE pronamespace = pg_my_temp_schema()) END,
+  pg_my_temp_schema() <> 0 AND EXISTS (SELECT FROM pg_depend
+    WHERE (refclassid, refobjid, classid) = ('pg_namespace'::regclass, pg_my_temp_schema(), 'pg_proc'::regclass)),
   ARRAY(SELECT jsonb_build_object('name', name, 'sql', statement, 'types', parameter_types::oid[]::bigint[])
         FROM pg_prepared_statements WHERE from_sql ORDER BY prepare_time),
   ARRAY(SELECT pg_listening_channels()),

@@ -1,4 +1,5 @@
--- What onecopy stores in a replica, format 1. The other files hold only code and are run at every start.
+-- What onecopy stores in a replica, format 2. `scratch.sql` has what lasts no longer than a transaction.
+-- The other files hold only code, and are run at every start.
 
 -- pg_dump, psql and schema tools pass over schemas whose names start with pg_.
 SET LOCAL allow_system_table_mods = on;
@@ -11,7 +12,7 @@ CREATE TABLE pg_onecopy.node (
   cluster_id text,
   name text,
   secret_hash bytea,
-  -- This replica draws every `shares`-th value of each sequence, starting at place `share`.
+  -- This replica's place among the members, and their number.
   share int NOT NULL DEFAULT 0,
   shares int NOT NULL DEFAULT 1,
   -- Written with a synchronous commit, which makes every earlier commit durable too.
@@ -24,36 +25,28 @@ ALTER TABLE pg_onecopy.node REPLICA IDENTITY FULL;
 -- Each commit inserts its version: an update would conflict under REPEATABLE READ.
 CREATE TABLE pg_onecopy.applied (version bigint PRIMARY KEY);
 
-CREATE TABLE pg_onecopy.strides (sequence oid PRIMARY KEY, declared bigint NOT NULL, stride bigint NOT NULL);
+CREATE TABLE pg_onecopy.sequence_states (
+  sequence oid PRIMARY KEY,
+  declared bigint NOT NULL,
+  -- The increment that it has on this replica.
+  stride bigint NOT NULL,
+  -- The one replica that may draw from it. Null when it is shared.
+  owner text,
+  -- While it is shared, a replica's share of it is this much further on than the replica's place.
+  shift int NOT NULL DEFAULT 0,
+  -- It stands at its bound here, so that nobody can draw. Its true position is in the next two.
+  barred boolean NOT NULL DEFAULT false,
+  last_value bigint,
+  is_called boolean,
+  -- Its owner, this replica, has begun to give it up, and the log may say so at any moment.
+  yielded boolean NOT NULL DEFAULT false,
+  -- It got its stride while in use, so the position in PostgreSQL's own log may fall short of the true one.
+  underlogged boolean NOT NULL DEFAULT false,
+  -- ALTER SEQUENCE and RESTART IDENTITY give it a new file.
+  filenode oid
+);
 
 CREATE TABLE pg_onecopy.known_facts (key text PRIMARY KEY, rank int NOT NULL, role name, put text, undo text);
-
--- A transaction's changes so far. Being rows, they roll back with savepoints and exception blocks.
--- A row with no relation is a step other than a row change, as JSON in `new`.
-CREATE UNLOGGED TABLE pg_onecopy.captured
-  (xid xid8 NOT NULL, step bigint NOT NULL, relation oid, name text, old text, new text)
-  WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000, vacuum_truncate = off);
-CREATE INDEX ON pg_onecopy.captured (xid, step);
-
--- The DDL commands that are running, outermost first.
-CREATE UNLOGGED TABLE pg_onecopy.commands (
-  xid xid8 NOT NULL,
-  depth int NOT NULL,
-  -- Commands inside it are part of it, and are not logged.
-  covers boolean NOT NULL,
-  origin jsonb,
-  first_step bigint,
-  dropped_temporary boolean NOT NULL DEFAULT false,
-  dropped_lasting boolean NOT NULL DEFAULT false,
-  rewritten oid[] NOT NULL DEFAULT '{}',
-  rewrite_reasons int NOT NULL DEFAULT 0
-);
-
--- What the applier has changed in the catalogs, and must put back before it commits.
-CREATE UNLOGGED TABLE pg_onecopy.stripped (
-  relation oid, relkind "char", relhastriggers boolean, relhasrules boolean, relchecks int2, relrowsecurity boolean,
-  relreplident "char", relacl text[], generated int2[], domain_checks oid[]
-);
 
 -- Session variables. A sequence's currval is private to a backend, and unlike a setting it can be
 -- changed only by whoever may call setval.
@@ -70,9 +63,6 @@ GRANT SELECT ON SEQUENCE pg_onecopy.pass TO PUBLIC;
 -- With no policy this shuts out pg_read_all_data and pg_write_all_data as well.
 ALTER TABLE pg_onecopy.node ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.applied ENABLE ROW LEVEL SECURITY;
-ALTER TABLE pg_onecopy.strides ENABLE ROW LEVEL SECURITY;
-CREATE POLICY readable ON pg_onecopy.strides FOR SELECT USING (true);
+ALTER TABLE pg_onecopy.sequence_states ENABLE ROW LEVEL SECURITY;
+CREATE POLICY readable ON pg_onecopy.sequence_states FOR SELECT USING (true);
 ALTER TABLE pg_onecopy.known_facts ENABLE ROW LEVEL SECURITY;
-ALTER TABLE pg_onecopy.captured ENABLE ROW LEVEL SECURITY;
-ALTER TABLE pg_onecopy.commands ENABLE ROW LEVEL SECURITY;
-ALTER TABLE pg_onecopy.stripped ENABLE ROW LEVEL SECURITY;

@@ -1,0 +1,125 @@
+import { createHash } from 'node:crypto';
+import { formatImage, type Image, parseImage } from '../../shared/image.js';
+import type { Dispute } from '../../shared/witness.js';
+import { OUTSIDE_PREFIX, type RowChanges, type Step } from '../../shared/writeset.js';
+import { joinFields } from '../writeset/fields.js';
+import type { TableWriter } from './table-writer.js';
+import type { Target } from './target.js';
+
+const FIND_ROWS = 10_000;
+const MAX_KEY_CHARACTERS = 200;
+/** Looking for the new image of a row that lost its key compares at most this many pairs. */
+const MAX_COMPARISONS = 1_000_000;
+
+/** This replica holds other rows than a writeset replaces. */
+export interface Mismatch extends Omit<Dispute, 'version'> {
+  /** The writeset as it applies to the rows here, if those are right: each gets only the columns that were changed. */
+  readonly amended: readonly Step[];
+}
+
+interface Difference {
+  readonly logged: Image;
+  readonly found: Image | null;
+}
+
+/** Null if the rows are as the log says, or if DDL among the steps keeps us from looking. */
+export async function findMismatch(
+  steps: readonly Step[],
+  tables: Pick<TableWriter, 'targetOf' | 'find'>,
+): Promise<Mismatch | null> {
+  if (steps.some((step) => step.kind === 'ddl' || step.kind === 'clear')) return null;
+  const amended: Step[] = [];
+  const digest = createHash('sha256');
+  let first: Pick<Dispute, 'table' | 'key'> | null = null;
+  for (const step of steps) {
+    if (step.kind !== 'rows' || step.table.startsWith(OUTSIDE_PREFIX)) {
+      amended.push(step);
+      continue;
+    }
+    const target = await tables.targetOf(step.table);
+    const images = [...step.deleted, ...step.updated.map(([before]) => before)];
+    const sought = target.key ? [...images, ...step.inserted] : images;
+    const held = new Set<Image>();
+    const found: Image[] = [];
+    for (let at = 0; at < sought.length; at += FIND_ROWS) {
+      const rows = await tables.find(target, sought.slice(at, at + FIND_ROWS));
+      // Twins come in one piece, and a row that two pieces ask for counts once.
+      for (const row of target.key ? new Set(rows) : rows) if (!held.has(row)) found.push(row);
+      for (const row of rows) held.add(row);
+    }
+    const { changes, differences } = amend(step, target, found);
+    amended.push(changes);
+    for (const difference of differences) digest.update(JSON.stringify([step.table, difference]));
+    if (differences[0]) first ??= { table: step.table, key: describeKey(target, differences[0].logged) };
+  }
+  return first && { ...first, found: digest.digest('base64url'), amended };
+}
+
+/** `held` are the rows here that have the keys of the step's. */
+export function amend(
+  step: RowChanges,
+  target: Pick<Target, 'key' | 'comparable'>,
+  held: readonly Image[],
+): { changes: RowChanges; differences: Difference[] } {
+  const places = target.key?.map(({ at }) => at);
+  const keyOf = (image: Image): string =>
+    places ? joinFields(parseImage(image), places) : target.comparable(image);
+  const unclaimed = new Map<string, Image[]>();
+  for (const image of held) unclaimed.set(keyOf(image), [...(unclaimed.get(keyOf(image)) ?? []), image]);
+  const differences: Difference[] = [];
+  const deleted: Image[] = [];
+  const inserted = [...step.inserted];
+  const pairs: (readonly [before: Image, after: Image])[] = [];
+  const claim = (logged: Image): Image | null => {
+    const found = unclaimed.get(keyOf(logged))?.pop() ?? null;
+    if (found !== target.comparable(logged)) differences.push({ logged, found });
+    return found;
+  };
+
+  for (const before of step.deleted) {
+    const found = claim(before);
+    if (found !== null) deleted.push(found);
+    if (found === target.comparable(before) || differences.length * inserted.length > MAX_COMPARISONS)
+      continue;
+    // An update of the key, or of a table without one, is logged as a deletion and an insertion.
+    const [after] = inserted.splice(closest(before, inserted), 1);
+    if (after !== undefined && found !== null) inserted.push(merge(found, before, after));
+  }
+  for (const [before, after] of step.updated) {
+    const found = claim(before);
+    if (found !== null) pairs.push([found, merge(found, before, after)]);
+  }
+  for (const after of places ? inserted : []) {
+    const found = unclaimed.get(keyOf(after))?.pop();
+    if (found === undefined) continue;
+    differences.push({ logged: after, found });
+    deleted.push(found);
+  }
+  return { changes: { ...step, deleted, updated: pairs, inserted }, differences };
+}
+
+function merge(found: Image, before: Image, after: Image): Image {
+  const [old, fresh] = [parseImage(before), parseImage(after)];
+  return formatImage(
+    parseImage(found).map((value, at) => (old[at] === fresh[at] ? value : (fresh[at] ?? null))),
+  );
+}
+
+/** The place of the image that shares most values with this one; past the end if none shares any. */
+function closest(image: Image, others: readonly Image[]): number {
+  const fields = parseImage(image);
+  let [place, most] = [others.length, 0];
+  for (const [at, other] of others.entries()) {
+    const shared = parseImage(other).filter((value, column) => value === fields[column]).length;
+    if (shared > most) [place, most] = [at, shared];
+  }
+  return place;
+}
+
+function describeKey({ key }: Target, image: Image): string {
+  const fields = parseImage(image);
+  const text = key
+    ? `(${key.map(({ name }) => name).join(', ')})=(${key.map(({ at }) => fields[at]).join(', ')})`
+    : image;
+  return text.slice(0, MAX_KEY_CHARACTERS);
+}

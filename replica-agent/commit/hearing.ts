@@ -1,0 +1,64 @@
+import type { CertificationRequest, Verdict } from '../../shared/certification.js';
+import { SqlError } from '../../shared/errors.js';
+import type { Membership } from '../../shared/links/certifier-link.js';
+import type { Subjects } from '../../shared/witness.js';
+import type { TableName, Version } from '../../shared/writeset.js';
+import { hasDdl } from '../apply/applier.js';
+import type { Argument, Call, RowHandler } from '../backend/caller.js';
+import { Digests, TESTIFY } from '../snapshot/testimony.js';
+
+/** The transaction's own backend, where it is still open. */
+export interface OriginBackend {
+  run(statement: Call, values: readonly Argument[], onRow: RowHandler): Promise<void>;
+  /** A wait that a cancel or a loss can end. */
+  interruptible<Result>(wait: Promise<Result>): Promise<Result>;
+}
+
+export type Finding =
+  | { readonly kind: 'sound'; readonly witnessedAt: Version }
+  | { readonly kind: 'lost'; readonly verdict: Exclude<Verdict, { kind: 'commit' }> };
+
+/**
+ * Has other replicas try a writeset that is not plain. Throws 0A000 if one cannot apply it, or gets another result.
+ * `computed` are the tables whose rows each replica works out for itself.
+ */
+export async function hearWitnesses(
+  request: CertificationRequest,
+  computed: readonly TableName[],
+  backend: OriginBackend,
+  membership: Pick<Membership, 'witness'>,
+): Promise<Finding> {
+  const ours = new Digests();
+  const testify = (subjects: Subjects, changed: boolean): Promise<void> =>
+    backend.run(TESTIFY, ours.ask(subjects, changed), ours.add);
+  if (hasDdl(request.writeset.steps)) await testify({ objects: [], tables: computed }, true);
+  const objects = Object.keys(ours.all);
+  const hearing = await backend.interruptible(membership.witness(request, { objects, tables: computed }));
+  if (hearing.kind === 'lost') return hearing;
+
+  for (const testimony of hearing.testimonies) {
+    const { replica } = testimony;
+    if (testimony.kind === 'failed') {
+      const detail = `Replica ${replica} tried it, and got SQLSTATE ${testimony.code}.`;
+      throw refusal(testimony.reason, detail, testimony.code === 'XX001');
+    }
+    const lacking = ours.lacking(testimony.digests);
+    if (lacking.length > 0) await testify({ objects: lacking, tables: [] }, false);
+    const object = ours.firstDifference(testimony.digests, objects);
+    if (object !== undefined)
+      throw refusal(
+        `${object} would differ between replicas`,
+        `Replica ${replica} got another result.`,
+        true,
+      );
+  }
+  return { kind: 'sound', witnessedAt: hearing.after };
+}
+
+function refusal(reason: string, detail: string, mayHaveDiffered: boolean): SqlError {
+  const hint = 'Make it depend on nothing that only this session or this server has.';
+  return new SqlError('0A000', `cannot replicate this transaction: ${reason}`, {
+    detail,
+    hint: mayHaveDiffered ? `${hint} If it does not, run "onecopy verify".` : hint,
+  });
+}

@@ -1,0 +1,72 @@
+-- Does before certification all that PostgreSQL would leave for COMMIT, when it would be too late to fail.
+
+-- At COMMIT, constraints stay deferred while deferred triggers run. SET CONSTRAINTS, which is our only way to
+-- fire them, makes them immediate. So a trigger of ours goes first, and defers them again.
+CREATE OR REPLACE FUNCTION pg_onecopy.lead_deferred() RETURNS void LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
+  IF NOT current_setting('transaction_read_only')::boolean AND NOT EXISTS (SELECT FROM pg_onecopy.deferrals) THEN
+    INSERT INTO pg_onecopy.deferrals DEFAULT VALUES;
+  END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.on_deferred() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET onecopy.inside = on AS $$
+BEGIN
+  IF current_setting('transaction_read_only')::boolean THEN RETURN NULL; END IF;
+  DELETE FROM pg_onecopy.deferrals;
+  IF current_setting('onecopy.firing', true) = 'on' THEN
+    SET CONSTRAINTS ALL DEFERRED;
+    INSERT INTO pg_onecopy.deferrals DEFAULT VALUES;
+  END IF;
+  RETURN NULL;
+END $$;
+
+-- The two functions below run users' code, with the caller's rights and settings.
+
+-- A trigger may defer more work, so this goes on until a round has touched no table.
+CREATE OR REPLACE FUNCTION pg_onecopy.fire_deferred() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  before pg_catalog.jsonb;
+  after pg_catalog.jsonb := pg_onecopy.counters();
+BEGIN
+  PERFORM pg_catalog.set_config('onecopy.firing', 'on', true);
+  LOOP
+    before := after;
+    SET CONSTRAINTS ALL IMMEDIATE;
+    after := pg_onecopy.counters();
+    EXIT WHEN after OPERATOR(pg_catalog.=) before;
+  END LOOP;
+  PERFORM pg_catalog.set_config('onecopy.firing', 'off', true);
+  SET CONSTRAINTS ALL IMMEDIATE;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.row_writes() RETURNS numeric LANGUAGE sql
+RETURN (SELECT coalesce(sum((value -> 1)::numeric), 0) FROM jsonb_each(pg_onecopy.counters()));
+
+CREATE OR REPLACE FUNCTION pg_onecopy.cursors_to_fill() RETURNS TABLE (name text, is_scrollable boolean) LANGUAGE sql BEGIN ATOMIC
+  SELECT name, is_scrollable FROM pg_cursor() WHERE is_holdable AND creation_time >= transaction_timestamp();
+END;
+
+-- COMMIT runs the rest of a held cursor's query. This does so first, and puts the cursor back.
+CREATE OR REPLACE FUNCTION pg_onecopy.try_cursors() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  held record;
+  moved pg_catalog.int8;
+  written pg_catalog.numeric := pg_onecopy.row_writes();
+BEGIN
+  FOR held IN SELECT * FROM pg_onecopy.cursors_to_fill() LOOP
+    IF NOT held.is_scrollable THEN
+      RAISE feature_not_supported USING MESSAGE = 'cannot replicate a transaction in which a function leaves a held cursor that does not scroll',
+        HINT = 'Declare the cursor with SCROLL.';
+    END IF;
+    EXECUTE pg_catalog.format('MOVE FORWARD ALL IN %I', held.name);
+    GET DIAGNOSTICS moved = ROW_COUNT;
+    EXECUTE pg_catalog.format('MOVE BACKWARD %s IN %I', moved OPERATOR(pg_catalog.+) 1, held.name);
+  END LOOP;
+  IF written OPERATOR(pg_catalog.<>) pg_onecopy.row_writes() THEN
+    RAISE feature_not_supported USING MESSAGE = 'cannot replicate a change made while a held cursor is filled',
+      HINT = 'Make the change in a statement of its own.';
+  END IF;
+END $$;

@@ -1,0 +1,50 @@
+-- The agent points clients' reads of sequences and their catalogs at these, which show what one server would.
+
+-- Of a shared sequence, the last value that any replica may have logged: each keeps its own next value past those.
+CREATE OR REPLACE FUNCTION pg_onecopy.sequence_row(seq regclass, OUT last_value bigint, OUT log_cnt bigint, OUT is_called boolean)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  s pg_onecopy.sequence_states;
+BEGIN
+  SELECT * INTO s FROM pg_onecopy.sequence_states WHERE sequence = seq;
+  IF s.barred AND has_sequence_privilege(seq, 'SELECT') THEN
+    SELECT s.last_value, 0, s.is_called INTO last_value, log_cnt, is_called;
+    RETURN;
+  END IF;
+  EXECUTE format('SELECT last_value, log_cnt, is_called FROM %s', seq) INTO last_value, log_cnt, is_called;
+  IF is_called AND s.stride <> s.declared THEN
+    last_value := (SELECT least(greatest(last_value::numeric + s.stride - s.declared, seqmin), seqmax) FROM pg_sequence WHERE seqrelid = seq);
+  END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.pg_get_sequence_data(seq regclass, OUT last_value bigint, OUT is_called boolean)
+LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT r.last_value, r.is_called
+  FROM (SELECT seq FROM pg_class WHERE oid = seq AND has_sequence_privilege(seq, 'SELECT')
+          AND (relpersistence <> 't' OR relnamespace = pg_my_temp_schema())) AS readable (seq),
+    pg_onecopy.sequence_row(readable.seq) r;
+END;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.pg_sequence_last_value(seq regclass) RETURNS bigint STRICT LANGUAGE sql
+RETURN CASE WHEN has_sequence_privilege(seq, 'SELECT, USAGE') AND (SELECT barred FROM pg_onecopy.sequence_states WHERE sequence = seq)
+  THEN (SELECT last_value FROM pg_onecopy.sequence_states WHERE sequence = seq AND is_called)
+  ELSE pg_catalog.pg_sequence_last_value(seq) END;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.pg_sequence() RETURNS SETOF pg_catalog.pg_sequence LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT seqrelid, seqtypid, seqstart, coalesce(declared, seqincrement) AS seqincrement, seqmax, seqmin, seqcache, seqcycle
+  FROM pg_catalog.pg_sequence LEFT JOIN pg_onecopy.sequence_states ON sequence = seqrelid;
+END;
+
+CREATE OR REPLACE VIEW pg_onecopy.pg_sequence AS SELECT * FROM pg_onecopy.pg_sequence();
+
+-- The server's own definitions, over the stand-ins above and without our own objects.
+DO $$
+DECLARE
+  view regclass;
+BEGIN
+  FOREACH view IN ARRAY '{pg_catalog.pg_sequences, information_schema.sequences, information_schema.columns}'::regclass[] LOOP
+    EXECUTE format('CREATE OR REPLACE VIEW pg_onecopy.%I AS %s', (SELECT relname FROM pg_class WHERE oid = view),
+      replace(regexp_replace(pg_get_viewdef(view), '\m(pg_sequence|pg_sequence_last_value)\M', 'pg_onecopy.\1', 'g'),
+        'NOT pg_is_other_temp_schema(', $not$c.relnamespace::regnamespace::text <> 'pg_onecopy' AND NOT pg_is_other_temp_schema($not$));
+  END LOOP;
+END $$;

@@ -1,0 +1,28 @@
+-- What an origin and its witness compare. The installer fills in the two queries, which `verify` uses too.
+
+CREATE OR REPLACE FUNCTION pg_onecopy.definitions() RETURNS TABLE (object text, definition text, xmin xid, xmax xid)
+LANGUAGE sql STABLE AS $query$ definitions_query $query$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.digest_rows(relation regclass) RETURNS text LANGUAGE sql
+RETURN (SELECT pg_onecopy.scan(relation, true, $query$ rows_digest $query$));
+
+-- The definitions of the named objects, and the digests of the tables' rows. With `changed`, also the definitions
+-- that this transaction has changed. They are bytes, so that a client's encoding cannot touch them.
+CREATE OR REPLACE FUNCTION pg_onecopy.testify(subjects bytea, changed boolean) RETURNS TABLE (object bytea, content bytea)
+LANGUAGE plpgsql SECURITY DEFINER SET image_settings SET standard_conforming_strings = on SET jit = off
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = on SET enable_hashjoin = on SET enable_nestloop = on AS $$
+DECLARE
+  asked jsonb := convert_from(subjects, 'UTF8');
+  objects text[] := ARRAY(SELECT jsonb_array_elements_text(asked -> 'objects'));
+BEGIN
+  IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
+  IF changed THEN
+    objects := objects || ARRAY(SELECT DISTINCT d.object FROM pg_onecopy.definitions() d WHERE pg_onecopy.mine(d.xmin));
+  END IF;
+  RETURN QUERY SELECT convert_to(d.object, 'UTF8'), convert_to(array_agg(definition ORDER BY definition)::text, 'UTF8')
+    FROM pg_onecopy.definitions() d WHERE objects <> '{}' AND d.object IN (SELECT unnest(objects)) IS TRUE GROUP BY d.object;
+  -- Each server's agent has a role of its own, of which the others may know nothing.
+  RETURN QUERY SELECT convert_to(format(kind, current_user), 'UTF8'), NULL::bytea FROM unnest('{role %I, settings of role %I}'::text[]) kind;
+  RETURN QUERY SELECT convert_to('rows of ' || name, 'UTF8'), convert_to(pg_onecopy.digest_rows(name::regclass), 'UTF8')
+    FROM jsonb_array_elements_text(asked -> 'tables') name WHERE to_regclass(name) IS NOT NULL;
+END $$;

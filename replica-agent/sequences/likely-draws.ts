@@ -1,0 +1,159 @@
+import type { TableName } from '../../shared/writeset.js';
+import type { QueryPlan } from '../analysis/plan.js';
+import type { Catalog } from '../catalog/catalog.js';
+import { append, groupBy } from '../catalog/grouping.js';
+import type { Code, Relation, Routine } from '../catalog/model.js';
+
+/** A sequence that has an owner. */
+export interface Drawable {
+  readonly name: TableName;
+  readonly oid: number;
+  /** The object ids of the relations, functions and types whose definitions name it. */
+  readonly users: readonly number[];
+}
+
+const WORD = /"((?:[^"\s]|""| )+)"|[\w$\u0080-\uffff]+/g;
+/** Without one of these words, naming a sequence neither draws from it nor needs its position. */
+const USES_SEQUENCE =
+  /\b(nextval|setval|last_value|restart|minvalue|maxvalue|cycle)\b|^\s*alter\b.*\b(as|type)\b/is;
+/** The same for naming a table that has one. */
+const USES_TABLE =
+  /\b(insert|copy|setval|nextval|minvalue|maxvalue|cycle)\b|\bupdate\b.*\bdefault\b|\balter\b.*\b(type|restart)\b/is;
+const TAKES_NAMES = /\b(nextval|setval|execute)\b/i;
+/** Longer values are no names, and later ones are data. */
+const MAX_VALUE_CHARACTERS = 200;
+const MAX_VALUES = 32;
+
+function wordsOf(text: string): string[] {
+  return Array.from(
+    text.matchAll(WORD),
+    ([word, quoted]) => quoted?.replaceAll('""', '"') ?? word.toLowerCase(),
+  );
+}
+
+interface Guess {
+  readonly names: readonly TableName[];
+  /** A literal or a parameter may name a further sequence. */
+  readonly takesNames: boolean;
+}
+
+/**
+ * Guesses which sequences a statement will draw from, by following names through the catalog, so that this
+ * replica can ask for them first. A miss costs a replay and nothing else: the sequence is barred.
+ */
+export class LikelyDraws {
+  readonly #catalog: Catalog;
+  readonly #byUser = new Map<number, TableName[]>();
+  readonly #relations: ReadonlyMap<string, readonly Relation[]>;
+  readonly #guesses = new WeakMap<QueryPlan, Guess>();
+
+  constructor(catalog: Catalog, sequences: readonly Drawable[]) {
+    this.#catalog = catalog;
+    this.#relations = groupBy(catalog.relations, (relation) => relation.localName);
+    for (const { name, oid, users } of sequences)
+      for (const user of [oid, ...users]) append(this.#byUser, user, name);
+  }
+
+  /** `values` are the statement's literals and parameters, which other statements of its plan may not share. */
+  of(plan: QueryPlan, sql: string, path: readonly string[], values: () => string[]): readonly TableName[] {
+    let guess = this.#guesses.get(plan);
+    if (!guess) {
+      const walk = this.#walk(path);
+      const { capture } = plan;
+      if (typeof capture === 'object' && plan.sequences === 'none')
+        guess = {
+          names: capture.sequences.flatMap((at) => capture.relation.columns[at]?.sequence ?? []),
+          takesNames: false,
+        };
+      else {
+        walk.text(sql);
+        guess = { names: [...walk.names], takesNames: walk.takesNames };
+      }
+      this.#guesses.set(plan, guess);
+    }
+    if (!guess.takesNames) return guess.names;
+    const walk = this.#walk(path);
+    for (const value of values().slice(0, MAX_VALUES))
+      if (value.length <= MAX_VALUE_CHARACTERS) walk.text(`nextval ${value}`);
+    return [...guess.names, ...walk.names];
+  }
+
+  #walk(path: readonly string[]): Walk {
+    return new Walk(this.#catalog, this.#relations, this.#byUser, path);
+  }
+}
+
+class Walk {
+  readonly names = new Set<TableName>();
+  takesNames = false;
+  readonly #catalog: Catalog;
+  readonly #relations: ReadonlyMap<string, readonly Relation[]>;
+  readonly #byUser: ReadonlyMap<number, readonly TableName[]>;
+  readonly #path: readonly string[];
+  readonly #seen = new Set<string>();
+
+  constructor(
+    catalog: Catalog,
+    relations: ReadonlyMap<string, readonly Relation[]>,
+    byUser: ReadonlyMap<number, readonly TableName[]>,
+    path: readonly string[],
+  ) {
+    this.#catalog = catalog;
+    this.#relations = relations;
+    this.#byUser = byUser;
+    this.#path = path;
+  }
+
+  /** `schema` is that of the function whose body it is. */
+  text(text: string, schema?: string): void {
+    const words = new Set(wordsOf(text));
+    const reachable = (object: { readonly schema: string }): boolean =>
+      object.schema === schema || this.#path.includes(object.schema) || words.has(object.schema);
+    const [usesSequence, usesTable] = [USES_SEQUENCE.test(text), USES_TABLE.test(text)];
+    const writes = usesTable || words.has('update') || words.has('delete') || words.has('truncate');
+    this.takesNames ||= TAKES_NAMES.test(text);
+    for (const word of words) {
+      for (const routine of this.#catalog.routinesByName.get(word)?.filter(reachable) ?? [])
+        this.#routine(routine);
+      for (const relation of this.#relations.get(word)?.filter(reachable) ?? []) {
+        if (relation.kind === 'sequence' ? usesSequence : relation.kind === 'view' || writes)
+          this.#relation(relation, usesTable);
+      }
+    }
+  }
+
+  #first(key: string): boolean {
+    return this.#seen.size < this.#seen.add(key).size;
+  }
+
+  #add(user: number): void {
+    for (const name of this.#byUser.get(user) ?? []) this.names.add(name);
+  }
+
+  #routine(routine: Routine | undefined): void {
+    if (!routine || !this.#first(`f${routine.oid}`)) return;
+    this.#add(routine.oid);
+    this.text(routine.source, routine.schema);
+    for (const code of routine.code) this.#code(code, routine.volatility === 'v');
+  }
+
+  #code({ functions, relations }: Code, inserts: boolean): void {
+    for (const oid of functions) this.#routine(this.#catalog.routines.get(oid));
+    for (const oid of inserts ? relations : []) this.#relation(this.#catalog.byOid(oid), true);
+  }
+
+  #relation(named: Relation | undefined, inserts: boolean): void {
+    if (!named || !this.#first(`${inserts}${named.oid}`)) return;
+    if (inserts || named.kind === 'sequence' || named.kind === 'view') this.#add(named.oid);
+    if (named.view) this.#code(named.view.code, inserts);
+    for (const column of inserts ? named.columns : []) {
+      this.#add(column.typeOid);
+      if (column.sequence) this.names.add(column.sequence);
+      if (column.default) this.#code(column.default, false);
+    }
+    for (const relation of this.#catalog.family(named)) {
+      for (const trigger of relation.triggers) this.#routine(this.#catalog.routines.get(trigger.function));
+      for (const { table } of relation.cascades) this.#relation(this.#catalog.byOid(table), false);
+    }
+  }
+}

@@ -1,0 +1,62 @@
+import type { TableName } from '../../shared/writeset.js';
+import type { QueryPlan } from '../analysis/plan.js';
+import type { SequenceOwners } from '../sequences/owners.js';
+import { Loss } from '../transaction/loss.js';
+import type { Transaction } from '../transaction/transaction.js';
+
+/** What a statement shows of the sequences that it may use. */
+export interface Clues {
+  readonly sql: string;
+  readonly searchPath: readonly string[];
+  /** Its literals and parameters, as text. */
+  values(): string[];
+}
+
+/** Gets one session's statements the use of their sequences, and learns from those that found one barred. */
+export class SequenceNeeds {
+  readonly #owners: SequenceOwners;
+  /** What the last attempt lacked. The next asks for it before anything else. */
+  #missed: readonly TableName[] = [];
+  #misses = 0;
+  /** Whether another replica had a sequence as the last statement began. */
+  wasBarred: (name: TableName) => boolean = () => false;
+
+  constructor(owners: SequenceOwners) {
+    this.#owners = owners;
+  }
+
+  /** Returns no promise when there is no need to wait. */
+  before(tx: Transaction, plan: QueryPlan, clues: Clues): Promise<void> | undefined {
+    const { likely } = this.#owners;
+    this.wasBarred = this.#owners.ownedElsewhere();
+    const draws =
+      plan.sequences !== 'none' || (typeof plan.capture === 'object' && plan.capture.sequences.length > 0);
+    const guessed = likely && draws ? likely.of(plan, clues.sql, clues.searchPath, clues.values) : [];
+    if (guessed.length + this.#missed.length === 0) return undefined;
+    const names = [...guessed, ...this.#missed].filter((name) => this.#owners.hasOwner(name));
+    this.#missed = [];
+    for (const name of names) tx.expectedDraws.add(name);
+    // Its own DDL may have made a sequence ours, and the log could not change one that it has locked.
+    const { altered = [], names: present = {} } = tx.lastProbe ?? {};
+    const lacking = names.filter(
+      (name) =>
+        !this.#owners.usable(name) &&
+        !altered.some((oid) => present[oid] === name && tx.lastProbe?.sequences[oid]),
+    );
+    return lacking.length > 0 ? this.#owners.want(lacking) : undefined;
+  }
+
+  /** The statement found these barred, and may have swallowed the error. */
+  missed(names: readonly TableName[]): Loss {
+    this.#misses += 1;
+    // Dynamic SQL may go through any number of them, and could not be replayed once for each.
+    const all = this.#misses > 1 ? this.#owners.barred.map(({ name }) => name) : [];
+    this.#missed = [...names, ...all];
+    const detail = `Another replica had the use of sequence ${names[0]}.`;
+    return new Loss('could not serialize access to a sequence', detail, null, null);
+  }
+
+  committed(): void {
+    this.#misses = 0;
+  }
+}

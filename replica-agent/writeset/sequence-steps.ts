@@ -1,0 +1,36 @@
+import type { Step, TableName } from '../../shared/writeset.js';
+import type { Probe } from '../transaction/probe.js';
+
+type SequenceStep = Extract<Step, { kind: 'sequence' }>;
+
+/** A call of `setval`, as `pg_onecopy.aim_setval` records it. */
+export interface Setval {
+  readonly kind: 'setval';
+  readonly sequence: number;
+  readonly cycles: boolean;
+  /** What would have come next, if the call moved the sequence backwards. */
+  readonly backFrom: string | null;
+}
+
+/** Where a transaction leaves its sequences. `drawn` is what rewritten inserts showed; the probe at its end knows better. */
+export function sequenceSteps(
+  drawn: ReadonlyMap<TableName, string>,
+  probe: Pick<Probe, 'sequences' | 'names' | 'armed'> | null,
+  setvals: readonly Setval[],
+  replica: string,
+): SequenceStep[] {
+  const steps = new Map<TableName, SequenceStep>();
+  for (const [name, last] of drawn) steps.set(name, { kind: 'sequence', name, last, reset: false });
+  for (const [oid, { last, next, called, ascending }] of Object.entries(probe?.sequences ?? {})) {
+    const name = probe?.names[oid];
+    const calls = setvals.filter(({ sequence }) => sequence === Number(oid));
+    if (name === undefined || (calls.length === 0 && !(called && (probe?.armed || drawn.has(name)))))
+      continue;
+    const isBehind = (than: string): boolean =>
+      ascending ? BigInt(next) < BigInt(than) : BigInt(next) > BigInt(than);
+    // If draws have since made up the ground, no other replica needs to go back.
+    const reset = calls.some(({ cycles, backFrom }) => cycles || (backFrom !== null && isBehind(backFrom)));
+    steps.set(name, { kind: 'sequence', name, last, called, reset, ...(reset && { by: replica }) });
+  }
+  return [...steps.values()];
+}
