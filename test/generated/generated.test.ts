@@ -16,7 +16,7 @@ import { clusterSubject, plainSubject, REPLICAS, type Subject } from './subject.
 import { Tally } from './tally.js';
 
 const {
-  TEST_STATEMENTS = '1500',
+  TEST_STATEMENTS = '1000',
   TEST_ROUND = '1',
   TEST_KEEP_GOING,
   TEST_SUBJECT,

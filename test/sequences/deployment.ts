@@ -24,7 +24,8 @@ export async function threeReplicas(): Promise<Deployment> {
     expect(await onecopy(['replica', ...args, `--data=${cluster.data}`]).exited).toMatchObject({ code: 0 });
   return {
     replicas,
-    connect: (replica) => cluster.connect(replica),
+    // Only bounds a hang, which would otherwise keep the values drawn so far from being judged.
+    connect: (replica) => cluster.connect({ replica, query_timeout: 60_000 }),
     async crash(random) {
       const replica = random.pick(replicas);
       const pid = cluster.serverPid(replica);

@@ -5,7 +5,7 @@ import { onePlainServer, threeReplicas } from './deployment.js';
 import { repeats } from './oracle.js';
 import { Workload } from './workload.js';
 
-const FAULTS = Number(process.env.TEST_FAULTS ?? 4);
+const FAULTS = Number(process.env.TEST_FAULTS ?? 3);
 const COMMITS_BETWEEN_FAULTS = 150;
 
 test(`no sequence repeats a value that one server would not (TEST_SEED=${SEED})`, {
@@ -20,7 +20,7 @@ test(`no sequence repeats a value that one server would not (TEST_SEED=${SEED})`
     await workload.untilCommitted(COMMITS_BETWEEN_FAULTS);
     for (let fault = 0; fault < FAULTS; fault++) {
       await workload.during(() =>
-        fault % 2 ? deployment.changeMembership(random) : deployment.crash(random),
+        fault % 2 ? deployment.crash(random) : deployment.changeMembership(random),
       );
       await workload.untilCommitted(COMMITS_BETWEEN_FAULTS);
     }

@@ -15,7 +15,9 @@ const BUSY_SOURCES = 5;
 const codeOf = (error: unknown) => (error instanceof pg.DatabaseError ? error.code : undefined);
 /** Raised on purpose, by `1 / 0` or RAISE. */
 const isPlanned = (error: unknown) => ['22012', 'P0001'].includes(codeOf(error) ?? '');
-const isOutage = (error: unknown) => /^(08|57P0)/.test(codeOf(error) ?? '08');
+/** A connection that is pinned to a removed replica is ended with a code of its own. */
+const isOutage = (error: unknown) =>
+  !(error instanceof pg.DatabaseError) || error.severity === 'FATAL' || /^(08|57P0)/.test(error.code ?? '');
 
 /** Clients that draw on every replica, and an operator who creates sequences and moves them meanwhile. */
 export class Workload {
