@@ -18,7 +18,7 @@ x-onecopy: &onecopy
   restart: unless-stopped
   stop_grace_period: 30s
   read_only: true
-  # `replica add` keeps its dump in /tmp, which may outgrow memory.
+  # A rebuild or `replica add` keeps its dump in /tmp, which may outgrow memory.
   volumes: ["/tmp"]
   cap_drop: [ALL]
 

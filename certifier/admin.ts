@@ -6,6 +6,7 @@ import type {
   ReplicaTotals,
   TableDescription,
 } from '../shared/links/certifier-link.js';
+import type { Confirmation } from '../shared/rebuild.js';
 import type { Column, Refresh, TableName, Version } from '../shared/writeset.js';
 
 /**
@@ -28,15 +29,20 @@ export interface CertifierAdmin {
   setRetention(retention: Partial<Retention>): Promise<Retention>;
   /** Cuts the log below what every member holds durably and retention keeps. */
   truncateLog(): Promise<{ readonly firstVersion: Version; readonly removed: number }>;
-  /** Compares schema and rows on all connected replicas at one version. */
+  /** Compares schema and rows on all connected replicas at one version. Those in a minority leave service. */
   verify(): Promise<Verification>;
 
-  /** Durable. Resolves once the replica has no open transaction, or after a bounded wait. */
-  drain(name: string): Promise<void>;
+  /** For whoever rebuilds a replica in this process. These two only record an event. */
+  rebuildBegun(name: string, donor: string): void;
+  rebuildFailed(name: string, reason: string): void;
+  confirmRebuild(name: string): Promise<Confirmation>;
+
+  /** Durable. Resolves once the replica has no open transaction, or after a bounded wait. The last that serves needs `force`. */
+  drain(name: string, force?: boolean): Promise<void>;
   /** Puts a drained replica back in service. */
   resume(name: string): Promise<void>;
-  /** Refuses the last replica that holds the data. */
-  remove(name: string): Promise<void>;
+  /** The last that serves or is caught up needs `force`. The only one with the data is always refused. */
+  remove(name: string, force?: boolean): Promise<void>;
   /** Keeps the log from being cut past its present start while a replica is copied, for `ms` at most. */
   holdLog(name: string, ms: number): void;
 

@@ -11,7 +11,7 @@ const MAX_DESCRIBE_MS = 10_000;
 const MAX_EXTENDED_TABLES = 100;
 
 export function adminOf(parts: Parts): CertifierAdmin {
-  const { log, state, pipeline, collector, cutter, membership } = parts;
+  const { log, state, pipeline, collector, cutter, membership, healing } = parts;
   return {
     status: () => statusOf(parts),
     certdb: () => ({ ...collector.status(), extended: parts.copyLoader.status() }),
@@ -25,10 +25,13 @@ export function adminOf(parts: Parts): CertifierAdmin {
     },
     setRetention: (changes) => setRetention(parts, changes),
     truncateLog: () => cutter.cut(),
-    verify: () => parts.verifier.verify(),
-    drain: (name) => membership.drain(name),
+    verify: () => healing.verify(),
+    rebuildBegun: (name, donor) => healing.begun(name, donor),
+    rebuildFailed: (name, reason) => healing.failed(name, reason),
+    confirmRebuild: (name) => healing.confirm(name),
+    drain: (name, force = false) => membership.drain(name, force),
     resume: (name) => membership.resume(name),
-    remove: (name) => membership.remove(name),
+    remove: (name, force = false) => membership.remove(name, force),
     holdLog(name, ms) {
       checkName(name);
       cutter.hold(name, ms);

@@ -21,6 +21,7 @@ import { recoverCore } from './log/recovery.js';
 import type { LogStore } from './log/store.js';
 import { Collector } from './upkeep/collector.js';
 import { CopyLoader } from './upkeep/copy-loader.js';
+import { Healing } from './upkeep/healing.js';
 import { LogCutter } from './upkeep/log-cutter.js';
 import { Verifier } from './upkeep/verification.js';
 
@@ -36,9 +37,7 @@ export interface CertifierOptions {
 export interface Parts extends ClusterParts, PipelineParts {
   readonly membership: MembershipChanges;
   readonly collector: Collector;
-  readonly cutter: LogCutter;
   readonly copyLoader: CopyLoader;
-  readonly verifier: Verifier;
 }
 
 /** Recovers from the store, and joins the parts of a leading certifier to each other. */
@@ -66,14 +65,15 @@ export async function assembleParts(
   const quarantine = new Quarantine({ state, roster, events });
   const votes = new Votes({ log, state, roster, events, quarantine });
   const witnesses = new Witnesses({ log, pipeline, roster });
+  const verifier = new Verifier({ log, pipeline, parking, roster });
+  const healing = new Healing({ log, state, roster, events, quarantine, verifier });
+  const cutter = new LogCutter({ log, state, roster });
   const clusterParts = { mode, logger, feed, state, pipeline, roster, locks, conflicts };
-  const parts = { ...commitParts, ...clusterParts, events, quarantine, votes, witnesses };
+  const parts = { ...commitParts, ...clusterParts, events, quarantine, votes, witnesses, healing, cutter };
   return {
     ...parts,
     membership: new MembershipChanges(parts),
     collector: new Collector(parts),
-    cutter: new LogCutter(parts),
     copyLoader: new CopyLoader(core.db, state, roster),
-    verifier: new Verifier(parts),
   };
 }

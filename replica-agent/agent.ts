@@ -1,7 +1,9 @@
-import { messageOf, OperatorError, SqlError } from '../shared/errors.js';
+import { invariant, messageOf, OperatorError, SqlError } from '../shared/errors.js';
 import type { AgentLink, AgentSession, Login, SessionPeer } from '../shared/links/agent-link.js';
-import { BehindLog, NO_TOTALS } from '../shared/links/certifier-link.js';
+import { BehindLog, NO_TOTALS, type ReplicaHello } from '../shared/links/certifier-link.js';
 import { loadParser } from './analysis/analyzer.js';
+import { Healer } from './copy/healer.js';
+import { Rebuilder, type RebuildHost } from './copy/rebuilder.js';
 import type { AgentOptions } from './options.js';
 import type { Replica, Totals } from './replica.js';
 import { Tenure } from './tenure.js';
@@ -34,14 +36,24 @@ class RunningAgent implements Agent {
   readonly stopped: Promise<Error | null>;
   readonly #options: AgentOptions;
   readonly #totals: Totals = { ...NO_TOTALS };
+  readonly #rebuilder: Rebuilder | undefined;
+  readonly #healer: Healer | undefined;
   #tenure: Tenure | null = null;
+  #beginning: Promise<void> | undefined;
+  #hello: ReplicaHello | undefined;
+  #failure = '';
+  /** While a rebuild has the server. */
+  #suspended = false;
   #retry: NodeJS.Timeout | undefined;
   #over = false;
   #onServing = (): void => {};
   #onStopped = (_: Error | null): void => {};
 
   constructor(options: AgentOptions) {
+    const { name, certifier, copying, logger } = options;
     this.#options = options;
+    this.#rebuilder = copying && new Rebuilder({ ...copying, name, certifier }, this.#host());
+    this.#healer = this.#rebuilder && new Healer(this.#rebuilder, logger.child({ replica: name }));
     this.serving = new Promise((resolve) => {
       this.#onServing = resolve;
     });
@@ -52,9 +64,12 @@ class RunningAgent implements Agent {
 
   async start(): Promise<void> {
     try {
-      await this.#begin();
+      const beginning = this.#begin();
+      this.#beginning = beginning.catch(() => {});
+      await beginning;
     } catch (error) {
-      if (error instanceof BehindLog) return this.#finish(error);
+      if (error instanceof BehindLog) return this.#recover(error, 0);
+      await this.stop();
       if (error instanceof OperatorError) throw error;
       const { host, port } = this.#options.server;
       throw new OperatorError(
@@ -90,6 +105,35 @@ class RunningAgent implements Agent {
 
   async stop(): Promise<void> {
     this.#finish(null);
+    await this.#healer?.stop();
+  }
+
+  #host(): RebuildHost {
+    return {
+      suspend: async () => {
+        this.#suspended = true;
+        clearTimeout(this.#retry);
+        await this.#beginning;
+        this.#tenure?.stop();
+        this.#tenure = null;
+        invariant(this.#hello, 'a replica that is rebuilt has joined');
+        return { hello: this.#hello, reason: this.#failure };
+      },
+      resume: () => {
+        this.#suspended = false;
+        this.#beginAgain(0);
+      },
+      expelled: (error) => this.#finish(error),
+      confirm: async () => this.#serving().membership.confirmRebuild(),
+    };
+  }
+
+  /** Returns whether a rebuild will follow. */
+  #heal(reason: string): boolean {
+    if (!this.#options.copying?.rebuilds) return false;
+    this.#failure = reason;
+    this.#healer?.unfit();
+    return true;
   }
 
   #serving(): Replica {
@@ -108,7 +152,18 @@ class RunningAgent implements Agent {
     let begun = false;
     let endedEarly: Error | null = null;
     const tenure = new Tenure(this.#options, this.#totals, {
-      serving: () => this.#onServing(),
+      joined: (hello) => {
+        this.#hello = hello;
+      },
+      serving: () => {
+        this.#onServing();
+        this.#healer?.caughtUp();
+        this.#options.onCaughtUp?.();
+      },
+      failed: (reason) => {
+        this.#heal(reason);
+        this.#options.onFailed?.();
+      },
       ended: (cause) => {
         if (begun) this.#recover(cause, 0);
         else endedEarly = cause;
@@ -129,18 +184,25 @@ class RunningAgent implements Agent {
   #recover(cause: Error, attempts: number): void {
     const { logger, name } = this.#options;
     this.#tenure = null;
-    if (this.#over) return;
+    if (this.#over || this.#suspended) return;
+    if (cause instanceof BehindLog && this.#heal(cause.message)) {
+      logger.warn({ replica: name }, 'the replica is behind the log, and will be copied afresh');
+      return;
+    }
     if (cause instanceof OperatorError || cause instanceof BehindLog) {
       this.#finish(cause);
       return;
     }
     if (attempts % COMPLAIN_EVERY_ATTEMPTS === 0)
       logger.warn({ replica: name }, `out of service, and trying again: ${cause.message}`);
-    this.#retry = setTimeout(() => {
-      this.#begin().catch((error: unknown) =>
-        this.#recover(error instanceof Error ? error : new Error(String(error)), attempts + 1),
-      );
-    }, RECONNECT_MS);
+    this.#retry = setTimeout(() => this.#beginAgain(attempts + 1), RECONNECT_MS);
+  }
+
+  #beginAgain(attempts: number): void {
+    if (this.#over) return;
+    this.#beginning = this.#begin().catch((error: unknown) =>
+      this.#recover(error instanceof Error ? error : new Error(String(error)), attempts),
+    );
   }
 
   #finish(cause: Error | null): void {
@@ -149,6 +211,8 @@ class RunningAgent implements Agent {
     clearTimeout(this.#retry);
     this.#tenure?.stop();
     this.#tenure = null;
+    void this.#healer?.stop();
+    this.#rebuilder?.close();
     if (cause instanceof BehindLog) this.#options.onBehindLog();
     else if (cause)
       this.#options.logger.warn({ replica: this.#options.name }, `the agent has stopped: ${cause.message}`);

@@ -4,6 +4,7 @@ import { messageOf, OperatorError } from '../shared/errors.js';
 import type {
   ClusterView,
   Membership,
+  ReplicaHello,
   ReplicaPort,
   ReplicaProgress,
 } from '../shared/links/certifier-link.js';
@@ -12,6 +13,7 @@ import { Applier } from './apply/applier.js';
 import { Diverged } from './apply/diverged.js';
 import { connectAdmin, disconnect } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
+import { Donor } from './copy/donor.js';
 import { claimServer } from './install/claim.js';
 import { inspectServer, verifierStatements } from './install/inspect.js';
 import { install, readInstallation } from './install/install.js';
@@ -27,7 +29,11 @@ const CLOSE_ENOUGH_VERSIONS = 100;
 const SERVER_TROUBLE = /^(53|57|58|08)/;
 
 export interface TenureEvents {
+  /** With what it takes to join again as the same replica. */
+  joined(hello: ReplicaHello): void;
   serving(): void;
+  /** It has left service, and stays joined. */
+  failed(reason: string): void;
   /** The tenure is over. After an OperatorError or BehindLog, no other may follow. */
   ended(cause: Error): void;
 }
@@ -39,6 +45,7 @@ export class Tenure {
   readonly #totals: Totals;
   readonly #events: TenureEvents;
   readonly #closers: (() => void)[] = [];
+  readonly #donor: Donor | undefined;
   #view: ClusterView = { replicas: [] };
   #reporter: Reporter | null = null;
   /** Why the certifier keeps it out of service. */
@@ -49,6 +56,8 @@ export class Tenure {
     this.#options = options;
     this.#totals = totals;
     this.#events = events;
+    this.#donor = options.copying && new Donor(options.copying.url, options.copying.pgBin);
+    this.#closers.push(() => this.#donor?.close());
   }
 
   get state(): ReplicaProgress['state'] {
@@ -57,21 +66,27 @@ export class Tenure {
 
   /** Resolves once it has joined and follows the log. The caller must `stop` it if this rejects. */
   async begin(): Promise<void> {
-    const { name, server, address, certifier } = this.#options;
+    const { name, server, address, certifier, logger, acceptedCollations = [] } = this.#options;
     const lost = (error: Error): void => this.#end(error);
     const monitor = await connectAdmin(server, 'monitor', lost);
     this.#closers.push(() => disconnect(monitor));
-    const { hasData, traits } = await inspectServer(monitor);
+    const { hasData, traits, warning, ...inspection } = await inspectServer(monitor);
+    if (warning) logger.warn({ replica: name }, warning);
     await claimServer(monitor);
     const found = await readInstallation(monitor);
     if (found?.name && found.name !== name) {
       throw new OperatorError(`this server is replica "${found.name}": start its agent under that name`);
     }
+    const libraries = inspection.libraries.map((own) => ({
+      ...own,
+      accepted: acceptedCollations.includes(own.version),
+    }));
     const membership = await certifier.join(
-      { name, clusterId: found?.clusterId ?? null, hasData, fresh: !found?.name, address, traits },
+      { name, clusterId: found?.clusterId ?? null, hasData, fresh: !found?.name, address, traits, libraries },
       this.#port(),
     );
     this.#closers.push(() => membership.leave());
+    this.#events.joined({ name, clusterId: membership.clusterId, hasData, address, traits });
     const applied = found?.applied ?? 0;
     const secret = randomBytes(24).toString('hex');
     await install(
@@ -150,6 +165,7 @@ export class Tenure {
         this.#condemned = reason;
         this.#leaveService(reason);
       },
+      donate: this.#donor?.answer.bind(this.#donor),
       openSnapshot: async (version) => current().inspector.openSnapshot(version),
       digest: async (snapshot) => current().inspector.digest(snapshot),
       readTable: async (table, maxBytes) => current().inspector.readTable(table, maxBytes),
@@ -194,12 +210,10 @@ export class Tenure {
   #leaveService(reason: string): void {
     const { replica } = this;
     if (!replica || this.#ended || this.state === 'failed') return;
-    this.#options.logger.error(
-      { replica: replica.name },
-      `out of service: ${reason}. Copy this replica afresh.`,
-    );
+    this.#options.logger.error({ replica: replica.name }, `out of service: ${reason}`);
     this.#reporter?.become('failed', reason);
     replica.endSessions();
+    this.#events.failed(reason);
   }
 
   #end(cause: Error): void {

@@ -10,6 +10,7 @@ import {
   type ReplicaPort,
   type ReplicaProgress,
 } from '../../shared/links/certifier-link.js';
+import type { Confirmation, DonorRequest } from '../../shared/rebuild.js';
 import type { Dispute, Hearing, Ruling, Subjects } from '../../shared/witness.js';
 import type { Version } from '../../shared/writeset.js';
 import type { ConflictLog } from '../commit/conflict-log.js';
@@ -19,6 +20,8 @@ import type { Lanes } from '../coordination/lanes.js';
 import type { DurableState } from '../log/cluster-state.js';
 import { type CommitLog, noCertifier } from '../log/commit-log.js';
 import type { Feed } from '../log/feed.js';
+import type { Healing } from '../upkeep/healing.js';
+import type { LogCutter } from '../upkeep/log-cutter.js';
 import { within } from './deadline.js';
 import type { Events } from './events.js';
 import type { Connection, Member } from './member.js';
@@ -47,6 +50,8 @@ export interface ClusterParts {
   readonly events: Events;
   readonly quarantine: Quarantine;
   readonly votes: Votes;
+  readonly healing: Healing;
+  readonly cutter: LogCutter;
   readonly witnesses: Witnesses;
 }
 
@@ -127,7 +132,12 @@ export class MemberLink implements Membership, Connection {
       progress.durable <= progress.applied && progress.applied <= this.#parts.log.durableVersion;
     if (this.#refusal || !(believable || progress.state === 'failed')) return;
     const member = this.#member;
-    if (progress.state === 'failed' && member.state !== 'failed')
+    // A failed replica says the same again whenever it reconnects.
+    if (
+      progress.state === 'failed' &&
+      member.state !== 'failed' &&
+      progress.reason !== member.progress.reason
+    )
       this.#parts.events.record('replica-failed', [member.name], progress.reason ?? 'it gave no reason');
     member.progress = believable ? progress : { ...progress, applied: 0, durable: 0 };
     this.#parts.votes.advanced(member);
@@ -185,6 +195,30 @@ export class MemberLink implements Membership, Connection {
     await within(MAX_BROADCAST_WAIT_MS, Promise.allSettled(deliveries));
   }
 
+  async beginRebuild(): Promise<string> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.healing.begin(this.#member);
+  }
+
+  async askDonor(donor: string, request: DonorRequest): Promise<unknown> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.healing.askDonor(donor, request);
+  }
+
+  holdLog(ms: number): void {
+    if (!this.#refusal) this.#parts.cutter.hold(this.name, ms);
+  }
+
+  async rebuildFailed(reason: string): Promise<void> {
+    if (this.#refusal) throw this.#refusal;
+    this.#parts.healing.failed(this.name, reason);
+  }
+
+  async confirmRebuild(): Promise<Confirmation> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.healing.confirm(this.name);
+  }
+
   leave(): void {
     this.end(noCertifier());
   }
@@ -211,6 +245,8 @@ export class MemberLink implements Membership, Connection {
   #broke(error: unknown): void {
     if (error instanceof SqlError) return;
     this.fault = messageOf(error);
+    this.#member.progress = { ...this.#member.progress, reason: this.fault };
+    this.#parts.events.record('replica-failed', [this.name], this.fault);
     this.#parts.logger.error({ replica: this.name, reason: this.fault }, 'cannot send the log to a replica');
     this.#parts.roster.review();
   }

@@ -1,13 +1,16 @@
+import { isDeepStrictEqual } from 'node:util';
 import { OperatorError } from '../../shared/errors.js';
 import type { Membership, ReplicaHello, ReplicaPort } from '../../shared/links/certifier-link.js';
 import { noCertifier } from '../log/commit-log.js';
 import { checkAdmission } from './admission.js';
+import { agreeOnLibraries } from './libraries.js';
 import type { Member } from './member.js';
 import { type ClusterParts, MemberLink } from './member-link.js';
 
 /** A transaction that outlasts this does not hold up the operator; it goes on, on a draining replica. */
 const MAX_DRAIN_WAIT_MS = 30_000;
 const MAX_REMOVED_NAMES = 1000;
+const FORCE = 'to do it anyway, use the command line with --force, or the API with ?force=true';
 
 /** Joining, draining and leaving: the changes to the roster that must be durable. */
 export class MembershipChanges {
@@ -23,6 +26,8 @@ export class MembershipChanges {
     const { name } = hello;
     await log.latest();
     checkAdmission(hello, state.current, { firstVersion: log.firstVersion, newest: pipeline.newest });
+    const libraries = agreeOnLibraries(hello, state.current.libraries);
+    if (!isDeepStrictEqual(libraries, state.current.libraries)) state.update({ libraries });
     if (!state.current.members.includes(name)) {
       this.#setMembers([...state.current.members, name]);
       const founding = { version: pipeline.newest, adopted: hello.hasData, traits: hello.traits };
@@ -43,9 +48,10 @@ export class MembershipChanges {
     return link;
   }
 
-  async drain(name: string): Promise<void> {
+  async drain(name: string, force: boolean): Promise<void> {
     const { log, state, roster } = this.#parts;
     const member = roster.get(name);
+    if (!force) this.#checkServiceGoesOn('drain', member);
     if (!member.drain) {
       state.update({ drained: [...state.current.drained, name] });
       member.drain = 'draining';
@@ -64,12 +70,13 @@ export class MembershipChanges {
     await log.synced();
   }
 
-  async remove(name: string): Promise<void> {
+  async remove(name: string, force: boolean): Promise<void> {
     const { log, state, roster } = this.#parts;
-    this.#checkNotLast(roster.get(name));
-    await this.drain(name);
+    this.#checkDataStays(roster.get(name), force);
+    if (!force) this.#checkServiceGoesOn('remove', roster.get(name));
+    await this.drain(name, true);
     // Another may have failed or been removed during the drain.
-    this.#checkNotLast(roster.get(name));
+    this.#checkDataStays(roster.get(name), force);
     const { members, drained, removed } = state.current;
     this.#setMembers(without(members, name));
     state.update({ drained: without(drained, name), removed: [...removed, name].slice(-MAX_REMOVED_NAMES) });
@@ -96,10 +103,19 @@ export class MembershipChanges {
     this.#parts.state.update({ members });
   }
 
-  #checkNotLast(member: Member): void {
-    if (this.#parts.roster.members.some((other) => other !== member && other.current)) return;
+  #checkServiceGoesOn(verb: string, member: Member): void {
+    if (!this.#parts.roster.isLastServing(member)) return;
+    throw new OperatorError(`cannot ${verb} ${member.name}: it is the last replica that serves; ${FORCE}`);
+  }
+
+  #checkDataStays(member: Member, force: boolean): void {
+    const others = this.#parts.roster.members.filter((other) => other !== member);
+    if (others.some(({ current }) => current)) return;
+    if (others.every(({ state, condemned }) => state === 'failed' || condemned !== null))
+      throw new OperatorError(`cannot remove ${member.name}: no other replica has the data`);
+    if (force) return;
     throw new OperatorError(
-      `cannot remove ${member.name}: no other replica is connected and caught up, so it may be the last with the data`,
+      `cannot remove ${member.name}: no other replica is connected and caught up, so it may be the last with the data; ${FORCE}`,
     );
   }
 }

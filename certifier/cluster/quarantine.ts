@@ -19,11 +19,17 @@ export class Quarantine {
 
   condemn(member: Member, why: string): void {
     if (member.condemned !== null) return;
-    const { state, roster, events } = this.#parts;
+    this.#parts.events.record('replica-failed', [member.name], why);
+    this.hold(member, why);
+  }
+
+  /** For a replica whose failure is no news. */
+  hold(member: Member, why: string): void {
+    if (member.condemned !== null) return;
+    const { state, roster } = this.#parts;
     const reason = shortened(why);
     member.condemned = reason;
     state.update({ condemned: [...state.current.condemned, { name: member.name, reason }] });
-    events.record('replica-failed', [member.name], reason);
     roster.review();
     member.connection?.port.condemned(reason);
   }
@@ -33,9 +39,10 @@ export class Quarantine {
     const { state, roster } = this.#parts;
     const member = roster.find(name);
     if (member) member.condemned = null;
-    const { condemned, rulings } = state.current;
+    const { condemned, tolerated, rulings } = state.current;
     state.update({
       condemned: condemned.filter((other) => other.name !== name),
+      tolerated: tolerated.filter((other) => other.name !== name),
       rulings: rulings.map((ruling) => ({
         ...ruling,
         unheard: ruling.unheard.filter((other) => other !== name),

@@ -51,6 +51,10 @@ export class Roster {
     this.#members.delete(name);
   }
 
+  isLastServing(member: Member): boolean {
+    return this.members.every((other) => (other.state === 'serving') === (other === member));
+  }
+
   /** The connected replica best placed to answer for the cluster. */
   freshest(): Member | undefined {
     return this.members.filter(({ current }) => current).sort((a, b) => b.applied - a.applied)[0];

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { EVENT_KINDS } from '../admin.js';
 
 // These describe answers in /openapi.json. The compiler checks each route's answer against its own.
 
@@ -45,6 +46,12 @@ export const statusResponse = z.object({
     .describe('Since this certifier took the lead.'),
   latency: z.object({ p50Ms: z.number(), p99Ms: z.number() }),
   lanes: z.array(z.object({ name: z.string(), held: z.boolean(), waiting: count, grants: count })),
+});
+
+export const eventsResponse = z.object({
+  events: z
+    .array(z.object({ atMs: count, kind: z.enum(EVENT_KINDS), replicas: names, message: z.string() }))
+    .describe('Newest first.'),
 });
 
 const heldSnapshot = z.object({

@@ -40,7 +40,7 @@ export interface RecordedRuling {
 }
 
 /** What a log of format 1 lacks. */
-const ADDED_IN_FORMAT_2 = { condemned: [], rulings: [], events: [] } as const;
+const ADDED_IN_FORMAT_2 = { condemned: [], tolerated: [], libraries: {}, rulings: [], events: [] } as const;
 
 /** Everything durable that is not an entry or a memo. Changing it takes no version. */
 export interface ClusterState {
@@ -53,6 +53,10 @@ export interface ClusterState {
   readonly removed: readonly string[];
   /** Members whose data is wrong. */
   readonly condemned: readonly { readonly name: string; readonly reason: string }[];
+  /** Definitions in which even a fresh copy differed on that member's server. They condemn it no more. */
+  readonly tolerated: readonly { readonly name: string; readonly objects: readonly string[] }[];
+  /** The versions of the collation libraries that the database uses. */
+  readonly libraries: Readonly<Record<string, string>>;
   /** Both newest first. */
   readonly rulings: readonly RecordedRuling[];
   readonly events: readonly ClusterEvent[];

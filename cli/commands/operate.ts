@@ -1,6 +1,6 @@
 import type { ClusterStatus, Verification } from '../../certifier/admin.js';
 import { OperatorError } from '../../shared/errors.js';
-import { defineCommand, type Settings } from '../config/command.js';
+import { defineCommand, type Settings, type ValuesOf } from '../config/command.js';
 import { data, httpUrls, postgresUrl, tlsCa, token } from '../config/settings.js';
 import * as parse from '../config/values.js';
 import { addBetweenServers, addByJob } from '../operate/add-replica.js';
@@ -88,23 +88,38 @@ const addReplicaCommand = defineCommand({
   },
 });
 
-function changeCommand(verb: string, summary: string, method: string, suffix: string) {
+async function change(
+  values: ValuesOf<typeof settings>,
+  method: string,
+  name: string,
+  suffix: string,
+): Promise<number> {
+  const path = `/v1/replicas/${encodeURIComponent(name)}${suffix}`;
+  const status = await (await apiOf(values)).request<ClusterStatus>(method, path);
+  print(values.json, status, formatStatus(status));
+  return 0;
+}
+
+function withdrawCommand(verb: string, summary: string, method: string, suffix: string) {
   return defineCommand({
     usage: `${verb} <name>`,
     summary,
-    settings,
-    async run(values, [name = '']) {
-      const path = `/v1/replicas/${encodeURIComponent(name)}${suffix}`;
-      const status = await (await apiOf(values)).request<ClusterStatus>(method, path);
-      print(values.json, status, formatStatus(status));
-      return 0;
+    settings: {
+      ...settings,
+      force: { default: 'false', parse: parse.boolean, help: 'even if it is the last replica that serves' },
     },
+    run: (values, [name = '']) => change(values, method, name, `${suffix}?force=${values.force}`),
   });
 }
 
 export const replicaCommands = [
   addReplicaCommand,
-  changeCommand('drain', 'Take a replica out of service once its transactions end', 'POST', '/drain'),
-  changeCommand('resume', 'Put a drained replica back in service', 'POST', '/resume'),
-  changeCommand('remove', 'Remove a replica; under `up`, delete its data too', 'DELETE', ''),
+  withdrawCommand('drain', 'Take a replica out of service once its transactions end', 'POST', '/drain'),
+  defineCommand({
+    usage: 'resume <name>',
+    summary: 'Put a drained replica back in service',
+    settings,
+    run: (values, [name = '']) => change(values, 'POST', name, '/resume'),
+  }),
+  withdrawCommand('remove', 'Remove a replica; under `up`, delete its data too', 'DELETE', ''),
 ];

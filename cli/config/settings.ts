@@ -68,6 +68,17 @@ const replicating = {
     parse: parse.bytes,
     help: 'the most that one transaction may change',
   },
+  rebuild: {
+    argument: 'policy',
+    default: 'auto',
+    parse: parse.oneOf('auto', 'off'),
+    help: 'auto copies a failed replica afresh from a good one; off leaves it to you',
+  },
+  acceptCollation: {
+    argument: 'versions',
+    parse: parse.listOf((text) => text),
+    help: "make these versions of the collation libraries the cluster's, comma-separated",
+  },
 } as const satisfies Settings;
 
 const balancing = {
@@ -150,6 +161,7 @@ export const agentSettings = {
     parse: parse.url('http', 'https'),
     help: 'where balancers reach this agent (default: where it listens)',
   },
+  pgBin: { argument: 'dir', parse: parse.path, help: 'the folder of pg_dump and pg_restore, for rebuilds' },
   ...listener('6481'),
   ...replicating,
 } as const satisfies Settings;

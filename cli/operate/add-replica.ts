@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Job, Progress } from '../../certifier/jobs/model.js';
+import type { CopyResult } from '../../replica-agent/copy/copy.js';
 import { OperatorError } from '../../shared/errors.js';
-import type { CopyResult } from '../replica-copy/logical/copy.js';
 import type { ApiClient } from './api-client.js';
 
 const POLL_MS = 200;
@@ -25,7 +25,7 @@ export async function addBetweenServers(
   name: string,
   servers: { readonly source: string; readonly target: string; readonly pgBin: string | undefined },
 ): Promise<CopyResult> {
-  const { copyLogically } = await import('../replica-copy/logical/copy.js');
+  const { copyLogically } = await import('../../replica-agent/copy/copy.js');
   const interrupted = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM']) {
     process.on(signal, () =>

@@ -1,6 +1,9 @@
+import { existsSync } from 'node:fs';
 import { copyFile, mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type pg from 'pg';
+import { column, withServer } from '../../replica-agent/copy/connect.js';
+import { type CopyControl, holdingLog } from '../../replica-agent/copy/progress.js';
 import type { ServerAddress } from '../../replica-agent/options.js';
 import { invariant, OperatorError } from '../../shared/errors.js';
 import { handOver } from '../embedded/account.js';
@@ -8,8 +11,6 @@ import { syncDirectory } from '../embedded/initdb.js';
 import { endOrphans } from '../embedded/orphans.js';
 import type { Runtime } from '../embedded/runtime.js';
 import { startServer } from '../embedded/server.js';
-import { column, withServer } from './connect.js';
-import { type CopyControl, holdingLog } from './progress.js';
 
 export interface PhysicalCopy extends CopyControl {
   readonly runtime: Runtime;
@@ -19,6 +20,10 @@ export interface PhysicalCopy extends CopyControl {
   readonly target: { readonly directory: string; readonly port: number; readonly logFile: string };
   /** A folder for this target's copy alone, on the same file system. What it holds is discarded. */
   readonly workFolder: string;
+  /** Where the target's old data goes, unless older data is there. Without it, that is discarded. */
+  readonly setAside?: string;
+  /** Throws if the source can no longer be trusted. Called last before the target is replaced. */
+  checkSource?(): void;
 }
 
 /** What PostgreSQL's manual says to leave out of a base backup: these folders' contents, and these files. */
@@ -33,7 +38,7 @@ const FILES_FRACTION = 0.8;
  * so that an agent can take it on. The target appears whole or not at all.
  */
 export async function copyPhysically(copy: PhysicalCopy): Promise<void> {
-  const { runtime, target, workFolder } = copy;
+  const { runtime, workFolder } = copy;
   const staged = join(workFolder, 'new');
   await holdingLog(copy, async () => {
     await endOrphans(staged).catch(unlessMissing);
@@ -45,15 +50,24 @@ export async function copyPhysically(copy: PhysicalCopy): Promise<void> {
       await handOver(runtime.account, staged);
       await recoverAndUnname(copy, staged);
       await syncDirectory(runtime, staged);
-      await rename(target.directory, join(workFolder, 'old')).catch(unlessMissing);
-      await rename(staged, target.directory);
-      const parent = await open(dirname(target.directory));
-      await parent.sync().finally(() => parent.close());
+      copy.checkSource?.();
+      await putInPlace(copy, staged);
     } finally {
       await rm(workFolder, { recursive: true, force: true });
     }
   });
   copy.report({ fraction: 1, message: 'copied' });
+}
+
+async function putInPlace({ target, workFolder, setAside }: PhysicalCopy, staged: string): Promise<void> {
+  const old = setAside === undefined || existsSync(setAside) ? join(workFolder, 'old') : setAside;
+  await mkdir(dirname(old), { recursive: true, mode: 0o700 });
+  await rename(target.directory, old).catch(unlessMissing);
+  await rename(staged, target.directory);
+  for (const folder of [dirname(old), dirname(target.directory)]) {
+    const parent = await open(folder);
+    await parent.sync().finally(() => parent.close());
+  }
 }
 
 /** The backup and the slot that keeps its WAL both end with the connection, however that ends. */

@@ -1,6 +1,7 @@
 import { hostname } from 'node:os';
 import pg from 'pg';
 import { type Agent, startAgent } from '../../replica-agent/agent.js';
+import { ServerUrl } from '../../replica-agent/copy/server-url.js';
 import type { ServerAddress } from '../../replica-agent/options.js';
 import { acceptAgentLinks } from '../../shared/channel/agent/server.js';
 import { messageOf, OperatorError } from '../../shared/errors.js';
@@ -42,11 +43,23 @@ export async function start(values: AgentValues, lifetime: Lifetime): Promise<vo
     certifier,
     logger,
     maxWritesetBytes: values.maxWriteset,
+    acceptedCollations: values.acceptCollation,
+    copying: {
+      url: serverUrl(values.postgres, server),
+      pgBin: values.pgBin,
+      rebuilds: values.rebuild === 'auto',
+    },
     onBehindLog,
   });
   agent = started;
   lifetime.adopt(started);
   announce({ agent: address });
+}
+
+function serverUrl(text: string, { database, password }: ServerAddress): ServerUrl {
+  const url = new URL(text);
+  url.pathname = `/${encodeURIComponent(database)}`;
+  return new ServerUrl(url.href, 'target', password);
 }
 
 /** As for any PostgreSQL client, what the URL leaves out comes from variables such as PGPASSWORD. */

@@ -72,6 +72,11 @@ export class Directories {
     syncFolder(this.#folder.path);
   }
 
+  /** A rebuilt replica's old data, until the copy has been verified. */
+  setAside(name: string): string {
+    return join(this.#folder.path, 'set-aside', name);
+  }
+
   /** Scratch space for one replica's copy. */
   copyFolder(name: string): string {
     return join(this.#scratch, `copy-${name}`);

@@ -40,9 +40,7 @@ export class LocalReplica {
     this.#running = await superviseServer(this.#site.runtime, this.server, logger, stopping);
   }
 
-  async startAgent(
-    options: Pick<AgentOptions, 'certifier' | 'maxWritesetBytes' | 'onBehindLog'>,
-  ): Promise<void> {
+  async startAgent(options: Omit<AgentOptions, 'name' | 'server' | 'address' | 'logger'>): Promise<void> {
     const { name, address: server } = this;
     const agent = await startAgent({ ...options, name, server, address: null, logger: this.#logger });
     this.#agent = agent;

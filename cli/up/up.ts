@@ -35,10 +35,12 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
     certifier,
     lifetime,
     maxWritesetBytes: values.maxWriteset,
-    requestCopy: (replica) => jobs?.submit({ kind: 'copy-replica', replica }),
+    acceptedCollations: values.acceptCollation,
+    rebuilds: values.rebuild === 'auto',
+    jobs: () => jobs,
   });
   lifetime.defer(() => replicas.stop());
-  const admin = withRemove(certifier.admin, (name) => replicas.remove(name));
+  const admin = withRemove(certifier.admin, (name, force) => replicas.remove(name, force));
 
   // The ports come before the slow work, so that a busy one is reported at once.
   const agentFor = ({ name }: ReplicaView) => replicas.agentFor(name);
@@ -62,7 +64,6 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
   const started = startJobs({ admin, queue, logger, copyReplica: replicas.copy });
   jobs = started;
   lifetime.defer(() => started.stop());
-  replicas.rebuildLost();
 
   const sqlUrl = postgresUrl(password, authority(values.host, balancer.port));
   publishAddress(folder, { url, token: secrets.token, certificate: tls?.cert, sqlUrl }, lifetime);

@@ -1,7 +1,9 @@
-import { LosslessNumber, parse, stringify } from 'lossless-json';
+import { randomUUID } from 'node:crypto';
+import { LosslessNumber, stringify } from 'lossless-json';
 import { z } from 'zod';
 import { messageOf } from '../errors.js';
 import { HttpError } from './errors.js';
+import { type JsonLimits, ONLY_DEPTH, type Span, surveyJson } from './json-survey.js';
 
 /**
  * A JSON number whose digits a JavaScript number would not give back, such as 9007199254740993 or
@@ -18,38 +20,37 @@ export const scalarSchema = z
 
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
-/** Keeps the stack safe for whatever walks a body. */
-const MAX_JSON_DEPTH = 100;
-/** In valid JSON: a string, a number, or a bracket. */
-const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|(-?\d[\d.e+-]*)|([[{])|([\]}])/gi;
+/** Starts a string that stands for a number while it is parsed. No sender can know it. */
+const MARK = randomUUID();
 
-const survives = (number: string) => String(Number(number)) === number;
-
-export function parseJson(bytes: Uint8Array): unknown {
+export function parseJson(bytes: Uint8Array, limits: JsonLimits = ONLY_DEPTH): unknown {
   try {
     const text = utf8.decode(bytes);
+    const inexact = surveyJson(text, limits);
     const value: unknown = JSON.parse(text);
-    // The exact parser is many times slower, and commits wait while it runs.
-    if (!needsExactNumbers(text)) return value;
-    return parse(text, null, {
-      parseNumber: (number) => (survives(number) ? Number(number) : new LosslessNumber(number)),
-      onDuplicateKey: ({ newValue }) => newValue,
-    });
+    // An exact parser written in JavaScript is many times slower, and commits wait while it runs.
+    return inexact.length === 0 ? value : withExactNumbers(JSON.parse(marked(text, inexact)));
   } catch (error) {
+    if (error instanceof HttpError) throw error;
     throw new HttpError(400, 'invalid_json', `the body is not valid JSON: ${messageOf(error)}`);
   }
 }
 
-function needsExactNumbers(json: string): boolean {
-  let needs = false;
-  let depth = 0;
-  for (const [, number, opening, closing] of json.matchAll(TOKEN)) {
-    if (number) needs ||= !survives(number);
-    else if (closing) depth -= 1;
-    else if (opening) depth += 1;
-    if (depth > MAX_JSON_DEPTH) throw new Error(`it is nested more than ${MAX_JSON_DEPTH} deep`);
+function marked(text: string, numbers: readonly Span[]): string {
+  let [result, done] = ['', 0];
+  for (const [from, to] of numbers) {
+    result += `${text.slice(done, from)}"${MARK}${text.slice(from, to)}"`;
+    done = to;
   }
-  return needs;
+  return result + text.slice(done);
+}
+
+function withExactNumbers(value: unknown): unknown {
+  if (typeof value === 'string')
+    return value.startsWith(MARK) ? new LosslessNumber(value.slice(MARK.length)) : value;
+  if (Array.isArray(value)) return value.map(withExactNumbers);
+  if (typeof value !== 'object' || value === null) return value;
+  return Object.fromEntries(Object.entries(value).map(([key, member]) => [key, withExactNumbers(member)]));
 }
 
 /** Writes an `ExactNumber` or a bigint with all of its digits. */

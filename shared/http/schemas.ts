@@ -14,6 +14,9 @@ type Frozen<T> = T extends object ? { readonly [K in keyof T]: Frozen<T[K]> } : 
 /** Enough to mend a request, without echoing a large one back. */
 const MAX_ISSUES_SHOWN = 3;
 const MAX_ISSUE_LENGTH = 300;
+/** Describing each of 100,000 wrong values would hold up commits for a second. */
+const FIRST_FAULT: z.core.ParseContextInternal<z.core.$ZodIssue> = { abortEarly: true };
+const MAX_FULLY_CHECKED_CHARACTERS = 10_000;
 
 function describeIssue(part: string, issue: z.core.$ZodIssue): string {
   return `${z.core.toDotPath([part, ...issue.path])}: ${issue.message}`.slice(0, MAX_ISSUE_LENGTH);
@@ -25,9 +28,11 @@ function validator(schema: z.ZodType, part: string) {
   const hint = Array.isArray(examples) ? `For example: ${JSON.stringify(examples[0])}` : undefined;
   return (input: unknown) => {
     // No body means the same as an empty object.
-    const result = schema.safeParse(input ?? {});
+    const result = schema.safeParse(input ?? {}, FIRST_FAULT);
     if (result.success) return { value: result.data };
-    const issues = result.error.issues.slice(0, MAX_ISSUES_SHOWN).map((issue) => describeIssue(part, issue));
+    const isSmall = JSON.stringify(input ?? {}).length <= MAX_FULLY_CHECKED_CHARACTERS;
+    const error = (isSmall && schema.safeParse(input ?? {}).error) || result.error;
+    const issues = error.issues.slice(0, MAX_ISSUES_SHOWN).map((issue) => describeIssue(part, issue));
     return { error: invalidRequest(issues.join('; '), hint) };
   };
 }

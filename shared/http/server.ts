@@ -12,6 +12,7 @@ import { Registry } from 'prom-client';
 import { z } from 'zod';
 import { HttpError, toHttpError } from './errors.js';
 import { formatJson, parseJson } from './json.js';
+import { BODY_LIMITS } from './json-survey.js';
 import { addReading, PROCESS_READINGS } from './metrics.js';
 import { textResponse, useSchemas, type ZodProvider } from './schemas.js';
 import { FAILURE_WINDOW_SECONDS, TokenGate } from './token.js';
@@ -109,7 +110,8 @@ function useJson(app: FastifyInstance): void {
     async (request: FastifyRequest, body: Buffer) => {
       if (body.length === 0) return undefined;
       // A page on another site can post a form with a browser's saved password, but not this type.
-      if (/^application\/json\s*(;|$)/i.test(request.headers['content-type'] ?? '')) return parseJson(body);
+      if (/^application\/json\s*(;|$)/i.test(request.headers['content-type'] ?? ''))
+        return parseJson(body, BODY_LIMITS);
       throw new HttpError(415, 'not_json', 'the body must be JSON', {
         hint: 'Send the header "Content-Type: application/json".',
       });

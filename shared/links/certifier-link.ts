@@ -7,6 +7,7 @@ import type {
 } from '../certification.js';
 import { SqlError } from '../errors.js';
 import type { Image } from '../image.js';
+import type { DonorRequest, RebuildLink } from '../rebuild.js';
 import type { Dispute, Hearing, Ruling, Subjects, Testimony, Trial } from '../witness.js';
 import type { Column, Refresh, TableName, Version } from '../writeset.js';
 
@@ -41,10 +42,21 @@ export interface ReplicaHello {
   readonly address: string | null;
   /** What must be equal on all replicas, such as database name, encoding and collation. */
   readonly traits: Readonly<Record<string, string>>;
+  /** Left out when a link is merely taken up again, so that an upgrade does not expel those that it has yet to reach. */
+  readonly libraries?: readonly CollationLibrary[];
+}
+
+export interface CollationLibrary {
+  readonly library: 'libc' | 'ICU';
+  readonly version: string;
+  /** Whether the database sorts anything with it. */
+  readonly used: boolean;
+  /** The operator wants this version to become the cluster's. */
+  readonly accepted: boolean;
 }
 
 /** An agent's place in the cluster. A name new to the cluster appends a `members` step to the log. */
-export interface Membership {
+export interface Membership extends RebuildLink {
   readonly clusterId: string;
   readonly mode: CertificationMode;
   /**
@@ -193,6 +205,8 @@ export interface ReplicaPort {
   condemned(reason: string): void;
   /** Applies the trial's steps and rolls them back. */
   witness(trial: Trial): Promise<Testimony>;
+  /** Serves a dump to a replica that is being rebuilt. */
+  donate?(request: DonorRequest): Promise<unknown>;
   /** Stops applying at `version` just long enough to open a snapshot there. Null if it is already past. */
   openSnapshot(version: Version): Promise<string | null>;
   /** A digest of each object's definition and each table's rows in that snapshot, by name. Closes it. */

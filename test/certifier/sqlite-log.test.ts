@@ -62,7 +62,10 @@ describe('the SQLite log', () => {
     await before.stop();
     const store = await openSqliteLog(path);
     const { state } = await store.head();
-    const { condemned, rulings, events, ...old } = unseal(state as Uint8Array, 'state') as ClusterState;
+    const { condemned, tolerated, libraries, rulings, events, ...old } = unseal(
+      state as Uint8Array,
+      'state',
+    ) as ClusterState;
     await store.append({ lastVersion: 3, chunks: [], memos: [], state: seal(old) });
     await store.close();
     tamper(path, 'PRAGMA user_version = 1');

@@ -28,7 +28,8 @@ afterAll(async () => {
 
 /** What an agent on that server says as it gives up. */
 async function refusal(name: string, server: Postgres): Promise<string> {
-  const { code, stderr } = await (await cluster.launchAgent(name, server)).service.process.exited;
+  const { code, stderr } = await (await cluster.launchAgent(name, server, { ONECOPY_REBUILD: 'off' })).service
+    .process.exited;
   expect(code).toBe(1);
   return stderr.trim().split('\n').at(-1) ?? '';
 }
@@ -73,9 +74,12 @@ test('drain and remove lose nothing, and the last replica stays', async () => {
   expect((await cluster.replica('r1').service.process.exited).stderr).toContain('removed from the cluster');
   await until(load.everyClientCommits());
   expect((await cluster.cli('replica', 'remove', 'r2')).stderr).toContain('cannot remove r2');
+  expect((await cluster.cli('replica', 'drain', 'r2')).stderr).toContain('--force');
 
   expect(await traffic.anomalies(await cluster.connect())).toEqual([]);
   expect(load.otherErrors()).toEqual([]);
+  await load.stop();
+  expect((await cluster.cli('replica', 'drain', 'r2', '--force')).stdout).toMatch(/r2 +drained/);
 });
 
 test('a server that is ahead of the log, or of another cluster, is refused', async () => {

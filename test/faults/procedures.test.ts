@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { withServer } from '../../cli/replica-copy/connect.js';
+import { withServer } from '../../replica-agent/copy/connect.js';
 import { digestSnapshot } from '../../replica-agent/snapshot/digest.js';
 import { serverWithPgDump } from '../replica-copy/pg-dump.js';
 import { Command } from '../support/command.js';

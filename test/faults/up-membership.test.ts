@@ -1,10 +1,12 @@
-import { cp, rename, rm } from 'node:fs/promises';
+import { cp, readdir, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import type { ClusterEvent } from '../../certifier/admin.js';
 import { Traffic } from '../history/traffic.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { onecopy } from '../support/command.js';
 import { until } from '../support/until.js';
+import { tamper } from './damage.js';
 import { shortLog } from './short-log.js';
 
 // The tests follow one cluster through its life, in order.
@@ -60,16 +62,33 @@ test('a replica that fell behind the log is rebuilt by itself', async () => {
 
 test('verify names the replica and table of a row that was changed behind our back', async () => {
   expect(await cli('replica', 'add', 'r2')).toMatchObject({ code: 0 });
-  const db = await cluster.direct('r3');
-  // Only the catalog can switch the capture trigger off, which would otherwise refuse the write.
-  const triggers = (state: string) =>
-    `UPDATE pg_trigger SET tgenabled = '${state}' WHERE tgrelid = 'accounts'::regclass`;
-  await db.run(triggers('D'));
-  await (await cluster.direct('r3')).run('UPDATE accounts SET balance = balance + 1 WHERE id = 3');
-  await db.run(triggers('A'));
+  await cluster.restart({ flags: ['--rebuild=off'] });
+  await tamper(
+    await cluster.direct('r3'),
+    'accounts',
+    'UPDATE accounts SET balance = balance + 1 WHERE id = 3',
+  );
   const { code, stdout } = await cli('verify');
   expect({ code, first: stdout.split('\n')[0] }).toEqual({
     code: 2,
     first: 'differs on r3: rows of public.accounts',
   });
+});
+
+test('that replica stays out over a restart, and is rebuilt while a client writes once that is allowed', async () => {
+  await cluster.restart({ flags: ['--rebuild=off'] });
+  expect((await cluster.status()).replicas.find(({ name }) => name === 'r3')).toMatchObject({
+    state: 'failed',
+    reason: expect.stringContaining('rows of public.accounts'),
+  });
+  await cluster.restart();
+  const db = await cluster.connect();
+  await until(async () => {
+    await db.run('INSERT INTO ledger DEFAULT VALUES');
+    const { body } = await cluster.http<{ events: ClusterEvent[] }>('GET', '/v1/events');
+    return body.events[0]?.kind === 'rebuild-finished';
+  });
+  await until(async () => (await readdir(join(cluster.data, 'set-aside'))).length === 0);
+  await cluster.untilServing();
+  await cluster.expectConverged();
 });

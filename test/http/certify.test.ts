@@ -156,6 +156,22 @@ describe('refusals leave the log as it was', () => {
     [`id IN (${Array.from({ length: 1001 }, (_, id) => id)})`, 'more than 1000 values'],
   ])('where %.40s', (where, cause) => expectRefusal({ readset: [{ table: 'seats', where }] }, cause));
 
+  test('what a small request would grow to', async () => {
+    const read = (value: string) => ({
+      table: 'seats',
+      where: `holder IN (${Array(1000).fill('$1')})`,
+      params: [value],
+    });
+    await expectRefusal({ readset: [read('x'.repeat(20_000))] }, 'characters');
+    await expectRefusal({ readset: Array(51).fill(read('x')) }, 'more than 50000 values');
+  });
+
+  test('the first of very many wrong values', () =>
+    expectRefusal(
+      { readset: [{ table: 'seats', columns: Array(250_000).fill(0) }] },
+      /^body.readset.0..columns.0.: [^;]*$/,
+    ));
+
   const price = (row: object) => ({
     table: 'prices',
     new: { id: 5, at: null, ratio: null, doc: null, ...row },

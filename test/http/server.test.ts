@@ -38,10 +38,19 @@ test.each([
   ['broken JSON', '{"a":', 400, 'invalid_json'],
   ['bytes that are not UTF-8', Buffer.from([0x22, 0xff, 0x22]), 400, 'invalid_json'],
   ['endless nesting', '['.repeat(500_000) + ']'.repeat(500_000), 400, 'invalid_json'],
+  ['nothing but opening brackets', '['.repeat(MAX_BODY_BYTES), 400, 'invalid_json'],
+  ['very many keys', `{${'"a":0,'.repeat(2000)}"a":0}`, 413, 'too_large'],
+  ['very many objects', `[${'{},'.repeat(50_000)}0]`, 413, 'too_large'],
+  ['very many values', `[${'0,'.repeat(300_001)}0]`, 413, 'too_large'],
+  ['a number for a key', '{1.0:1}', 400, 'invalid_json'],
   ['a body past the limit', `"${'x'.repeat(MAX_BODY_BYTES)}"`, 413, 'too_large'],
 ])('%s is refused in the one error shape', async (_name, payload, status, code) => {
   const answer = await post('/echo', payload);
   expect([answer.statusCode, answer.json().error.code]).toEqual([status, code]);
+});
+
+test('depth is refused before the text is parsed', async () => {
+  expect((await post('/echo', `x${'['.repeat(101)}`)).json().error.message).toContain('nested more than 100');
 });
 
 test('a form is not taken for JSON', async () => {

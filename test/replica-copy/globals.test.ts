@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { withServer } from '../../cli/replica-copy/connect.js';
-import { readGlobals, writeRoles } from '../../cli/replica-copy/logical/globals.js';
+import { withServer } from '../../replica-agent/copy/connect.js';
+import { readGlobals, writeRoles } from '../../replica-agent/copy/globals.js';
 import { type Postgres, startPostgres } from '../support/postgres.js';
 
 let source: Postgres;

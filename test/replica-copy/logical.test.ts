@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import type { ReplicaStatus } from '../../certifier/admin.js';
-import { withServer } from '../../cli/replica-copy/connect.js';
-import { copyLogically, type LogicalCopy } from '../../cli/replica-copy/logical/copy.js';
+import { withServer } from '../../replica-agent/copy/connect.js';
+import { copyLogically, type LogicalCopy } from '../../replica-agent/copy/copy.js';
 import { adoptCopy } from '../../replica-agent/install/install.js';
 import { digestSnapshot } from '../../replica-agent/snapshot/digest.js';
 import { type Postgres, startPostgres } from '../support/postgres.js';
@@ -10,6 +10,7 @@ import { serverWithPgDump } from './pg-dump.js';
 
 const bin = serverWithPgDump();
 const SCHEMA = readFileSync(new URL('../snapshot/sample-schema.sql', import.meta.url), 'utf8');
+const USERS_CODE = readFileSync(new URL('./users-code.sql', import.meta.url), 'utf8');
 const REPLICAS = [{ name: 'r1', state: 'serving' }] as ReplicaStatus[];
 
 const on = (server: Postgres, sql: string) =>
@@ -36,7 +37,7 @@ describe.runIf(bin)('a logical copy', () => {
     newest = await startPostgres();
     vi.stubEnv('ONECOPY_PG_BIN', bin);
     [source, target] = await Promise.all([startPostgres(), startPostgres()]);
-    await (await source.connect()).run(SCHEMA);
+    await (await source.connect()).run(SCHEMA, USERS_CODE);
     await withServer('source', source.agentAddress, (client) =>
       adoptCopy(client, { clusterId: 'c1', version: 7 }),
     );
@@ -78,6 +79,13 @@ describe.runIf(bin)('a logical copy', () => {
       { cluster_id: 'c1', name: null },
     ]);
     await (await target.connect({ user: "Ann O'Hara", password: 'her-secret' })).end();
+  });
+
+  test(`has the rows as they were stored, and runs no lesser role's code as the agent`, async () => {
+    expect(await on(target, 'TABLE theirs.derived')).toEqual([{ id: 1, twice: 2 }]);
+    expect(await on(target, `SELECT prosecdef FROM pg_proc WHERE proname = 'unit'`)).toEqual([
+      { prosecdef: false },
+    ]);
   });
 
   test('counts as declared, from past what other replicas may have drawn', async () => {

@@ -15,13 +15,16 @@ export class OutsideWrites {
     this.#table = table;
   }
 
-  add(side: 'old' | 'new', row: Row): void {
+  /** Returns the length of the row's image. */
+  add(side: 'old' | 'new', row: Row): number {
     const fields = this.#fieldsOf(row);
     const key = this.#keyOf(fields);
     if (this.#rows[side].has(key)) {
       throw new Unacceptable(`another ${side} row has the same key; send only the net change to each row`);
     }
-    this.#rows[side].set(key, formatImage(fields));
+    const image = formatImage(fields);
+    this.#rows[side].set(key, image);
+    return image.length;
   }
 
   /** Each key is both checked and marked, so of two concurrent writers of a row only the first commits. */

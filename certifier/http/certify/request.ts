@@ -5,6 +5,7 @@ import { scalarSchema } from '../../../shared/http/json.js';
 import type { Read } from '../../../shared/readset.js';
 import { OUTSIDE_PREFIX } from '../../../shared/writeset.js';
 import type { CertifierAdmin } from '../../admin.js';
+import { Budget } from './budget.js';
 import { OutsideWrites, type Row } from './outside-writes.js';
 import { toRead } from './predicate.js';
 import { findTable, type Table } from './tables.js';
@@ -77,9 +78,11 @@ export async function toCertificationRequest(
   checkBounds(body, admin.status().version);
   const tables = await findTables(admin, body);
   const tableOf = (name: string) => tables.get(name) as Table;
+  const budget = new Budget();
 
   const reads = body.readset.map(({ table, where = 'true', params, columns }, index) => {
     const condition = within(`readset[${index}].where`, () => parseWhere(where), GRAMMAR_HINT);
+    budget.spendOnRead(condition, params, columns);
     return within(`readset[${index}]`, () => toRead(tableOf(table), condition, params, columns));
   });
 
@@ -89,7 +92,7 @@ export async function toCertificationRequest(
     if (table.key === null) return void guards.push(rowAsRead(table, row));
     const gathered = writes.get(table) ?? new OutsideWrites(table);
     writes.set(table, gathered);
-    gathered.add(side, row);
+    budget.spendCharacters(gathered.add(side, row));
   };
   for (const [index, write] of body.writeset.entries()) {
     for (const side of ['old', 'new'] as const) {

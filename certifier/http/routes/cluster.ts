@@ -5,6 +5,7 @@ import type { CertifierAdmin } from '../../admin.js';
 import type { Leader } from '../leader.js';
 import {
   conflictsResponse,
+  eventsResponse,
   jobResponse,
   jobsResponse,
   statusResponse,
@@ -22,6 +23,11 @@ const newReplicaName = z
     'expected up to 63 letters, digits, "-" and "_", other than "any"',
   );
 const replicaParams = z.object({ name: z.string().min(1) });
+const FORCE = 'Even if it is the last replica that serves.';
+const forceSchemas = {
+  querystring: z.object({ force: z.enum(['true', 'false']).optional().describe(FORCE) }),
+  body: z.strictObject({ force: z.boolean().optional().describe(FORCE) }),
+};
 
 export function clusterRoutes(app: HttpServer, leader: Leader): void {
   app.get(
@@ -36,6 +42,12 @@ export function clusterRoutes(app: HttpServer, leader: Leader): void {
       schema: { summary: 'What aborts most, and the latest conflicts', response: { 200: conflictsResponse } },
     },
     async () => leader.admin.conflicts(),
+  );
+
+  app.get(
+    '/v1/events',
+    { schema: { summary: 'What has happened to the cluster', response: { 200: eventsResponse } } },
+    async () => ({ events: leader.admin.events() }),
   );
 
   app.post(
@@ -80,22 +92,38 @@ export function replicaRoutes(app: HttpServer, leader: Leader): void {
 
   const changes = [
     ['POST', '/v1/replicas/:name/drain', 'drain', 'Take a replica out of service once its transactions end'],
-    ['POST', '/v1/replicas/:name/resume', 'resume', 'Put a drained replica back in service'],
     ['DELETE', '/v1/replicas/:name', 'remove', 'Remove a replica from the cluster'],
   ] as const;
   for (const [method, url, change, summary] of changes) {
     app.route({
       method,
       url,
-      schema: { summary, params: replicaParams, response: { 200: statusResponse } },
-      async handler({ params }) {
+      schema: { summary, params: replicaParams, ...forceSchemas, response: { 200: statusResponse } },
+      async handler({ params, query, body }) {
         const { admin } = leader;
         requireMember(admin, params.name);
-        await admin[change](params.name);
+        await admin[change](params.name, body.force ?? query.force === 'true');
         return admin.status();
       },
     });
   }
+
+  app.post(
+    '/v1/replicas/:name/resume',
+    {
+      schema: {
+        summary: 'Put a drained replica back in service',
+        params: replicaParams,
+        response: { 200: statusResponse },
+      },
+    },
+    async ({ params }) => {
+      const { admin } = leader;
+      requireMember(admin, params.name);
+      await admin.resume(params.name);
+      return admin.status();
+    },
+  );
 
   app.post(
     '/v1/replicas/:name/hold-log',

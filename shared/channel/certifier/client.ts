@@ -180,6 +180,11 @@ class Client implements CertifierClient {
       },
       condemned: (seat, reason) => this.#ports.get(seat)?.condemned(reason),
       witness: (seat, trial) => port(seat).witness(trial),
+      donate: async (seat, request) => {
+        const answer = port(seat).donate?.(request);
+        if (!answer) throw new OperatorError('the replica cannot be copied');
+        return answer;
+      },
       openSnapshot: (seat, version) => port(seat).openSnapshot(version),
       digest: (seat, snapshot) => port(seat).digest(snapshot),
       readTable: (seat, table, maxBytes) => port(seat).readTable(table, maxBytes),

@@ -9,6 +9,7 @@ import type {
   ReplicaPort,
   ReplicaProgress,
 } from '../../links/certifier-link.js';
+import type { Confirmation, DonorRequest } from '../../rebuild.js';
 import type { Dispute, Hearing, Ruling, Subjects } from '../../witness.js';
 import type { Refresh, Version } from '../../writeset.js';
 import type { MembershipFacts, Seat } from './messages.js';
@@ -122,6 +123,26 @@ export class RemoteMembership implements Membership {
     return this.#outbox.call((rpc) => rpc.call('broadcast', this.#seat, stamped));
   }
 
+  beginRebuild(): Promise<string> {
+    return this.#outbox.call((rpc) => rpc.call('beginRebuild', this.#seat));
+  }
+
+  askDonor(donor: string, request: DonorRequest): Promise<unknown> {
+    return this.#outbox.call((rpc) => rpc.call('askDonor', this.#seat, donor, request));
+  }
+
+  holdLog(ms: number): void {
+    this.#outbox.rpc?.note('holdLog', this.#seat, ms);
+  }
+
+  rebuildFailed(reason: string): Promise<void> {
+    return this.#outbox.call((rpc) => rpc.call('rebuildFailed', this.#seat, reason));
+  }
+
+  confirmRebuild(): Promise<Confirmation> {
+    return this.#outbox.call((rpc) => rpc.call('confirmRebuild', this.#seat));
+  }
+
   leave(): void {
     this.#left = true;
     this.#outbox.close();
@@ -151,7 +172,12 @@ export class RemoteMembership implements Membership {
   async rejoin(rpc: CertifierRpc): Promise<void> {
     this.#rpc = rpc;
     try {
-      await rpc.call('join', this.#seat, { ...this.#joined.hello, clusterId: this.clusterId, fresh: false });
+      await rpc.call('join', this.#seat, {
+        ...this.#joined.hello,
+        clusterId: this.clusterId,
+        fresh: false,
+        libraries: undefined,
+      });
       if (this.#following && !this.#left) await rpc.call('follow', this.#seat, this.#delivered);
     } catch (error) {
       if (endsLink(error)) rpc.close(error.message);

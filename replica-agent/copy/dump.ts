@@ -1,17 +1,18 @@
 import { createWriteStream } from 'node:fs';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import copyStreams from 'pg-copy-streams';
-import { readInstallation } from '../../../replica-agent/install/install.js';
-import { USER_SCHEMA } from '../../../replica-agent/snapshot/definitions.js';
-import { digestSnapshot } from '../../../replica-agent/snapshot/digest.js';
-import { OperatorError } from '../../../shared/errors.js';
-import type { Version } from '../../../shared/writeset.js';
-import { column, withServer } from '../connect.js';
-import type { CopyControl } from '../progress.js';
+import { messageOf, OperatorError } from '../../shared/errors.js';
+import type { Version } from '../../shared/writeset.js';
+import { copyStateOf, readInstallation } from '../install/install.js';
+import { USER_SCHEMA } from '../snapshot/definitions.js';
+import { digestSnapshot } from '../snapshot/digest.js';
+import { column, withServer } from './connect.js';
 import { type Globals, readGlobals } from './globals.js';
 import type { Programs } from './programs.js';
+import type { CopyControl } from './progress.js';
 import type { ServerUrl } from './server-url.js';
 
 /** What both halves of a copy work with. */
@@ -20,18 +21,31 @@ export interface Workshop extends Pick<CopyControl, 'report' | 'signal'> {
   readonly folder: string;
 }
 
-/** The source as of one version. */
+/** pg_dump leaves out what a materialized view or a generated column holds, and computing it again may give other values. */
+export interface StoredRows {
+  readonly name: string;
+  /** As a list in SQL. */
+  readonly columns: string;
+  readonly isView: boolean;
+  readonly file: string;
+}
+
+/** The source as of one version. Its files are in the workshop's folder. */
 export interface Dump {
   readonly version: Version;
-  readonly archive: string;
   readonly globals: Globals;
-  /** A dump has only their queries, whose results may have changed since the last refresh. */
-  readonly materializedViews: readonly { readonly name: string; readonly file: string }[];
+  readonly storedRows: readonly StoredRows[];
+  /** What the agent keeps in its own schema. */
+  readonly state: unknown;
   /** A dump has the increment that gives the source its share of each sequence, and these undo that. */
   readonly sequenceRepairs: readonly string[];
   readonly digests: Readonly<Record<string, string>>;
 }
 
+export const ARCHIVE = 'archive';
+/** DDL on the source ends a dump. The pauses between these attempts add up to about 20 seconds. */
+const MAX_DUMP_ATTEMPTS = 10;
+const RETRY_STEP_MS = 450;
 /** The share of the work that the dump stands for. */
 export const DUMP_FRACTION = 0.4;
 
@@ -39,6 +53,13 @@ const relations = (condition: string): string => `SELECT format('%I.%I', nspname
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE ${USER_SCHEMA} AND ${condition}`;
 const TABLES = relations(`relkind IN ('r', 'p')`);
 const MATERIALIZED_VIEWS = relations(`relkind = 'm' AND relispopulated`);
+const STORED_ROWS = `SELECT format('%I.%I', nspname, relname) AS name, relkind = 'm' AS "isView", 'rows-' || c.oid AS file,
+    array_to_string(ARRAY(SELECT quote_ident(attname) FROM pg_attribute
+      WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v' ORDER BY attnum), ', ') AS columns
+  FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+  WHERE ${USER_SCHEMA} AND (relkind = 'm' AND relispopulated
+    OR relkind = 'r' AND EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 's' AND NOT attisdropped)
+      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'))`;
 const REWRITTEN = relations(
   `relkind IN ('r', 'm') AND relfilenode IS DISTINCT FROM pg_relation_filenode(c.oid)`,
 );
@@ -49,17 +70,43 @@ const SEQUENCE_REPAIRS = `SELECT format('ALTER SEQUENCE %1$s INCREMENT BY %2$s;
   FROM pg_onecopy.pg_sequence declared JOIN pg_catalog.pg_sequence actual USING (seqrelid)
   WHERE declared.seqincrement <> actual.seqincrement`;
 
+export function filesOf({ storedRows }: Dump): string[] {
+  return [ARCHIVE, ...storedRows.map(({ file }) => file)];
+}
+
+export async function dumpWithRetries(source: ServerUrl, workshop: Workshop): Promise<Dump> {
+  const { signal } = workshop;
+  for (let attempt = 1; ; attempt += 1) {
+    workshop.report({ fraction: 0, message: 'dumping the source' });
+    try {
+      return await dumpSource(source, workshop);
+    } catch (error) {
+      signal?.throwIfAborted();
+      if (attempt === MAX_DUMP_ATTEMPTS) {
+        throw new OperatorError(
+          `${attempt} dumps of the source failed; if migrations are running, let them finish. The last: ${messageOf(error)}`,
+        );
+      }
+      workshop.report({ fraction: 0, message: `starting over: ${messageOf(error)}` });
+      await sleep(attempt * RETRY_STEP_MS, undefined, { signal });
+    }
+  }
+}
+
 /** Writes files, so that the source's tables are locked for as short a time as can be. DDL makes it fail. */
-export function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
+function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
   return withServer('source', url.config, async (source) => {
-    const { snapshot, tables, views } = await lockAndExport(source);
+    const { snapshot, tables } = await lockAndExport(source);
     const version = (await readInstallation(source))?.applied;
     if (version === undefined) throw new OperatorError('the source is no longer a replica');
     const globals = await readGlobals(source);
     const sequenceRepairs = await column(source, SEQUENCE_REPAIRS);
+    const state = await copyStateOf(source);
+    const storedRows = (await source.query<StoredRows>(STORED_ROWS)).rows;
 
-    const archive = join(workshop.folder, 'archive');
+    const archive = join(workshop.folder, ARCHIVE);
     const flags = ['--format=custom', '--compress=1', '--verbose', '--no-subscriptions', '--no-tablespaces'];
+    for (const { name, isView } of storedRows) if (!isView) flags.push(`--exclude-table-data=${name}`);
     let done = 0;
     await workshop.programs.run('pg_dump', [...flags, `--snapshot=${snapshot}`, `--file=${archive}`], {
       server: url,
@@ -74,26 +121,23 @@ export function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
         done += 1;
       },
     });
-    const materializedViews = views.map((name, at) => ({ name, file: join(workshop.folder, `view-${at}`) }));
-    for (const { name, file } of materializedViews) {
-      const rows = source.query(copyStreams.to(`COPY (SELECT * FROM ${name}) TO STDOUT`));
-      await pipeline(rows, createWriteStream(file), { signal: workshop.signal });
+    for (const { name, columns, file } of storedRows) {
+      const rows = source.query(copyStreams.to(`COPY (SELECT ${columns} FROM ONLY ${name}) TO STDOUT`));
+      await pipeline(rows, createWriteStream(join(workshop.folder, file)), { signal: workshop.signal });
     }
     // Last, since it also fails if a definition changed while pg_dump was printing it.
     const digests = await digestSnapshot(source);
-    return { version, archive, globals, materializedViews, sequenceRepairs, digests };
+    return { version, globals, storedRows, state, sequenceRepairs, digests };
   });
 }
 
 /** TRUNCATE and rewrites show older snapshots an empty table, so the locks come before the snapshot. */
-async function lockAndExport(
-  source: pg.Client,
-): Promise<{ snapshot: string; tables: number; views: string[] }> {
+async function lockAndExport(source: pg.Client): Promise<{ snapshot: string; tables: number }> {
   const lock = async (tables: readonly string[]): Promise<void> => {
     if (tables.length > 0) await source.query(`LOCK TABLE ${tables} IN ACCESS SHARE MODE`);
   };
   const known = await column(source, TABLES);
-  await source.query('BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY');
+  await source.query('BEGIN ISOLATION LEVEL REPEATABLE READ');
   await lock(known);
   const [snapshot = ''] = await column(source, 'SELECT pg_export_snapshot()');
 
@@ -101,8 +145,9 @@ async function lockAndExport(
   const tables = await column(source, TABLES);
   const views = await column(source, MATERIALIZED_VIEWS);
   await lock(tables);
-  for (const view of views) await source.query(`SELECT FROM ${view} LIMIT 0`);
+  // Parsing takes the lock. Planning would also evaluate the functions of their indexes.
+  for (const view of views) await source.query(`PREPARE locking AS TABLE ${view}; DEALLOCATE locking`);
   const [rewritten] = await column(source, REWRITTEN);
   if (rewritten) throw new OperatorError(`${rewritten} was rewritten as the copy began`);
-  return { snapshot, tables: tables.length, views };
+  return { snapshot, tables: tables.length };
 }

@@ -1,11 +1,17 @@
 import type pg from 'pg';
-import type { ClusterStatus } from '../../../certifier/admin.js';
-import { readInstallation } from '../../../replica-agent/install/install.js';
-import { USER_SCHEMA } from '../../../replica-agent/snapshot/definitions.js';
-import { OperatorError } from '../../../shared/errors.js';
-import { column } from '../connect.js';
+import { OperatorError } from '../../shared/errors.js';
+import type { ReplicaView } from '../../shared/links/certifier-link.js';
+import type { Version } from '../../shared/writeset.js';
+import { readInstallation } from '../install/install.js';
+import { USER_SCHEMA } from '../snapshot/definitions.js';
+import { column } from './connect.js';
+import { UNFINISHED_DATABASE } from './restore.js';
 
-export type ClusterFacts = Pick<ClusterStatus, 'clusterId' | 'version' | 'replicas'>;
+export interface ClusterFacts {
+  readonly clusterId: string;
+  readonly version: Version;
+  readonly replicas: readonly Pick<ReplicaView, 'name' | 'state'>[];
+}
 
 export async function majorOf(client: pg.ClientBase): Promise<number> {
   const [major = 0] = await column<number>(
@@ -13,6 +19,17 @@ export async function majorOf(client: pg.ClientBase): Promise<number> {
     `SELECT current_setting('server_version_num')::int / 10000`,
   );
   return major;
+}
+
+/** Returns the target's major version. The claim ends with the connection. */
+export async function claimTarget(server: pg.Client, sourceMajor: number): Promise<number> {
+  const [claimed] = await column(server, 'SELECT pg_try_advisory_lock(hashtext($1))', [UNFINISHED_DATABASE]);
+  if (!claimed) throw new OperatorError('another copy to the target server is running');
+  const major = await majorOf(server);
+  if (major >= sourceMajor) return major;
+  throw new OperatorError(
+    `the target runs PostgreSQL ${major}, which is older than the source's ${sourceMajor}`,
+  );
 }
 
 export async function checkSource(source: pg.ClientBase, cluster: ClusterFacts): Promise<void> {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { promisify } from 'node:util';
-import { OperatorError } from '../../../shared/errors.js';
+import { OperatorError } from '../../shared/errors.js';
 import type { ServerUrl } from './server-url.js';
 
 export interface Invocation {
@@ -15,9 +15,11 @@ export interface Invocation {
 
 /** pg_dump and pg_restore of one installation. */
 export class Programs {
+  readonly major: number;
   readonly #bin: string;
 
-  private constructor(bin: string) {
+  private constructor(bin: string, major: number) {
+    this.major = major;
     this.#bin = bin;
   }
 
@@ -30,7 +32,7 @@ export class Programs {
     for (const bin of pgBin === undefined ? ['', ...packaged] : [pgBin]) {
       const answer = await promisify(execFile)(join(bin, 'pg_dump'), ['--version']).catch(() => undefined);
       const major = Number(/\(PostgreSQL\) (\d+)/.exec(answer?.stdout ?? '')?.[1]);
-      if (major >= oldest && major <= newest) return new Programs(bin);
+      if (major >= oldest && major <= newest) return new Programs(bin, major);
     }
     throw new OperatorError(
       `the copy needs pg_dump and pg_restore of PostgreSQL ${newest}: install them, or name their folder with --pg-bin`,

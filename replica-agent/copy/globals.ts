@@ -1,7 +1,7 @@
 import { pbkdf2Sync } from 'node:crypto';
 import pg from 'pg';
-import { sign, storedKeyOf } from '../../../shared/wire/scram.js';
-import { column } from '../connect.js';
+import { sign, storedKeyOf } from '../../shared/wire/scram.js';
+import { column } from './connect.js';
 
 const { escapeIdentifier: identifier, escapeLiteral: literal } = pg;
 

@@ -1,10 +1,12 @@
-import { OperatorError } from '../../../shared/errors.js';
+import { OperatorError } from '../../shared/errors.js';
 
 /** A `postgres://` URL, in the forms that node-postgres and PostgreSQL's own programs need. */
 export class ServerUrl {
   readonly #url: URL;
+  readonly #otherPassword: string;
 
-  constructor(text: string, side: 'source' | 'target') {
+  /** `otherPassword` is the one that clients find elsewhere, as in PGPASSWORD, when the URL has none. */
+  constructor(text: string, side: 'source' | 'target', otherPassword = '') {
     const url = URL.canParse(text) ? new URL(text) : undefined;
     if (!url || !/^postgres(ql)?:$/.test(url.protocol) || url.pathname.length < 2) {
       throw new OperatorError(
@@ -12,6 +14,7 @@ export class ServerUrl {
       );
     }
     this.#url = url;
+    this.#otherPassword = otherPassword;
   }
 
   get database(): string {
@@ -19,7 +22,10 @@ export class ServerUrl {
   }
 
   get password(): string {
-    return this.#url.searchParams.get('password') ?? decodeURIComponent(this.#url.password);
+    return (
+      this.#url.searchParams.get('password') ??
+      (decodeURIComponent(this.#url.password) || this.#otherPassword)
+    );
   }
 
   get config(): { readonly connectionString: string } {
@@ -34,10 +40,15 @@ export class ServerUrl {
     return url.href;
   }
 
+  /** Another database of the server: one cannot be dropped or renamed from inside. */
+  get outside(): ServerUrl {
+    return this.at(this.database === 'postgres' ? 'template1' : 'postgres');
+  }
+
   /** The same server and user. */
   at(database: string): ServerUrl {
     const url = new URL(this.#url);
     url.pathname = `/${encodeURIComponent(database)}`;
-    return new ServerUrl(url.href, 'target');
+    return new ServerUrl(url.href, 'target', this.#otherPassword);
   }
 }

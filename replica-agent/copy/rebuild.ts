@@ -1,0 +1,73 @@
+import { randomUUID } from 'node:crypto';
+import { createWriteStream } from 'node:fs';
+import { rm } from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import type { RebuildLink } from '../../shared/rebuild.js';
+import { claimTarget } from './checks.js';
+import { withServer } from './connect.js';
+import type { Offer } from './donor.js';
+import { filesOf } from './dump.js';
+import { freshFolder } from './folder.js';
+import { Programs } from './programs.js';
+import { holdingLog } from './progress.js';
+import { restoreCopy, UNFINISHED_DATABASE } from './restore.js';
+import type { ServerUrl } from './server-url.js';
+import { putInPlace } from './set-aside.js';
+
+export interface Rebuild {
+  readonly target: ServerUrl;
+  readonly pgBin: string | undefined;
+  readonly link: RebuildLink & { readonly clusterId: string };
+  readonly signal: AbortSignal;
+}
+
+/** Replaces an agent's database with a copy of a donor's. Until its last step the old one is untouched. */
+export function rebuildFromDonor({ target, pgBin, link, signal }: Rebuild): Promise<void> {
+  const report = (): void => {};
+  const control = { holdLog: (ms: number) => link.holdLog(ms), report };
+  return withServer('target', target.outside.config, async (server) => {
+    const targetMajor = await claimTarget(server, 0);
+    const donor = await link.beginRebuild();
+    const id = randomUUID();
+    const close = () => link.askDonor(donor, { kind: 'close', id });
+    const folder = await freshFolder(target, 'copy');
+    try {
+      await holdingLog(control, async () => {
+        const { dump, programMajor } = (await link.askDonor(donor, {
+          kind: 'dump',
+          id,
+          targetMajor,
+        })) as Offer;
+        const programs = await Programs.find(programMajor, targetMajor, pgBin);
+        for (const file of filesOf(dump)) {
+          const read = (offset: number) => link.askDonor(donor, { kind: 'read', id, file, offset });
+          await pipeline(pieces(read), createWriteStream(join(folder, basename(file))), { signal });
+        }
+        await close();
+        await restoreCopy(server, target, dump, link.clusterId, { programs, folder, signal, report });
+        // It rejects if the donor has been found wrong meanwhile.
+        await close();
+        signal.throwIfAborted();
+        await putInPlace(server, target.database, dump.globals);
+      });
+    } catch (error) {
+      close().catch(() => {});
+      // Half a copy may be what has filled the disk.
+      await server.query('ROLLBACK').catch(() => {});
+      await server.query(`DROP DATABASE IF EXISTS ${UNFINISHED_DATABASE} WITH (FORCE)`).catch(() => {});
+      throw error;
+    } finally {
+      await rm(folder, { recursive: true, force: true });
+    }
+  });
+}
+
+async function* pieces(read: (offset: number) => Promise<unknown>): AsyncGenerator<Uint8Array> {
+  for (let offset = 0; ; ) {
+    const piece = (await read(offset)) as Uint8Array;
+    if (piece.length === 0) return;
+    offset += piece.length;
+    yield piece;
+  }
+}

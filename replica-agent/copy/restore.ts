@@ -1,0 +1,136 @@
+import { createReadStream } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import type pg from 'pg';
+import copyStreams from 'pg-copy-streams';
+import { OperatorError } from '../../shared/errors.js';
+import { adoptCopy } from '../install/install.js';
+import { digestSnapshot } from '../snapshot/digest.js';
+import { column, withServer } from './connect.js';
+import { ARCHIVE, DUMP_FRACTION, type Dump, type StoredRows, type Workshop } from './dump.js';
+import { createDatabase, writeProperties, writeRoles } from './globals.js';
+import { liftChecks, raiseScaffold, removeScaffold } from './scaffold.js';
+import type { ServerUrl } from './server-url.js';
+
+/** The copy has this name until it is whole, so that no agent can start on half of one. */
+export const UNFINISHED_DATABASE = 'onecopy_unfinished_copy';
+
+/** An entry of the archive's list that would refresh a view, whose rows we bring ourselves. */
+const REFRESH = /^\d+; \d+ \d+ MATERIALIZED VIEW DATA /;
+/** A check that pg_dump has put after the rows, where adding it would evaluate it. */
+const LATE_CHECK = /^\d+; \d+ \d+ CHECK CONSTRAINT /;
+const RESTORE_FRACTION = 0.5;
+
+/**
+ * Makes `UNFINISHED_DATABASE` a replica at the dump's version. Refuses a copy whose rows are not the
+ * source's, and returns the other objects that differ.
+ */
+export async function restoreCopy(
+  server: pg.Client,
+  target: ServerUrl,
+  dump: Dump,
+  clusterId: string,
+  workshop: Workshop,
+): Promise<string[]> {
+  const { version, globals, state } = dump;
+  const unfinished = target.at(UNFINISHED_DATABASE);
+  await server.query(`DROP DATABASE IF EXISTS ${UNFINISHED_DATABASE} WITH (FORCE)`);
+  await writeRoles(server, globals, target.password);
+  await createDatabase(server, UNFINISHED_DATABASE, globals);
+  return withServer('target', unfinished.config, async (client) => {
+    await restoreContents(client, unfinished, dump, workshop);
+    workshop.report({ fraction: 0.9, message: 'comparing the copy with the source' });
+    await writeProperties(client, UNFINISHED_DATABASE, globals);
+    await adoptCopy(client, { clusterId, version, state });
+    return compareWithSource(client, dump);
+  });
+}
+
+async function restoreContents(
+  target: pg.Client,
+  url: ServerUrl,
+  dump: Dump,
+  workshop: Workshop,
+): Promise<void> {
+  const [definitions, rest] = [
+    await entriesOf(['pre-data'], workshop),
+    await entriesOf(['data', 'post-data'], workshop),
+  ];
+  const checks = rest.filter((entry) => LATE_CHECK.test(entry));
+  const others = rest.filter((entry) => !LATE_CHECK.test(entry) && !REFRESH.test(entry));
+  await raiseScaffold(target);
+  await restoreEntries(url, [...definitions, ...checks], workshop);
+  await liftChecks(target);
+  // Tables come before the foreign keys to them. A materialized view may need a primary key to exist at all.
+  for (const rows of dump.storedRows) if (!rows.isView) await loadRows(target, rows, workshop);
+  await restoreEntries(url, others, workshop);
+  for (const rows of dump.storedRows) if (rows.isView) await loadRows(target, rows, workshop);
+  await target.query('ANALYZE');
+  await removeScaffold(target, dump.sequenceRepairs);
+}
+
+async function entriesOf(
+  sections: readonly string[],
+  { programs, folder, signal }: Workshop,
+): Promise<string[]> {
+  const flags = sections.map((section) => `--section=${section}`);
+  const listed = await programs.run('pg_restore', ['--list', ...flags, join(folder, ARCHIVE)], { signal });
+  return listed.split('\n').filter((line) => /^\d+;/.test(line));
+}
+
+async function restoreEntries(url: ServerUrl, entries: readonly string[], workshop: Workshop): Promise<void> {
+  const { programs, folder, signal } = workshop;
+  if (entries.length === 0) return;
+  const list = join(folder, 'list');
+  await writeFile(list, entries.map((line) => `${Number.parseInt(line, 10)};\n`).join(''));
+  let done = 0;
+  await programs.run(
+    'pg_restore',
+    ['--exit-on-error', '--verbose', `--use-list=${list}`, join(folder, ARCHIVE)],
+    {
+      server: url,
+      signal,
+      progress(line) {
+        const table = /processing data for table (.*)/.exec(line)?.[1];
+        if (table || line.includes(': creating ')) done += 1;
+        const fraction = DUMP_FRACTION + RESTORE_FRACTION * Math.min(1, done / entries.length);
+        if (table) workshop.report({ fraction, message: `restoring ${table}` });
+      },
+    },
+  );
+}
+
+/** No statement writes given values to a materialized view or a generated column, so for one transaction it is none. */
+async function loadRows(target: pg.Client, rows: StoredRows, { folder, signal }: Workshop): Promise<void> {
+  const { name, columns, isView, file } = rows;
+  const become = 'UPDATE pg_class SET relkind = $2, relispopulated = true WHERE oid = $1::regclass';
+  await target.query('BEGIN');
+  if (isView) await target.query(become, [name, 'r']);
+  const generated = await column<number>(
+    target,
+    `UPDATE pg_attribute SET attgenerated = '' WHERE attrelid = $1::regclass AND attgenerated = 's' RETURNING attnum`,
+    [name],
+  );
+  const loading = target.query(copyStreams.from(`COPY ${name} ${columns && `(${columns})`} FROM STDIN`));
+  await pipeline(createReadStream(join(folder, basename(file))), loading, { signal });
+  await target.query(
+    `UPDATE pg_attribute SET attgenerated = 's' WHERE attrelid = $1::regclass AND attnum = ANY ($2)`,
+    [name, generated],
+  );
+  if (isView) await target.query(become, [name, 'm']);
+  await target.query('COMMIT');
+}
+
+async function compareWithSource(target: pg.Client, dump: Dump): Promise<string[]> {
+  await target.query('BEGIN ISOLATION LEVEL REPEATABLE READ');
+  const digests = await digestSnapshot(target);
+  await target.query('ROLLBACK');
+  const differing = Object.keys({ ...dump.digests, ...digests }).filter(
+    (object) => digests[object] !== dump.digests[object],
+  );
+  const rows = differing.find((object) => object.startsWith('rows of '));
+  if (rows)
+    throw new OperatorError(`the ${rows} came out differently on the target, so the copy is not used`);
+  return differing;
+}
