@@ -35,6 +35,8 @@ export interface RowChanges {
   readonly deleted: readonly Image[];
   readonly updated: readonly (readonly [before: Image, after: Image])[];
   readonly inserted: readonly Image[];
+  /** The writer's custom settings that functions in the table's indexes may read. */
+  readonly settings?: Readonly<Record<string, string>>;
 }
 
 /** Who ran a statement, and the settings that give its text a meaning. */

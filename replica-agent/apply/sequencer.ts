@@ -40,11 +40,15 @@ export function changesSchema({ writeset }: Refresh): boolean {
   return restarts || altered.includes(SCHEMA) || altered.includes(EVERYTHING);
 }
 
-/** A new enum value, for one, is unusable until it commits. And a batch does not keep a sequence's steps in order. */
+/** A new enum value, for one, is unusable until it commits. And a batch keeps neither a sequence's steps in order nor its writers' settings apart. */
 function goesAlone({ writeset }: Refresh): boolean {
   return (
     writeset.altered.length > 0 ||
-    writeset.steps.some((step) => step.kind === 'owner' || (step.kind === 'sequence' && step.reset))
+    writeset.steps.some((step) =>
+      step.kind === 'rows'
+        ? step.settings
+        : step.kind === 'owner' || (step.kind === 'sequence' && step.reset),
+    )
   );
 }
 

@@ -92,7 +92,13 @@ export class TableWriter {
     return found;
   }
 
-  async #write(run: TableRun, target: Target): Promise<void> {
+  async #write(run: TableRun, described: Target): Promise<void> {
+    const settings = run.steps[0]?.settings;
+    const { ownersSettings } = described;
+    const target =
+      settings && ownersSettings
+        ? { ...described, ownersSettings: { ...settings, ...ownersSettings } }
+        : described;
     const connection = this.#connection;
     const { deleted, updated, inserted } = await netRows(run, target.pairKey);
     if (target.bare) connection.queue(STRIP, [target.table]);
@@ -142,15 +148,15 @@ export class TableWriter {
         parameter === 'found' ? rows.map((row) => target.comparable(beforeOf(row))) : rows.map(afterOf),
       ),
     );
-    if (target.ownersPath === null) {
+    if (target.ownersSettings === null) {
       this.#connection.queue(statement.call, values, onRow);
       return;
     }
     const [first = null, second = null, third = null] = values;
-    const { table, ownersPath } = target;
+    const { table, ownersSettings } = target;
     this.#connection.queueUsersCode(
       RUN_AS_OWNER,
-      [table, ownersPath, statement.sql, changes, first, second, third],
+      [table, JSON.stringify(ownersSettings), statement.sql, changes, first, second, third],
       onRow,
     );
   }

@@ -9,8 +9,8 @@ export interface TargetDescription {
   readonly plain: boolean;
   readonly materialized: boolean;
   readonly inExtension: boolean;
-  /** Set when writing to it calls users' code, which runs as its owner: where that finds what it names. */
-  readonly ownersPath: string | null;
+  /** Set when writing to it calls users' code, which runs as its owner and under these. */
+  readonly ownersSettings: Readonly<Record<string, string>> | null;
   /** It must be stripped of triggers, rules and checks while we write. */
   readonly bare: boolean;
   /** The SQL for the image of its row `t`, to compare with `Target.comparable` of a logged one. */
@@ -42,7 +42,7 @@ export interface RowStatement {
 
 /** How to write row images into one table. Each write fails unless it changes just the rows that the log says. */
 export interface Target
-  extends Pick<TargetDescription, 'materialized' | 'inExtension' | 'ownersPath' | 'bare'> {
+  extends Pick<TargetDescription, 'materialized' | 'inExtension' | 'ownersSettings' | 'bare'> {
   readonly table: TableName;
   /** The names of the key's columns and their places in an image. */
   readonly key: readonly { readonly name: string; readonly at: number }[] | null;
@@ -58,7 +58,7 @@ export interface Target
 
 /** `id` makes the names of its prepared statements. */
 export function targetOf(table: TableName, description: TargetDescription, id: number): Target {
-  const { columns, key, image, plain, materialized, inExtension, ownersPath, bare } = description;
+  const { columns, key, image, plain, materialized, inExtension, ownersSettings, bare } = description;
   const placeOf = (name: string): number => columns.findIndex((column) => column.name === name);
   const field = (name: string): string => `r.c${placeOf(name)}`;
   const stored = columns.filter((column) => !column.generated).map((column) => column.name);
@@ -97,7 +97,7 @@ export function targetOf(table: TableName, description: TargetDescription, id: n
     table,
     materialized,
     inExtension,
-    ownersPath,
+    ownersSettings,
     bare,
     key: key?.map(({ name }) => ({ name, at: placeOf(name) })) ?? null,
     pairKey: key && settable.length > 0 ? keyReader(fixed) : null,

@@ -2,7 +2,7 @@ import type pg from 'pg';
 import type { TableName } from '../../shared/writeset.js';
 import { type Builtins, loadBuiltins } from './builtins.js';
 import { groupBy } from './grouping.js';
-import { type CodeMay, codeMayOf, customSettingsIn } from './mentions.js';
+import { type CodeMay, codeMayOf, customSettingsIn, settingsReadIn } from './mentions.js';
 import { type Cast, type Code, type Operator, OWN_SCHEMA, type Relation, type Routine } from './model.js';
 import { codeOf } from './node-tree.js';
 import { loadRelations, type Sources } from './relations.js';
@@ -17,6 +17,8 @@ export class Catalog {
   readonly relations: readonly Relation[];
   /** Dotted names of settings that some function may set. */
   readonly customSettings: readonly string[];
+  /** Those that some function may read. */
+  readonly readSettings: readonly string[];
   /** What any function, trigger, rule, default or view may do to the session that runs it. */
   readonly codeMay: CodeMay;
   /** Whether any of users' triggers can wait for the commit. */
@@ -67,6 +69,7 @@ export class Catalog {
     this.casts = rows.casts;
     this.supportFunctions = rows.supportFunctions.map((row) => row.function);
     this.customSettings = [...new Set(routines.flatMap((routine) => customSettingsIn(routine.source)))];
+    this.readSettings = [...new Set(routines.flatMap((routine) => settingsReadIn(routine.source)))];
     this.codeMay = codeMayOf(routines, storedCalls(sources));
   }
 

@@ -62,6 +62,13 @@ export function customSettingsIn(source: string): string[] {
   return [...source.matchAll(SETTING_NAME)].map(([, name = '']) => name.replaceAll('"', '').toLowerCase());
 }
 
+const READ_SETTING = /\bcurrent_setting\s*\(\s*'+([\w$]+(?:\.[\w$]+)+)'/gi;
+
+/** The dotted names that open a call of `current_setting`. */
+export function settingsReadIn(source: string): string[] {
+  return [...source.matchAll(READ_SETTING)].map(([, name = '']) => name.toLowerCase());
+}
+
 /** `called` names the built-in functions that stored expressions and queries call. */
 export function codeMayOf(routines: readonly Routine[], called: readonly string[]): CodeMay {
   const unreadable = routines.some((routine) =>

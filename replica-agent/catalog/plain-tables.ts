@@ -1,29 +1,37 @@
 import type { SideConnection } from '../backend/side-connection.js';
 import type { Relation } from './model.js';
 
+/** What it takes to write a table's rows on another replica: nothing, a witness, or that and users' code. */
+export type Plainness = 'plain' | 'doubtful' | 'runs code';
+
+const PLAINNESS = `SELECT oid, CASE WHEN pg_onecopy.is_plain(oid) THEN 'plain'
+  WHEN pg_onecopy.runs_code(oid) THEN 'runs code' ELSE 'doubtful' END AS plainness FROM unnest($1::oid[]) AS oid`;
+
 /** Which tables are plain, as `install/sql/plain.sql` decides it. Each is asked about once for each catalog. */
 export class PlainTables {
   readonly #connection: Pick<SideConnection, 'query'>;
-  readonly #known = new WeakMap<Relation, boolean>();
+  readonly #known = new WeakMap<Relation, Plainness>();
 
   constructor(connection: Pick<SideConnection, 'query'>) {
     this.#connection = connection;
   }
 
-  /** Returns no promise when it knows. */
-  includeAll(relations: readonly Relation[]): boolean | Promise<boolean> {
-    const unknown = relations.filter((relation) => !this.#known.has(relation));
-    const answer = (): boolean => relations.every((relation) => this.#known.get(relation));
-    return unknown.length === 0 ? answer() : this.#learn(unknown).then(answer);
+  /** That of the least plain among them. Returns no promise when it knows. */
+  of(relations: readonly Relation[]): Plainness | Promise<Plainness> {
+    let least: Plainness = 'plain';
+    for (const relation of relations) {
+      const known = this.#known.get(relation);
+      if (!known) return this.#learn(relations).then(() => this.of(relations));
+      if (known !== 'plain' && least !== 'runs code') least = known;
+    }
+    return least;
   }
 
   /** If a table has been altered since its catalog was read, whoever wrote to it under that catalog will lose. */
   async #learn(relations: readonly Relation[]): Promise<void> {
-    const { rows } = await this.#connection.query<{ oid: number }>(
-      'SELECT oid FROM unnest($1::oid[]) AS oid WHERE pg_onecopy.is_plain(oid)',
-      [relations.map(({ oid }) => oid)],
-    );
-    const plain = new Set(rows.map(({ oid }) => oid));
-    for (const relation of relations) this.#known.set(relation, plain.has(relation.oid));
+    const oids = relations.map(({ oid }) => oid);
+    const { rows } = await this.#connection.query<{ oid: number; plainness: Plainness }>(PLAINNESS, [oids]);
+    const found = new Map(rows.map(({ oid, plainness }) => [oid, plainness]));
+    for (const relation of relations) this.#known.set(relation, found.get(relation.oid) ?? 'runs code');
   }
 }

@@ -4,8 +4,12 @@ import type { Membership } from '../../shared/links/certifier-link.js';
 import type { Subjects } from '../../shared/witness.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import { hasDdl } from '../apply/applier.js';
-import type { Argument, Call, RowHandler } from '../backend/caller.js';
+import { type Argument, type Call, call, type RowHandler } from '../backend/caller.js';
 import { Digests, TESTIFY } from '../snapshot/testimony.js';
+import { arrayLiteral } from '../writeset/fields.js';
+
+const READ_SETTINGS = call(`SELECT name, pg_catalog.convert_to(pg_catalog.current_setting(name, true), 'UTF8')
+  FROM pg_catalog.unnest($1::pg_catalog.text[]) AS name`);
 
 /** The transaction's own backend, where it is still open. */
 export interface OriginBackend {
@@ -17,6 +21,23 @@ export interface OriginBackend {
 export type Finding =
   | { readonly kind: 'sound'; readonly witnessedAt: Version }
   | { readonly kind: 'lost'; readonly verdict: Exclude<Verdict, { kind: 'commit' }> };
+
+/** Gives a request's rows the writer's values of these custom settings. */
+export async function withSettings(
+  request: CertificationRequest,
+  names: readonly string[],
+  backend: OriginBackend,
+): Promise<CertificationRequest> {
+  const { writeset } = request;
+  if (names.length === 0 || !writeset.steps.some((step) => step.kind === 'rows')) return request;
+  const settings: Record<string, string> = {};
+  await backend.run(READ_SETTINGS, [arrayLiteral(names)], ([name, value]) => {
+    if (value) settings[String(name)] = String(value);
+  });
+  if (Object.keys(settings).length === 0) return request;
+  const steps = writeset.steps.map((step) => (step.kind === 'rows' ? { ...step, settings } : step));
+  return { ...request, writeset: { ...writeset, steps } };
+}
 
 /**
  * Has other replicas try a writeset that is not plain. Throws 0A000 if one cannot apply it, or gets another result.

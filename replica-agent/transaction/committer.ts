@@ -4,7 +4,8 @@ import { DUPLICATE_REQUEST } from '../../shared/links/agent-link.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Step, Version } from '../../shared/writeset.js';
-import { hearWitnesses } from '../commit/hearing.js';
+import type { Plainness } from '../catalog/plain-tables.js';
+import { hearWitnesses, withSettings } from '../commit/hearing.js';
 import type { SessionParts } from '../session/parts.js';
 import { COMMIT, NO_IDLE_TIMEOUT, NO_STATEMENT_TIMEOUT, SEAL } from './calls.js';
 import { type Collected, Collector, mayHaveWritten } from './collect.js';
@@ -55,26 +56,33 @@ export class Committer {
     replica.totals.readOnly += 1;
   }
 
-  /** Whether any replica can apply the steps from what they hold. Returns no promise when it knows. */
-  #isPlain(tx: Transaction, steps: readonly Step[]): boolean | Promise<boolean> {
+  /** Returns no promise when it knows. */
+  #plainness(tx: Transaction, steps: readonly Step[]): Plainness | Promise<Plainness> {
     const { catalog, plainTables } = this.#parts.replica;
     const relations = [];
     for (const step of steps) {
       if (step.kind === 'sequence') continue;
       const relation = step.kind === 'rows' && !tx.ownSchema ? catalog.byName(step.table) : undefined;
-      if (!relation) return false;
+      if (!relation) return 'runs code';
       relations.push(relation);
     }
-    return plainTables.includeAll(relations);
+    return plainTables.of(relations);
   }
 
-  async #witness(request: CertificationRequest, computed: Collected['computed']): Promise<Version> {
+  /** Returns the request as it is to be certified, once other replicas have applied it. */
+  async #witness(
+    given: CertificationRequest,
+    computed: Collected['computed'],
+    plainness: Plainness,
+  ): Promise<CertificationRequest> {
     const { replica, backend } = this.#parts;
+    const names = plainness === 'runs code' ? replica.catalog.readSettings : [];
     backend.caller.queue(NO_IDLE_TIMEOUT);
     await backend.sync();
+    const request = await withSettings(given, names, backend);
     const finding = await hearWitnesses(request, computed, backend, replica.membership);
     if (finding.kind === 'lost') throw refusalOf(finding.verdict);
-    return finding.witnessedAt;
+    return { ...request, witnessedAt: finding.witnessedAt };
   }
 
   async #certify(tx: Transaction, collected: Collected, completion: readonly Frame[] | null): Promise<void> {
@@ -82,11 +90,11 @@ export class Committer {
     invariant(tx.snapshot !== null, 'a transaction that did anything has a snapshot');
     const id = replica.nextId();
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
-    const request = { id, snapshot: tx.snapshot, ...collected.request, source };
+    let request: CertificationRequest = { id, snapshot: tx.snapshot, ...collected.request, source };
     const { writeset } = request;
-    const plain = this.#isPlain(tx, writeset.steps);
-    const witnessedAt =
-      plain === true || (await plain) ? undefined : await this.#witness(request, collected.computed);
+    const known = this.#plainness(tx, writeset.steps);
+    const plainness = typeof known === 'string' ? known : await known;
+    if (plainness !== 'plain') request = await this.#witness(request, collected.computed, plainness);
 
     const { holdsCursors } = state.session;
     tx.localEffects ||= holdsCursors;
@@ -102,7 +110,7 @@ export class Committer {
     replica.sequencer.expect(id, local);
     try {
       const verdict = await replica.membership
-        .certify({ ...request, witnessedAt, holder: lanes.handOver(), idempotencyKey: this.idempotencyKey })
+        .certify({ ...request, holder: lanes.handOver(), idempotencyKey: this.idempotencyKey })
         .catch((error: unknown): Verdict => {
           if (local.version !== null) return { kind: 'commit', version: local.version };
           throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)

@@ -23,7 +23,7 @@ BEGIN
     'plain', plain,
     'materialized', (SELECT relkind = 'm' FROM pg_class WHERE oid = relation),
     'inExtension', pg_onecopy.in_extension(relation),
-    'ownersPath', CASE WHEN runs_code THEN pg_onecopy.path_for(relation) END,
+    'ownersSettings', CASE WHEN runs_code THEN jsonb_build_object('search_path', pg_onecopy.path_for(relation)) END,
     'bare', NOT plain AND (runs_code OR pg_onecopy.needs_stripping(relation)),
     'image', pg_onecopy.image_sql(relation, true),
     'columns', ARRAY(

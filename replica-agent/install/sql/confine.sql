@@ -65,19 +65,19 @@ END $$;
 -- Runs one of the applier's statements, which makes that many changes, as the owner of its stripped table.
 -- It is parsed as the agent, since an owner need not have the use of the table's schema.
 CREATE OR REPLACE FUNCTION pg_onecopy.run_as_owner(
-  relation regclass, search_path text, statement text, changes bigint, first text, second text, third text
+  relation regclass, settings jsonb, statement text, changes bigint, first text, second text, third text
 ) RETURNS SETOF text LANGUAGE plpgsql AS $$
 DECLARE
   written bigint := pg_onecopy.rows_written(relation);
   results text[] := pg_onecopy.run_confined((SELECT relowner FROM pg_class WHERE oid = relation),
-    format('LANGUAGE sql BEGIN ATOMIC %s; END', statement), jsonb_build_object('search_path', search_path),
-    ARRAY[first, second, third], false);
+    format('LANGUAGE sql BEGIN ATOMIC %s; END', statement), settings, ARRAY[first, second, third], false);
 BEGIN
   IF pg_onecopy.rows_written(relation) > written + changes THEN PERFORM pg_onecopy.refuse_side_effect(); END IF;
   RETURN QUERY SELECT unnest(results);
 END $$;
 
--- Where code in a table's indexes may find the functions that it names without their schema.
+-- Where code in a table's indexes may find the functions that it names without their schema. The writer's own
+-- path will not do: it could have the writer's functions run as the owner.
 CREATE OR REPLACE FUNCTION pg_onecopy.path_for(relation oid) RETURNS text LANGUAGE sql STABLE
 RETURN (
   SELECT concat(string_agg(quote_ident(nspname), ', ' ORDER BY n.oid <> t.relnamespace, nspname <> 'public', nspname), ', pg_temp')
