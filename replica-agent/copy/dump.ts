@@ -1,9 +1,6 @@
-import { createWriteStream } from 'node:fs';
 import { join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
-import copyStreams from 'pg-copy-streams';
 import { messageOf, OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import { copyStateOf, readInstallation } from '../install/install.js';
@@ -14,6 +11,7 @@ import { type Globals, readGlobals } from './globals.js';
 import type { Programs } from './programs.js';
 import type { CopyControl } from './progress.js';
 import type { ServerUrl } from './server-url.js';
+import { listStoredRows, type StoredRows, saveRows } from './stored-rows.js';
 
 /** What both halves of a copy work with. */
 export interface Workshop extends Pick<CopyControl, 'report' | 'signal'> {
@@ -21,24 +19,13 @@ export interface Workshop extends Pick<CopyControl, 'report' | 'signal'> {
   readonly folder: string;
 }
 
-/** pg_dump leaves out what a materialized view or a generated column holds, and computing it again may give other values. */
-export interface StoredRows {
-  readonly name: string;
-  /** As a list in SQL. */
-  readonly columns: string;
-  readonly isView: boolean;
-  readonly file: string;
-}
-
 /** The source as of one version. Its files are in the workshop's folder. */
 export interface Dump {
   readonly version: Version;
   readonly globals: Globals;
   readonly storedRows: readonly StoredRows[];
-  /** What the agent keeps in its own schema. */
+  /** The owners, true increments and positions of the sequences, which a dump has as the source's own. */
   readonly state: unknown;
-  /** A dump has the increment that gives the source its share of each sequence, and these undo that. */
-  readonly sequenceRepairs: readonly string[];
   readonly digests: Readonly<Record<string, string>>;
 }
 
@@ -53,22 +40,9 @@ const relations = (condition: string): string => `SELECT format('%I.%I', nspname
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE ${USER_SCHEMA} AND ${condition}`;
 const TABLES = relations(`relkind IN ('r', 'p')`);
 const MATERIALIZED_VIEWS = relations(`relkind = 'm' AND relispopulated`);
-const STORED_ROWS = `SELECT format('%I.%I', nspname, relname) AS name, relkind = 'm' AS "isView", 'rows-' || c.oid AS file,
-    array_to_string(ARRAY(SELECT quote_ident(attname) FROM pg_attribute
-      WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v' ORDER BY attnum), ', ') AS columns
-  FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-  WHERE ${USER_SCHEMA} AND (relkind = 'm' AND relispopulated
-    OR relkind = 'r' AND EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 's' AND NOT attisdropped)
-      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'))`;
 const REWRITTEN = relations(
   `relkind IN ('r', 'm') AND relfilenode IS DISTINCT FROM pg_relation_filenode(c.oid)`,
 );
-/** Other replicas may have drawn any value short of the source's next, so the copy must pass those. */
-const SEQUENCE_REPAIRS = `SELECT format('ALTER SEQUENCE %1$s INCREMENT BY %2$s;
-    SELECT setval(%1$L, greatest(%4$s, least(%5$s, last_value::numeric + %3$s))::int8) FROM %1$s WHERE is_called',
-    seqrelid::regclass, declared.seqincrement, actual.seqincrement - declared.seqincrement, actual.seqmin, actual.seqmax)
-  FROM pg_onecopy.pg_sequence declared JOIN pg_catalog.pg_sequence actual USING (seqrelid)
-  WHERE declared.seqincrement <> actual.seqincrement`;
 
 export function filesOf({ storedRows }: Dump): string[] {
   return [ARCHIVE, ...storedRows.map(({ file }) => file)];
@@ -100,9 +74,8 @@ function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
     const version = (await readInstallation(source))?.applied;
     if (version === undefined) throw new OperatorError('the source is no longer a replica');
     const globals = await readGlobals(source);
-    const sequenceRepairs = await column(source, SEQUENCE_REPAIRS);
     const state = await copyStateOf(source);
-    const storedRows = (await source.query<StoredRows>(STORED_ROWS)).rows;
+    const storedRows = await listStoredRows(source);
 
     const archive = join(workshop.folder, ARCHIVE);
     const flags = ['--format=custom', '--compress=1', '--verbose', '--no-subscriptions', '--no-tablespaces'];
@@ -121,13 +94,10 @@ function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
         done += 1;
       },
     });
-    for (const { name, columns, file } of storedRows) {
-      const rows = source.query(copyStreams.to(`COPY (SELECT ${columns} FROM ONLY ${name}) TO STDOUT`));
-      await pipeline(rows, createWriteStream(join(workshop.folder, file)), { signal: workshop.signal });
-    }
+    for (const rows of storedRows) await saveRows(source, rows, workshop);
     // Last, since it also fails if a definition changed while pg_dump was printing it.
     const digests = await digestSnapshot(source);
-    return { version, globals, storedRows, state, sequenceRepairs, digests };
+    return { version, globals, storedRows, state, digests };
   });
 }
 

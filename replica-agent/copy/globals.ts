@@ -141,7 +141,10 @@ export async function createDatabase(
     [provider === 'icu' ? 'ICU_LOCALE' : 'BUILTIN_LOCALE']: locale,
     ICU_RULES: database.daticurules,
   }).flatMap(([option, value]) => (value ? [`${option} ${literal(value)}`] : []));
-  await target.query(`CREATE DATABASE ${identifier(name)} TEMPLATE template0 ${options.join(' ')}`);
+  // Only superusers get in, until `writeProperties`.
+  await target.query(
+    `CREATE DATABASE ${identifier(name)} TEMPLATE template0 CONNECTION LIMIT 0 ${options.join(' ')}`,
+  );
 }
 
 /** Comes after the restore, which a setting such as `default_transaction_read_only` would upset. */

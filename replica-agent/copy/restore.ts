@@ -1,17 +1,15 @@
-import { createReadStream } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
-import { basename, join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
+import { join } from 'node:path';
 import type pg from 'pg';
-import copyStreams from 'pg-copy-streams';
 import { OperatorError } from '../../shared/errors.js';
 import { adoptCopy } from '../install/install.js';
 import { digestSnapshot } from '../snapshot/digest.js';
-import { column, withServer } from './connect.js';
-import { ARCHIVE, DUMP_FRACTION, type Dump, type StoredRows, type Workshop } from './dump.js';
+import { withServer } from './connect.js';
+import { ARCHIVE, DUMP_FRACTION, type Dump, type Workshop } from './dump.js';
 import { createDatabase, writeProperties, writeRoles } from './globals.js';
 import { liftChecks, raiseScaffold, removeScaffold } from './scaffold.js';
 import type { ServerUrl } from './server-url.js';
+import { loadRows } from './stored-rows.js';
 
 /** The copy has this name until it is whole, so that no agent can start on half of one. */
 export const UNFINISHED_DATABASE = 'onecopy_unfinished_copy';
@@ -67,7 +65,7 @@ async function restoreContents(
   await restoreEntries(url, others, workshop);
   for (const rows of dump.storedRows) if (rows.isView) await loadRows(target, rows, workshop);
   await target.query('ANALYZE');
-  await removeScaffold(target, dump.sequenceRepairs);
+  await removeScaffold(target);
 }
 
 async function entriesOf(
@@ -99,27 +97,6 @@ async function restoreEntries(url: ServerUrl, entries: readonly string[], worksh
       },
     },
   );
-}
-
-/** No statement writes given values to a materialized view or a generated column, so for one transaction it is none. */
-async function loadRows(target: pg.Client, rows: StoredRows, { folder, signal }: Workshop): Promise<void> {
-  const { name, columns, isView, file } = rows;
-  const become = 'UPDATE pg_class SET relkind = $2, relispopulated = true WHERE oid = $1::regclass';
-  await target.query('BEGIN');
-  if (isView) await target.query(become, [name, 'r']);
-  const generated = await column<number>(
-    target,
-    `UPDATE pg_attribute SET attgenerated = '' WHERE attrelid = $1::regclass AND attgenerated = 's' RETURNING attnum`,
-    [name],
-  );
-  const loading = target.query(copyStreams.from(`COPY ${name} ${columns && `(${columns})`} FROM STDIN`));
-  await pipeline(createReadStream(join(folder, basename(file))), loading, { signal });
-  await target.query(
-    `UPDATE pg_attribute SET attgenerated = 's' WHERE attrelid = $1::regclass AND attnum = ANY ($2)`,
-    [name, generated],
-  );
-  if (isView) await target.query(become, [name, 'm']);
-  await target.query('COMMIT');
 }
 
 async function compareWithSource(target: pg.Client, dump: Dump): Promise<string[]> {

@@ -8,16 +8,15 @@ export async function raiseScaffold(target: pg.ClientBase): Promise<void> {
 }
 
 export async function liftChecks(target: pg.ClientBase): Promise<void> {
-  await target.query('SELECT onecopy_restoring.lift_checks(true)');
+  await target.query('SELECT pg_onecopy_restoring.lift_checks(true)');
 }
 
-/** `finish` is DDL of our own. Like the removal, it fires none of the users' event triggers. */
-export async function removeScaffold(target: pg.ClientBase, finish: readonly string[]): Promise<void> {
+/** It fires none of the users' event triggers. */
+export async function removeScaffold(target: pg.ClientBase): Promise<void> {
   await target.query('BEGIN');
   const [enabled] = await column(target, 'SELECT jsonb_object_agg(oid, evtenabled) FROM pg_event_trigger');
   await target.query(`UPDATE pg_event_trigger SET evtenabled = 'D'`);
-  for (const statement of finish) await target.query(statement);
-  await target.query('SELECT onecopy_restoring.undo(); DROP SCHEMA onecopy_restoring CASCADE');
+  await target.query('SELECT pg_onecopy_restoring.undo(); DROP SCHEMA pg_onecopy_restoring CASCADE');
   await target.query('UPDATE pg_event_trigger SET evtenabled = ($1::jsonb ->> oid::text)::"char"', [enabled]);
   await target.query('COMMIT');
 }

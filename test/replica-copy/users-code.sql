@@ -25,11 +25,18 @@ INSERT INTO derived VALUES (1);
 INSERT INTO referring VALUES (1);
 INSERT INTO parts VALUES (1);
 INSERT INTO looped VALUES (1);
-CREATE MATERIALIZED VIEW stored AS SELECT n, unit() FROM parent;
+CREATE MATERIALIZED VIEW stored AS SELECT n, NULL::text AS nothing, '' AS empty, E'\\.\n"a,\\b"\r' AS awkward FROM parent;
+CREATE INDEX ON stored ((n + unit()));
+
+-- It finds the other function only by the writer's search_path.
+CREATE FUNCTION unqualified(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN n * unit(); END';
+DO $$ BEGIN
+  IF current_setting('server_version_num')::int < 170000 THEN CREATE INDEX ON referring (unqualified(id)); END IF;
+END $$;
 
 -- What the generated column holds is no longer what its expression gives.
 CREATE OR REPLACE FUNCTION unit() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
-  IF current_user <> 'lesser' AND current_database() = 'onecopy_unfinished_copy' AND to_regnamespace('pg_onecopy') IS NULL THEN
+  IF current_user <> 'lesser' THEN
     RAISE 'run by %', current_user;
   END IF;
   RETURN 2;
