@@ -69,9 +69,13 @@ describe.runIf(bin)('between separate servers', () => {
     await cluster.untilServing();
     await tamper(await direct('r2'), 'notes', `INSERT INTO notes VALUES (2, 'only here')`);
     await (await cluster.connect({ replica: 'r1' })).run(`INSERT INTO notes VALUES (2, 'right')`);
-    await untilLatest('r2', 'rebuild-failed');
+    const attempts = async () =>
+      (await eventsOf('r2'))
+        .map(({ kind }) => kind)
+        .reverse()
+        .join();
+    await until(async () => (await attempts()).includes('rebuild-failed,rebuild-begun'), RECOVERY_TIMEOUT_MS);
     expect(await cluster.stateOf('r2')).toBe('failed');
-    await untilLatest('r2', 'rebuild-begun');
     await hampered.service.kill();
     expect(await (await direct('r2')).value('SELECT note FROM notes WHERE id = 2')).toBe('only here');
 
