@@ -109,6 +109,13 @@ export class Connection {
     this.#sinks.push(sink);
   }
 
+  /** Forgets what is queued and has not been sent. */
+  discard(): void {
+    if (this.#exchange) return;
+    this.#outgoing = [];
+    this.#sinks = [];
+  }
+
   /** Sends what is queued. Rejects with the first BackendError, after which PostgreSQL skipped the rest. */
   sync(): Promise<void> {
     return this.#begin('sync', SYNC);

@@ -66,6 +66,7 @@ export class ClientBackend {
 
   async rollBack(): Promise<void> {
     this.#concluding = true;
+    this.connection.discard();
     try {
       while (this.connection.status !== 'I') {
         this.caller.unnamedUses += 1;

@@ -40,6 +40,7 @@ export class Committer {
     const certifiesReads =
       replica.membership.mode === 'rssi' && tx.serializable && tx.footprint.depends.size > 0;
     if (mayHaveWritten(tx) || tx.deferred !== 'none' || certifiesReads) {
+      // It goes with the next exchange, if only with the COMMIT itself.
       if (state.dirty || state.values.statement_timeout !== '0') backend.caller.queue(NO_STATEMENT_TIMEOUT);
       const declared = [...(tx.cursors?.values() ?? [])].some((cursor) => cursor.hold);
       await this.#collector.finishWork(tx, declared || state.session.holdsCursors);

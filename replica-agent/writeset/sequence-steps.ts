@@ -8,6 +8,8 @@ export interface Setval {
   readonly kind: 'setval';
   readonly sequence: number;
   readonly cycles: boolean;
+  /** The last value that it takes. On this replica's share the sequence may stand a little short of that. */
+  readonly last: string;
   /** What would have come next, if the call moved the sequence backwards. */
   readonly backFrom: string | null;
 }
@@ -26,11 +28,15 @@ export function sequenceSteps(
     const calls = setvals.filter(({ sequence }) => sequence === Number(oid));
     if (name === undefined || (calls.length === 0 && !(called && (probe?.armed || drawn.has(name)))))
       continue;
-    const isBehind = (than: string): boolean =>
-      ascending ? BigInt(next) < BigInt(than) : BigInt(next) > BigInt(than);
+    const precedes = (one: string, other: string): boolean =>
+      ascending ? BigInt(one) < BigInt(other) : BigInt(one) > BigInt(other);
     // If draws have since made up the ground, no other replica needs to go back.
-    const reset = calls.some(({ cycles, backFrom }) => cycles || (backFrom !== null && isBehind(backFrom)));
-    steps.set(name, { kind: 'sequence', name, last, called, reset, ...(reset && { by: replica }) });
+    const reset = calls.some(
+      ({ cycles, backFrom }) => cycles || (backFrom !== null && precedes(next, backFrom)),
+    );
+    const asked = calls.at(-1)?.last ?? last;
+    const taken = precedes(last, asked) && precedes(asked, next) ? asked : last;
+    steps.set(name, { kind: 'sequence', name, last: taken, called, reset, ...(reset && { by: replica }) });
   }
   return [...steps.values()];
 }

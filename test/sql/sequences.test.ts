@@ -84,8 +84,9 @@ test('a sequence keeps its direction, its step, its bounds and its declared incr
 });
 
 test('narrowing a sequence succeeds on replicas that have drawn further', async () => {
-  await a.run('CREATE SEQUENCE narrow');
+  await a.run('CREATE SEQUENCE narrow', 'BEGIN', "SELECT nextval('narrow')");
   await b.run('BEGIN', "SELECT nextval('narrow') FROM generate_series(1, 100)", 'ROLLBACK');
+  await a.run('COMMIT');
   await a.run('ALTER SEQUENCE narrow MAXVALUE 50');
   await cluster.expectConverged();
 });

@@ -53,6 +53,7 @@ END;
 CREATE OR REPLACE FUNCTION pg_onecopy.try_cursors() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   held record;
+  portal pg_catalog.refcursor;
   moved pg_catalog.int8;
   written pg_catalog.numeric := pg_onecopy.row_writes();
 BEGIN
@@ -61,9 +62,10 @@ BEGIN
       RAISE feature_not_supported USING MESSAGE = 'cannot replicate a transaction in which a function leaves a held cursor that does not scroll',
         HINT = 'Declare the cursor with SCROLL.';
     END IF;
-    EXECUTE pg_catalog.format('MOVE FORWARD ALL IN %I', held.name);
+    portal := held.name;
+    MOVE FORWARD ALL IN portal;
     GET DIAGNOSTICS moved = ROW_COUNT;
-    EXECUTE pg_catalog.format('MOVE BACKWARD %s IN %I', moved OPERATOR(pg_catalog.+) 1, held.name);
+    MOVE BACKWARD moved OPERATOR(pg_catalog.+) 1 IN portal;
   END LOOP;
   IF written OPERATOR(pg_catalog.<>) pg_onecopy.row_writes() THEN
     RAISE feature_not_supported USING MESSAGE = 'cannot replicate a change made while a held cursor is filled',
