@@ -8,8 +8,9 @@ export interface Setval {
   readonly kind: 'setval';
   readonly sequence: number;
   readonly cycles: boolean;
-  /** The last value that it takes. On this replica's share the sequence may stand a little short of that. */
+  /** The last value that it takes, and the first after that in this replica's share. */
   readonly last: string;
+  readonly next: string;
   /** What would have come next, if the call moved the sequence backwards. */
   readonly backFrom: string | null;
 }
@@ -34,8 +35,8 @@ export function sequenceSteps(
     const reset = calls.some(
       ({ cycles, backFrom }) => cycles || (backFrom !== null && precedes(next, backFrom)),
     );
-    const asked = calls.at(-1)?.last ?? last;
-    const taken = precedes(last, asked) && precedes(asked, next) ? asked : last;
+    const latest = calls.at(-1);
+    const taken = latest?.next === next ? latest.last : last;
     steps.set(name, { kind: 'sequence', name, last: taken, called, reset, ...(reset && { by: replica }) });
   }
   return [...steps.values()];

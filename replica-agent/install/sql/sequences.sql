@@ -157,7 +157,7 @@ BEGIN
   was := (pg_onecopy.sequence_position(seq)).next;
   IF pg_onecopy.recording() THEN
     PERFORM pg_onecopy.record_step(jsonb_build_object('kind', 'setval', 'sequence', seq::oid::bigint, 'cycles', p.cycle_option,
-      'last', (value::numeric - CASE WHEN called THEN 0 ELSE s.declared END)::text,
+      'last', (value::numeric - CASE WHEN called THEN 0 ELSE s.declared END)::text, 'next', next::text,
       'backFrom', CASE WHEN (was - next) * sign(s.declared) > 0 THEN was::text END));
   END IF;
   IF s.stride = s.declared OR (called AND next = value::numeric + s.stride) THEN RETURN; END IF;

@@ -23,6 +23,7 @@ ALTER TABLE pg_onecopy.sequence_states
   ADD owner text, ADD shift int NOT NULL DEFAULT 0, ADD barred boolean NOT NULL DEFAULT false,
   ADD last_value bigint, ADD is_called boolean, ADD yielded boolean NOT NULL DEFAULT false,
   ADD underlogged boolean NOT NULL DEFAULT false, ADD filenode oid;
+DELETE FROM pg_onecopy.sequence_states WHERE NOT EXISTS (SELECT FROM pg_sequence WHERE seqrelid = sequence);
 UPDATE pg_onecopy.sequence_states SET filenode = pg_relation_filenode(sequence);
 
 UPDATE pg_onecopy.node SET format = 2;
