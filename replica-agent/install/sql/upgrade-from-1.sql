@@ -5,11 +5,11 @@ DECLARE
   statement text;
 BEGIN
   -- All code is installed afresh, but for the functions that triggers call.
-  FOR statement IN
+  FOREACH statement IN ARRAY ARRAY(
     SELECT format('DROP VIEW IF EXISTS %s CASCADE', oid::regclass) FROM pg_class
       WHERE relnamespace = 'pg_onecopy'::regnamespace AND relkind = 'v'
     UNION ALL SELECT format('DROP FUNCTION IF EXISTS %s CASCADE', oid::regprocedure) FROM pg_proc
-      WHERE pronamespace = 'pg_onecopy'::regnamespace AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
+      WHERE pronamespace = 'pg_onecopy'::regnamespace AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype))
   LOOP
     EXECUTE statement;
   END LOOP;
@@ -23,7 +23,6 @@ ALTER TABLE pg_onecopy.sequence_states
   ADD owner text, ADD shift int NOT NULL DEFAULT 0, ADD barred boolean NOT NULL DEFAULT false,
   ADD last_value bigint, ADD is_called boolean, ADD yielded boolean NOT NULL DEFAULT false,
   ADD underlogged boolean NOT NULL DEFAULT false, ADD filenode oid;
-DELETE FROM pg_onecopy.sequence_states WHERE NOT EXISTS (SELECT FROM pg_sequence WHERE seqrelid = sequence);
 UPDATE pg_onecopy.sequence_states SET filenode = pg_relation_filenode(sequence);
 
 UPDATE pg_onecopy.node SET format = 2;
