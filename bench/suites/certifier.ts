@@ -132,6 +132,8 @@ function idlePort(refresh: ReplicaPort['refresh']): ReplicaPort {
     receive: ignore,
     rejoined: ignore,
     expelled: ignore,
+    condemned: ignore,
+    witness: refuse,
     openSnapshot: refuse,
     digest: refuse,
     readTable: refuse,

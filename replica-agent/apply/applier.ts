@@ -13,7 +13,7 @@ const REPLAY_SETTINGS = Object.fromEntries(Object.keys(BY_KEY).map((name) => [na
 
 const RECORD = call('INSERT INTO pg_onecopy.applied VALUES ($1)', 'record');
 const REPLAY = call('SELECT pg_onecopy.replay($1, $2, $3)');
-const LEARN_FACTS = call('SELECT pg_onecopy.learn_facts()');
+const LEARN_FACTS = call('SELECT pg_onecopy.learn_facts() WHERE pg_onecopy.role_writes() > 0');
 const SET_MEMBERS = call('SELECT pg_onecopy.set_members($1)');
 const CHANGE_OWNER = call('SELECT pg_onecopy.change_owner($1)');
 // The replica that set a sequence back has done so already, and may have drawn since.

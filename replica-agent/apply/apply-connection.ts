@@ -23,7 +23,11 @@ const SETTINGS = {
   synchronous_commit: 'off',
 };
 
-const SET_UP = encodeQuery(`SELECT setval('pg_onecopy.pass', -1); ${LATE_SETTINGS}`);
+/** Users' code is run from the temporary schema. If a trial made that, its rollback would void every cached plan. */
+const MAKE_TEMPORARY_SCHEMA = 'SET LOCAL search_path = pg_temp; SELECT pg_catalog.current_schema()';
+const SET_UP = encodeQuery(
+  `SELECT setval('pg_onecopy.pass', -1); ${LATE_SETTINGS}; ${MAKE_TEMPORARY_SCHEMA}`,
+);
 const BEGIN = call('BEGIN');
 const COMMIT = call('COMMIT');
 const ROLLBACK = encodeQuery('ROLLBACK');

@@ -146,6 +146,8 @@ export function commonQueries(range: string) {
 
 export function userQueries(serverVersion: number): Record<keyof Rows, string> {
   const user = `>= ${FIRST_USER_OID}`;
+  const notOurs = (relation: string) =>
+    `${relation} NOT IN (SELECT oid FROM pg_class WHERE relnamespace = (SELECT to_regnamespace('${OWN_SCHEMA}')))`;
   const since = (major: number, column: string, before: string) =>
     serverVersion >= major * 10000 ? column : before;
   return {
@@ -157,7 +159,7 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
       FROM pg_class WHERE oid ${user} AND relpersistence <> 't' AND relnamespace <> 99`,
     attributes: `SELECT attrelid::int8 AS table, attnum AS number, attname AS name, atttypid::int8 AS type,
         atttypmod AS typmod, attcollation::int8 AS collation, attnotnull AS "notNull", attgenerated AS generated
-      FROM pg_attribute WHERE attrelid ${user} AND attnum > 0 AND NOT attisdropped`,
+      FROM pg_attribute WHERE attrelid ${user} AND attnum > 0 AND NOT attisdropped AND ${notOurs('attrelid')}`,
     defaults: `SELECT adrelid::int8 AS table, adnum AS number, adbin::text AS tree,
         (SELECT refobjid::int8 FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = d.oid
           AND refclassid = 'pg_class'::regclass AND refobjsubid = 0 LIMIT 1) AS sequence
@@ -184,7 +186,7 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
       FROM pg_trigger WHERE tgenabled <> 'D' AND (NOT tgisinternal OR tgfoid ${user}) AND tgfoid NOT IN
         (SELECT oid FROM pg_proc WHERE oid ${user} AND pronamespace = to_regnamespace('${OWN_SCHEMA}'))`,
     rules: `SELECT ev_class::int8 AS table, ev_type = '1' AS "isView", ev_action::text || ev_qual::text AS tree
-      FROM pg_rewrite WHERE oid ${user}`,
+      FROM pg_rewrite WHERE oid ${user} AND ${notOurs('ev_class')}`,
     policies: 'SELECT polrelid::int8 AS table, concat(polqual, polwithcheck) AS tree FROM pg_policy',
     partitionKeys: `SELECT partrelid::int8 AS table, partexprs::text AS tree FROM pg_partitioned_table
       WHERE partexprs IS NOT NULL`,

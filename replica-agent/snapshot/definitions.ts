@@ -93,7 +93,7 @@ const RELATIONS = [
       attname, format_type(atttypid, atttypmod),
       attcollation::regcollation, attnotnull, attidentity, attgenerated, ${grants('attacl', `'c'`, 'relowner')}`,
     'a',
-    'relation r JOIN pg_attribute a ON attrelid = r.oid AND attnum > 0 AND NOT attisdropped',
+    `relation r JOIN pg_attribute a ON attrelid = r.oid AND attrelid >= ${FIRST_USER_OID} AND attnum > 0 AND NOT attisdropped`,
   ),
   part(
     `'defaults of ' || name`,
@@ -154,7 +154,7 @@ const CODE = [
     'p',
     // The constructors that come with a range type are internal to it.
     `pg_proc p JOIN space ON space.oid = pronamespace LEFT JOIN pg_aggregate ON aggfnoid = p.oid
-      WHERE NOT EXISTS (SELECT FROM pg_depend
+      WHERE p.oid >= ${FIRST_USER_OID} AND NOT EXISTS (SELECT FROM pg_depend
         WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype IN ('e', 'i'))`,
   ),
   part(

@@ -59,6 +59,12 @@ BEGIN
   RETURN closed;
 END $$;
 
+-- Whether the command that is running is a part of one of our own, which has no origin.
+CREATE OR REPLACE FUNCTION pg_onecopy.in_own_command() RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN EXISTS (SELECT FROM pg_onecopy.commands WHERE covers AND origin IS NULL);
+END $$;
+
 CREATE OR REPLACE FUNCTION pg_onecopy.on_command_start() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings AS $$
 DECLARE
@@ -67,8 +73,8 @@ DECLARE
   validity jsonb;
   outer_commands record;
 BEGIN
-  -- It changes nothing that replicas share, and may run outside a transaction.
-  IF TG_TAG = 'REINDEX' THEN RETURN; END IF;
+  -- REINDEX changes nothing that replicas share, and may run outside a transaction.
+  IF TG_TAG = 'REINDEX' OR pg_onecopy.in_own_command() THEN RETURN; END IF;
   -- It commits as it goes, so refusing it at its end would be too late. The agent never sends one.
   IF TG_TAG ~ 'INDEX|ALTER TABLE' AND current_query() ~* '\mconcurrently\M' THEN PERFORM pg_onecopy.recording(); END IF;
   SELECT count(*), coalesce(bool_or(covers), false) AS cover, bool_or(confines) AS confine INTO outer_commands FROM pg_onecopy.commands;
@@ -97,6 +103,7 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.on_drop() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings AS $$
 BEGIN
+  IF pg_onecopy.in_own_command() THEN RETURN; END IF;
   IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE schema_name = 'pg_onecopy') THEN
     PERFORM pg_onecopy.refuse('cannot drop an object that onecopy needs', 'To leave onecopy, see docs/operations.md.');
   END IF;
@@ -163,7 +170,7 @@ DECLARE
   logged boolean;
   placed jsonb[];
 BEGIN
-  IF TG_TAG = 'REINDEX' THEN RETURN; END IF;
+  IF TG_TAG = 'REINDEX' OR pg_onecopy.in_own_command() THEN RETURN; END IF;
   command := pg_onecopy.close_command();
   IF EXISTS (SELECT FROM pg_onecopy.commands WHERE covers) THEN RETURN; END IF;
 

@@ -20,7 +20,7 @@ BEGIN
     objects := objects || ARRAY(SELECT DISTINCT d.object FROM pg_onecopy.definitions() d WHERE pg_onecopy.mine(d.xmin));
   END IF;
   RETURN QUERY SELECT convert_to(d.object, 'UTF8'), convert_to(array_agg(definition ORDER BY definition)::text, 'UTF8')
-    FROM pg_onecopy.definitions() d WHERE objects <> '{}' AND d.object IN (SELECT unnest(objects)) IS TRUE GROUP BY d.object;
+    FROM pg_onecopy.definitions() d WHERE objects <> '{}' AND d.object = ANY (objects) GROUP BY d.object;
   -- Each server's agent has a role of its own, of which the others may know nothing.
   RETURN QUERY SELECT convert_to(format(kind, current_user), 'UTF8'), NULL::bytea FROM unnest('{role %I, settings of role %I}'::text[]) kind;
   RETURN QUERY SELECT convert_to('rows of ' || name, 'UTF8'), convert_to(pg_onecopy.digest_rows(name::regclass), 'UTF8')
