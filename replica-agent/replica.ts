@@ -28,6 +28,7 @@ import { type Catalog, loadCatalog } from './catalog/catalog.js';
 import { PlainTables } from './catalog/plain-tables.js';
 import { Heat } from './cluster/heat.js';
 import { Inspector } from './cluster/inspector.js';
+import { Leftovers } from './cluster/leftovers.js';
 import { Maintenance } from './cluster/maintenance.js';
 import { NotificationRelay } from './cluster/notifications.js';
 import { RecentKeys } from './cluster/recent.js';
@@ -82,6 +83,7 @@ export class Replica {
   readonly shadows: Shadows;
   readonly notifications: NotificationRelay;
   readonly maintenance: Maintenance;
+  readonly leftovers: Leftovers;
   readonly inspector = new Inspector(this);
   /** For short queries of the agent's own. */
   readonly chores: SideConnection;
@@ -140,7 +142,8 @@ export class Replica {
       reached,
       inUse: (sequence) => [...this.sessions.values()].some((session) => session.expectsToDraw(sequence)),
     });
-    this.#closables = [this.chores, catalogs, locks, this.#witness, handover, this.sequences];
+    this.leftovers = new Leftovers(server);
+    this.#closables = [this.leftovers, this.chores, catalogs, locks, this.#witness, handover, this.sequences];
     this.sequencer = new Sequencer(footing.applied, {
       apply: (entries, committing) => this.#apply(entries, committing),
       holds: (version) => this.#refresher.holds(version),
@@ -207,7 +210,7 @@ export class Replica {
 
   readCatalog(entry: Refresh | null): Promise<void> {
     this.#witness.schemaChanged();
-    if (!entry) this.maintenance.dropLeftovers();
+    if (!entry) this.leftovers.drop();
     return this.#refresher.readCatalog(entry, async (client) => {
       const catalog = await loadCatalog(client);
       await this.sequences.load(client, catalog);

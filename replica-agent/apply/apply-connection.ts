@@ -1,3 +1,4 @@
+import { IMAGE_SETTINGS } from '../../shared/image.js';
 import { encodeQuery } from '../../shared/wire/frontend.js';
 import { adminOptions, LATE_SETTINGS } from '../backend/admin.js';
 import { type Argument, type Call, Caller, call, type RowHandler } from '../backend/caller.js';
@@ -15,6 +16,8 @@ export const BY_KEY = {
 
 const SETTINGS = {
   ...BY_KEY,
+  // An extension's script may go back to the path that its session began with, and expects that of a client.
+  search_path: null,
   plan_cache_mode: 'force_generic_plan',
   session_replication_role: 'replica',
   // The origin has checked them, perhaps against temporary tables of its own.
@@ -23,17 +26,18 @@ const SETTINGS = {
   synchronous_commit: 'off',
 };
 
+const OWN_PATH = `SET search_path = ${IMAGE_SETTINGS.search_path}`;
 /** Users' code is run from the temporary schema. If a trial made that, its rollback would void every cached plan. */
 const MAKE_TEMPORARY_SCHEMA = 'SET LOCAL search_path = pg_temp; SELECT pg_catalog.current_schema()';
 const SET_UP = encodeQuery(
-  `SELECT setval('pg_onecopy.pass', -1); ${LATE_SETTINGS}; ${MAKE_TEMPORARY_SCHEMA}`,
+  `${OWN_PATH}; SELECT setval('pg_onecopy.pass', -1); ${LATE_SETTINGS}; ${MAKE_TEMPORARY_SCHEMA}`,
 );
 const BEGIN = call('BEGIN');
 const COMMIT = call('COMMIT');
 const ROLLBACK = encodeQuery('ROLLBACK');
 const DEALLOCATE = call('DEALLOCATE ALL');
 const RESET = call('RESET ALL');
-const RESTORE_SETTINGS = call(LATE_SETTINGS);
+const RESTORE_SETTINGS = [call(OWN_PATH), call(LATE_SETTINGS)];
 
 /** A backend in which the agent writes what others have committed, one transaction at a time. */
 export class ApplyConnection {
@@ -77,7 +81,7 @@ export class ApplyConnection {
   queueUsersCode(statement: Call, values: readonly Argument[], onRow?: RowHandler): void {
     this.#caller.queue(statement, values, onRow);
     this.#caller.queue(RESET);
-    this.#caller.queue(RESTORE_SETTINGS);
+    for (const restore of RESTORE_SETTINGS) this.#caller.queue(restore);
     this.forgetStatements();
   }
 

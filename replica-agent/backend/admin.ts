@@ -29,10 +29,11 @@ export const LATE_SETTINGS = `SELECT set_config(name, value, false)
   FROM (VALUES ('transaction_timeout', '0'), ('event_triggers', 'on')) AS late (name, value)
   WHERE current_setting(name, true) IS NOT NULL`;
 
-/** The `options` startup parameter for one of the agent's own connections. */
-export function adminOptions(extra: Readonly<Record<string, string>> = {}): string {
-  const settings = Object.entries({ ...ADMIN_SETTINGS, ...extra });
-  return settings.map(([name, value]) => `-c ${name}=${value.replace(/[\\ ]/g, '\\$&')}`).join(' ');
+/** The `options` startup parameter for one of the agent's own connections. Null leaves a setting alone. */
+export function adminOptions(extra: Readonly<Record<string, string | null>> = {}): string {
+  return Object.entries({ ...ADMIN_SETTINGS, ...extra })
+    .flatMap(([name, value]) => (value === null ? [] : `-c ${name}=${value.replace(/[\\ ]/g, '\\$&')}`))
+    .join(' ');
 }
 
 export function adminConfig({ tls, ...address }: ServerAddress, purpose: string): pg.ClientConfig {

@@ -137,7 +137,7 @@ export class Executor {
         await backend.relay(() => connection.sync());
       }
     } catch (error) {
-      if (job.statement.plan.kind === 'maintenance') this.#parts.replica.maintenance.dropLeftovers();
+      if (job.statement.plan.kind === 'maintenance') this.#parts.replica.leftovers.drop();
       throw explain(this.#parts, error, job.statement, query ? 0 : shiftOf(job, forwarding));
     }
     if (relay.ending && job.statement.plan.kind === 'query') {

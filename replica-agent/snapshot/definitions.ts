@@ -30,7 +30,7 @@ const FIRST_USER_OID = 16384;
 export const USER_SCHEMA = `nspname !~ '^pg_' AND nspname <> 'information_schema'`;
 
 /** What REINDEX CONCURRENTLY builds beside an index, on its replica alone. `i` is the index's row of pg_class. */
-export const REINDEX_LEFTOVER = `(NOT indisvalid AND i.relname ~ '_cc(new|old)[0-9]*$')`;
+export const REINDEX_LEFTOVER = `(NOT indisvalid AND i.relkind = 'i' AND i.relname ~ '_cc(new|old)[0-9]*$')`;
 
 /** An extension's members differ between releases of PostgreSQL, so its name stands for them. */
 function notInExtension(catalog: string, oid: string): string {

@@ -265,6 +265,49 @@ describe('reads that the text hides', () => {
     await expect(a.run('COMMIT')).rejects.toMatchObject(LOST);
   });
 
+  describe('of a table that the transaction has also read by key', () => {
+    async function expectLossAfter(read: () => Promise<unknown>): Promise<void> {
+      await a.run('BEGIN', "SELECT FROM doctors WHERE name = 'ann'");
+      await read();
+      await a.run('INSERT INTO notes DEFAULT VALUES');
+      await b.run("UPDATE doctors SET on_call = false WHERE name = 'bob'");
+      await expect(a.run('COMMIT')).rejects.toMatchObject(LOST);
+    }
+    const counting = (from: string, clauses = '') =>
+      `CREATE FUNCTION n(text) RETURNS bigint ${clauses} LANGUAGE plpgsql AS $$ BEGIN
+        IF $1 <> 'first' THEN RETURN (SELECT count(*) FROM ${from}); END IF; RETURN 0; END $$`;
+    const IN_WORKERS = `SELECT set_config(name, 'on', true) FROM pg_settings WHERE name ~ '^(force_parallel_mode|debug_parallel_query)$'`;
+
+    test('in a parallel worker', async () => {
+      await a.run(counting('doctors WHERE on_call', 'PARALLEL SAFE STABLE'));
+      await expectLossAfter(() => a.run(IN_WORKERS, "SELECT n('')"));
+      expect(await a.value('SHOW max_parallel_workers')).not.toBe('0');
+    });
+
+    test('in workers that a function allows itself', async () => {
+      await a.run(counting('doctors WHERE on_call', 'SET max_parallel_workers = 2 STABLE'));
+      await expectLossAfter(() => a.run(IN_WORKERS, "SELECT n('')"));
+    });
+
+    test('by ctid', async () => {
+      await a.run(`CREATE FUNCTION run(text) RETURNS bool LANGUAGE plpgsql AS
+        $$ DECLARE found_ bool; BEGIN EXECUTE $1 INTO found_; RETURN found_; END $$`);
+      const byAddress = "SELECT on_call FROM doctors WHERE ctid = '(0,2)'";
+      await expectLossAfter(() =>
+        a.run('SET LOCAL enable_seqscan = off').then(() => a.query('SELECT run($1)', [byAddress])),
+      );
+    });
+
+    test('on a later fetch of a portal', async () => {
+      await a.run(
+        "INSERT INTO doctors VALUES ('first', false), ('second', false)",
+        counting('doctors WHERE on_call'),
+      );
+      const oneAtATime = { text: "SELECT n(name) FROM doctors WHERE name IN ('first', 'second')", rows: 1 };
+      await expectLossAfter(() => a.query(oneAtATime));
+    });
+  });
+
   test('in a function that failed inside a savepoint', async () => {
     await a.run(
       "CREATE FUNCTION f() RETURNS void LANGUAGE plpgsql AS $$ BEGIN RAISE '%', (SELECT count(*) FROM doctors); END $$",

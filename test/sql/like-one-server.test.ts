@@ -3,12 +3,14 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import type { Connection } from '../support/connection.js';
 import { startPostgres } from '../support/postgres.js';
+import { HARD_TO_REPEAT, LEFT_FOR_COMMIT } from './replay-scripts.js';
 import { HIDDEN_WORK, SCHEMA_CHANGES, VALUES } from './scripts.js';
 
 let cluster: Cluster;
 let single: Awaited<ReturnType<typeof startPostgres>>;
 beforeAll(async () => {
-  [cluster, single] = await Promise.all([startCluster(), startPostgres()]);
+  // A rebuild would hide that a replica had left service.
+  [cluster, single] = await Promise.all([startCluster({ flags: ['--rebuild=off'] }), startPostgres()]);
 });
 afterAll(() => Promise.all([cluster?.stop(), single?.stop()]));
 
@@ -44,6 +46,8 @@ describe.each([
   ['reads and writes that the text hides', HIDDEN_WORK],
   ['values', VALUES],
   ['schema changes', SCHEMA_CHANGES],
+  ['what is hard to repeat', HARD_TO_REPEAT],
+  ['what is left for COMMIT', LEFT_FOR_COMMIT],
 ])('%s', (_, scripts) => {
   test.each(Object.entries(scripts))('%s', async (_name, script) => {
     const [expected, actual] = await Promise.all([

@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import type { Connection } from '../support/connection.js';
+import { until } from '../support/until.js';
 
 let cluster: Cluster;
 let all: Connection[];
@@ -98,4 +99,99 @@ test('after a crash a replica does not hand out a value that a logged row has', 
   await cluster.killReplica('r2');
   await cluster.untilServing();
   expect(await next(b, 'ids')).toBeGreaterThan(await a.value<number>('SELECT max(id) FROM kept'));
+});
+
+const ids = async (db: Connection, sql: string) => (await db.run(sql)).map(({ id }) => id);
+const THREE = 'SELECT FROM generate_series(1, 3) RETURNING id';
+
+/** Two replicas draw at once, which no handover can serve. */
+async function share(sequence: string): Promise<void> {
+  await a.run('BEGIN', `SELECT nextval('${sequence}')`);
+  await b.run(`SELECT nextval('${sequence}')`);
+  await a.run('COMMIT');
+}
+
+test('one replica alone counts as declared, wherever the table was made, and again after a restart', async () => {
+  await a.run('CREATE TABLE seeded (id serial)');
+  expect(await ids(b, `INSERT INTO seeded ${THREE}`)).toEqual([1, 2, 3]);
+  expect(await all[2].run('SELECT last_value::int, is_called FROM seeded_id_seq')).toEqual([
+    { last_value: 3, is_called: true },
+  ]);
+  await b.run("SELECT setval('seeded_id_seq', 100)");
+  expect(await ids(b, `INSERT INTO seeded ${THREE}`)).toEqual([101, 102, 103]);
+  await share('seeded_id_seq');
+  expect(await ids(all[2], `TRUNCATE seeded RESTART IDENTITY; INSERT INTO seeded ${THREE}`)).toEqual([
+    1, 2, 3,
+  ]);
+  expect(await ids(a, `INSERT INTO seeded ${THREE}`)).toEqual([4, 5, 6]);
+});
+
+test('a second replica gets values while a transaction on the first goes on drawing', async () => {
+  await a.run('CREATE TABLE both_ (id serial PRIMARY KEY)', 'BEGIN');
+  const drawn = await ids(a, `INSERT INTO both_ ${THREE}`);
+  await b.run('BEGIN');
+  for (const db of [b, a, b, a]) drawn.push(...(await ids(db, `INSERT INTO both_ ${THREE}`)));
+  for (const db of [a, b]) await db.run('COMMIT');
+  expect(new Set(drawn).size).toBe(15);
+});
+
+test("code that swallows errors cannot draw from another replica's sequence, nor see it exhausted", async () => {
+  await a.run(`CREATE SEQUENCE hidden_1; SELECT nextval('hidden_1');
+    CREATE FUNCTION quietly(n int) RETURNS int LANGUAGE plpgsql AS
+    $$ BEGIN RETURN nextval('hidden_' || n); EXCEPTION WHEN others THEN RETURN -1; END $$`);
+  expect(await b.value('SELECT quietly(1)')).toBe(2);
+  await a.run(`DO $$ BEGIN FOR n IN 2..20 LOOP EXECUTE 'CREATE SEQUENCE hidden_' || n; END LOOP; END $$`);
+  expect(await b.value("SELECT count(nextval('hidden_' || n))::int FROM generate_series(2, 20) n")).toBe(19);
+});
+
+test('a setval in a statement that fails keeps a replica to its share', async () => {
+  await a.run('CREATE SEQUENCE strays');
+  await share('strays');
+  for (const value of [30, 31, 32]) {
+    await b.run(`SELECT setval('strays', 29)`);
+    await expect(
+      a.run(`DO $$ BEGIN PERFORM setval('str' || 'ays', ${value}); RAISE 'no'; END $$`),
+    ).rejects.toThrow('no');
+    const drawn = [];
+    for (const db of all)
+      drawn.push(...(await ids(db, "BEGIN; SELECT nextval('strays') AS id FROM generate_series(1, 5)")));
+    for (const db of all) await db.run('ROLLBACK');
+    expect(new Set(drawn).size).toBe(15);
+  }
+});
+
+test('a shared identity shows, and is copied with, its declared increment', async () => {
+  await a.run('CREATE TABLE model (id int GENERATED ALWAYS AS IDENTITY (INCREMENT 2))');
+  await share('model_id_seq');
+  await b.run('CREATE TABLE copy (LIKE model INCLUDING ALL)');
+  expect(
+    await ids(
+      a,
+      "SELECT identity_increment AS id FROM information_schema.columns WHERE table_name IN ('model', 'copy')",
+    ),
+  ).toEqual(['2', '2']);
+  expect(await ids(a, `INSERT INTO copy ${THREE}`)).toEqual([1, 3, 5]);
+});
+
+test('a crash just after a sequence was shared repeats no value', async () => {
+  await a.run('CREATE TABLE crashed (id serial PRIMARY KEY)');
+  await share('crashed_id_seq');
+  await a.run('INSERT INTO crashed SELECT FROM generate_series(1, 25)');
+  const { version } = await cluster.status();
+  await until(async () => (await cluster.status()).replicas[0].durableVersion >= version);
+  await cluster.killReplica('r1');
+  await cluster.untilServing();
+  expect(await next(a, 'crashed_id_seq')).toBeGreaterThan(
+    await b.value<number>('SELECT max(id) FROM crashed'),
+  );
+});
+
+test('a sequence is taken from an owner that has died', async () => {
+  await b.run('CREATE TABLE orphaned (id serial PRIMARY KEY)', `INSERT INTO orphaned ${THREE}`);
+  await cluster.killReplica('r2');
+  const drawn = await ids(a, `INSERT INTO orphaned ${THREE}`);
+  await cluster.untilServing();
+  drawn.push(...(await ids(b, `INSERT INTO orphaned ${THREE}`)));
+  expect(drawn).toEqual([...new Set(drawn)].sort((x, y) => x - y));
+  expect(drawn[0]).toBeGreaterThan(3);
 });

@@ -1,0 +1,53 @@
+import { expect, test } from 'vitest';
+import { amend } from '../../replica-agent/apply/mismatch.js';
+
+const NOTHING = { kind: 'rows', table: 't', columns: [], deleted: [], updated: [], inserted: [] } as const;
+const KEYED = { key: [{ name: 'id', at: 0 }], comparable: (image: string) => image };
+const KEYLESS = { ...KEYED, key: null };
+
+test.each([
+  [
+    'an update keeps the columns that it did not change',
+    KEYED,
+    { updated: [['(1,bad,0)', '(1,bad,1)']] },
+    ['(1,good,0)'],
+    { updated: [['(1,good,0)', '(1,good,1)']] },
+  ],
+  [
+    'so does an update of the key',
+    KEYED,
+    { deleted: ['(1,bad,0)'], inserted: ['(7,new,9)', '(2,bad,0)'] },
+    ['(1,good,0)'],
+    { deleted: ['(1,good,0)'], inserted: ['(7,new,9)', '(2,good,0)'] },
+  ],
+  [
+    'an update of a row that only the origin had is dropped',
+    KEYED,
+    { updated: [['(1,a,0)', '(1,a,1)']] },
+    [],
+    {},
+  ],
+  [
+    'an insert replaces the row that the origin had lost',
+    KEYED,
+    { inserted: ['(1,new,0)'] },
+    ['(1,old,0)'],
+    { deleted: ['(1,old,0)'], inserted: ['(1,new,0)'] },
+  ],
+  [
+    'without a key only the rows that are there are replaced',
+    KEYLESS,
+    { deleted: ['(1,bad,0)', '(2,b,0)'], inserted: ['(1,bad,1)', '(2,b,1)'] },
+    ['(2,b,0)'],
+    { deleted: ['(2,b,0)'], inserted: ['(2,b,1)'] },
+  ],
+])('%s', (_, target, logged, held, expected) => {
+  const { changes, differences } = amend({ ...NOTHING, ...logged }, target, held);
+  expect(changes).toEqual({ ...NOTHING, ...expected });
+  expect(differences).toHaveLength(1);
+});
+
+test('rows that are as the log says make no difference', () => {
+  const step = { ...NOTHING, deleted: ['(1,a,0)'], updated: [['(2,b,0)', '(2,b,1)']], inserted: ['(1,c,0)'] };
+  expect(amend(step, KEYED, ['(1,a,0)', '(2,b,0)'])).toEqual({ changes: step, differences: [] });
+});
