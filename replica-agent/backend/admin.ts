@@ -22,12 +22,15 @@ const ADMIN_SETTINGS: Readonly<Record<string, string>> = {
   idle_in_transaction_session_timeout: '0',
   idle_session_timeout: '0',
   jit: 'off',
+  'plpgsql.extra_errors': 'none',
 };
 
-/** The same for settings that older servers would refuse at login. */
-export const LATE_SETTINGS = `SELECT set_config(name, value, false)
-  FROM (VALUES ('transaction_timeout', '0'), ('event_triggers', 'on')) AS late (name, value)
-  WHERE current_setting(name, true) IS NOT NULL`;
+/** The same for settings that older servers would refuse at login, and for any other that users have set. */
+export const LATE_SETTINGS = `SELECT set_config(name, value, false) FROM (
+    VALUES ('transaction_timeout', '0'), ('event_triggers', 'on')
+    UNION ALL SELECT name, boot_val FROM pg_settings
+      WHERE source IN ('global', 'database') AND context IN ('user', 'superuser') AND boot_val IS NOT NULL
+  ) AS late (name, value) WHERE current_setting(name, true) IS NOT NULL`;
 
 /** The `options` startup parameter for one of the agent's own connections. Null leaves a setting alone. */
 export function adminOptions(extra: Readonly<Record<string, string | null>> = {}): string {

@@ -4,6 +4,7 @@ import { DUPLICATE_REQUEST } from '../../shared/links/agent-link.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Step, Version } from '../../shared/writeset.js';
+import { hasDdl } from '../apply/applier.js';
 import type { Plainness } from '../catalog/plain-tables.js';
 import { hearWitnesses, withSettings } from '../commit/hearing.js';
 import type { SessionParts } from '../session/parts.js';
@@ -58,12 +59,12 @@ export class Committer {
   }
 
   /** Returns no promise when it knows. */
-  #plainness(tx: Transaction, steps: readonly Step[]): Plainness | Promise<Plainness> {
+  #plainness(steps: readonly Step[]): Plainness | Promise<Plainness> {
     const { catalog, plainTables } = this.#parts.replica;
     const relations = [];
     for (const step of steps) {
-      if (step.kind === 'sequence') continue;
-      const relation = step.kind === 'rows' && !tx.ownSchema ? catalog.byName(step.table) : undefined;
+      if (step.kind === 'sequence' || step.kind === 'owner') continue;
+      const relation = step.kind === 'rows' || step.kind === 'clear' ? catalog.byName(step.table) : undefined;
       if (!relation) return 'runs code';
       relations.push(relation);
     }
@@ -75,12 +76,14 @@ export class Committer {
     given: CertificationRequest,
     computed: Collected['computed'],
     plainness: Plainness,
+    letGo: () => void,
   ): Promise<CertificationRequest> {
     const { replica, backend } = this.#parts;
     const names = plainness === 'runs code' ? replica.catalog.readSettings : [];
     backend.caller.queue(NO_IDLE_TIMEOUT);
     await backend.sync();
     const request = await withSettings(given, names, backend);
+    if (!hasDdl(request.writeset.steps)) letGo();
     const finding = await hearWitnesses(request, computed, backend, replica.membership);
     if (finding.kind === 'lost') throw refusalOf(finding.verdict);
     return { ...request, witnessedAt: finding.witnessedAt };
@@ -93,23 +96,28 @@ export class Committer {
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
     let request: CertificationRequest = { id, snapshot: tx.snapshot, ...collected.request, source };
     const { writeset } = request;
-    const known = this.#plainness(tx, writeset.steps);
-    const plainness = typeof known === 'string' ? known : await known;
-    if (plainness !== 'plain') request = await this.#witness(request, collected.computed, plainness);
-
+    const readOnly = writeset.steps.length + writeset.marks.length === 0;
     const { holdsCursors } = state.session;
     tx.localEffects ||= holdsCursors;
-    if (tx.localEffects) state.bind();
-    const allowed = outbox.committing({ id, completion });
-    if (allowed !== true && !(await backend.interruptible(Promise.resolve(allowed)))) throw calledOff();
-    if (tx.loss) throw tx.loss;
-
-    const readOnly = writeset.steps.length + writeset.marks.length === 0;
     const local = new OpenCommit(backend, holdsCursors);
-    tx.commit = local;
-    replica.early.certifying(tx, id);
-    replica.sequencer.expect(id, local);
+    // From here on it gives up its locks without losing. Two origins could otherwise each fall to the other's trial.
+    const letGo = (): void => {
+      if (tx.loss) throw tx.loss;
+      if (!tx.localEffects && !tx.notifies) tx.commit = local;
+    };
     try {
+      const known = this.#plainness(writeset.steps);
+      const plainness = typeof known === 'string' ? known : await known;
+      if (plainness !== 'plain') request = await this.#witness(request, collected.computed, plainness, letGo);
+
+      if (tx.localEffects) state.bind();
+      const allowed = outbox.committing({ id, completion });
+      if (allowed !== true && !(await backend.interruptible(Promise.resolve(allowed)))) throw calledOff();
+      if (tx.loss) throw tx.loss;
+
+      tx.commit = local;
+      replica.early.certifying(tx, id);
+      replica.sequencer.expect(id, local);
       const verdict = await replica.membership
         .certify({ ...request, holder: lanes.handOver(), idempotencyKey: this.idempotencyKey })
         .catch((error: unknown): Verdict => {

@@ -6,7 +6,7 @@ CREATE OR REPLACE FUNCTION pg_onecopy.lead_deferred() RETURNS void LANGUAGE plpg
 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
-  IF NOT current_setting('transaction_read_only')::boolean AND NOT EXISTS (SELECT FROM pg_onecopy.deferrals) THEN
+  IF NOT current_setting('transaction_read_only')::boolean AND NOT EXISTS (SELECT FROM pg_onecopy.deferrals WHERE xid = pg_current_xact_id()) THEN
     INSERT INTO pg_onecopy.deferrals DEFAULT VALUES;
   END IF;
 END $$;
@@ -15,7 +15,7 @@ CREATE OR REPLACE FUNCTION pg_onecopy.on_deferred() RETURNS trigger LANGUAGE plp
 SET search_path = pg_catalog, pg_temp SET onecopy.inside = on AS $$
 BEGIN
   IF current_setting('transaction_read_only')::boolean THEN RETURN NULL; END IF;
-  DELETE FROM pg_onecopy.deferrals;
+  DELETE FROM pg_onecopy.deferrals WHERE xid = pg_current_xact_id();
   IF current_setting('onecopy.firing', true) = 'on' THEN
     SET CONSTRAINTS ALL DEFERRED;
     INSERT INTO pg_onecopy.deferrals DEFAULT VALUES;

@@ -32,7 +32,7 @@ CREATE UNLOGGED TABLE pg_onecopy.stripped (
 );
 
 -- Has a row while our own deferred trigger waits at the head of the transaction's queue.
-CREATE UNLOGGED TABLE pg_onecopy.deferrals ();
+CREATE UNLOGGED TABLE pg_onecopy.deferrals (xid xid8 NOT NULL DEFAULT pg_current_xact_id());
 
 ALTER TABLE pg_onecopy.captured ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.commands ENABLE ROW LEVEL SECURITY;

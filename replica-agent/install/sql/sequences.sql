@@ -147,14 +147,18 @@ BEGIN
   -- This takes the lock of a draw. What follows reads the newest catalog, where our own table is as old as the snapshot.
   PERFORM pg_sequence_last_value(seq);
   p := pg_sequence_parameters(seq);
-  IF s.barred OR s.yielded OR s.stride <> p.increment
+  -- It was handed to us since the snapshot, as is done for this very statement.
+  IF s.barred AND p.increment = s.declared AND pg_sequence_last_value(seq)
+      IS DISTINCT FROM (CASE WHEN s.declared > 0 THEN p.maximum_value ELSE p.minimum_value END) THEN
+    s.barred := false;
+  ELSIF s.barred OR s.yielded OR s.stride <> p.increment
     OR (s.filenode <> pg_relation_filenode(seq) AND NOT pg_onecopy.mine((SELECT xmin FROM pg_class WHERE oid = seq))) THEN
     RAISE sequence_generator_limit_exceeded USING CONSTRAINT = 'onecopy_sequence',
       MESSAGE = format('setval: another replica has the use of sequence "%s"', (SELECT relname FROM pg_class WHERE oid = seq));
   END IF;
   IF value NOT BETWEEN p.minimum_value AND p.maximum_value THEN RETURN; END IF;
   next := pg_onecopy.own_value(s, value::numeric + CASE WHEN called THEN s.declared ELSE 0 END);
-  was := (pg_onecopy.sequence_position(seq)).next;
+  EXECUTE format('SELECT last_value::numeric + is_called::int * $1 FROM %s', seq) INTO was USING s.stride;
   IF pg_onecopy.recording() THEN
     PERFORM pg_onecopy.record_step(jsonb_build_object('kind', 'setval', 'sequence', seq::oid::bigint, 'cycles', p.cycle_option,
       'last', (value::numeric - CASE WHEN called THEN 0 ELSE s.declared END)::text, 'next', next::text,
