@@ -5,7 +5,8 @@ import { loadParser } from './analysis/analyzer.js';
 import { Healer } from './copy/healer.js';
 import { Rebuilder, type RebuildHost } from './copy/rebuilder.js';
 import type { AgentOptions } from './options.js';
-import type { Replica, Totals } from './replica.js';
+import type { Replica } from './replica.js';
+import type { Totals } from './services.js';
 import { Tenure } from './tenure.js';
 
 const RECONNECT_MS = 200;

@@ -1,3 +1,4 @@
+import type { StatementShape } from '../shared/certification.js';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
@@ -9,7 +10,6 @@ import type {
   LocalLoss,
   Membership,
   PeerMessage,
-  ReplicaTotals,
 } from '../shared/links/certifier-link.js';
 import { decodeError } from '../shared/wire/backend.js';
 import type { Testimony, Trial } from '../shared/witness.js';
@@ -36,10 +36,10 @@ import { Shadows } from './cluster/shadows.js';
 import type { AgentOptions, ServerAddress } from './options.js';
 import { Handover } from './sequences/handover.js';
 import { SequenceOwners } from './sequences/owners.js';
-import { Session } from './session/session.js';
-import { EarlyCertifier } from './transaction/early-certifier.js';
-import type { Loss } from './transaction/loss.js';
-import type { Transaction } from './transaction/transaction.js';
+import type { Totals } from './services.js';
+import { Session, type SessionHost } from './session/session.js';
+import { EarlyCertifier } from './apply/early-certifier.js';
+import type { Loss } from './loss.js';
 
 /** How long a login waits for the newest roles. `eventual` reads must get in without a certifier. */
 const LOGIN_FRESHNESS_MS = 2000;
@@ -47,8 +47,6 @@ const LOGIN_FRESHNESS_MS = 2000;
 const SHUTDOWN_SPREAD_MS = 100;
 
 const MAX_REPORTED_LOSSES = 100;
-
-export type Totals = { -readonly [Name in keyof ReplicaTotals]: number };
 
 /** What the agent has set up before a replica can start. */
 export interface Footing {
@@ -65,7 +63,7 @@ export interface Footing {
 }
 
 /** One PostgreSQL server from one of its starts to its next stop, and all that the sessions on it share. */
-export class Replica {
+export class Replica implements SessionHost {
   readonly name: string;
   readonly server: ServerAddress;
   readonly logger: Logger;
@@ -176,19 +174,16 @@ export class Replica {
     return this.#analyzer;
   }
 
-  /** Whether this replica is behind while another one is not. */
   get outrun(): boolean {
     const quick = this.view.replicas.filter(({ state, slow }) => state === 'serving' && !slow);
     return quick.length > 0 && !quick.some(({ name }) => name === this.name);
   }
 
-  /** Unique in the cluster. The certifier can tell from it how old it is. */
   nextId(): string {
     return `${Date.now().toString(36)}-${this.#idSuffix}-${this.#ids++}`;
   }
 
-  /** For the certifier's report of conflicts, which would otherwise miss those that early certification found. */
-  lostHere({ snapshot, footprint: { shapes } }: Transaction, loss: Loss | null): void {
+  lostHere(snapshot: Version | null, shapes: readonly StatementShape[], loss: Loss | null): void {
     this.totals.localAborts += 1;
     if (
       !loss?.table ||
@@ -281,7 +276,6 @@ export class Replica {
     }
   }
 
-  /** False if it was forgotten before. */
   forget(session: Session): boolean {
     return this.sessions.get(session.pid) === session && this.sessions.delete(session.pid);
   }

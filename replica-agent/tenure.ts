@@ -18,7 +18,8 @@ import { claimServer } from './install/claim.js';
 import { inspectServer, verifierStatements } from './install/inspect.js';
 import { install, readInstallation } from './install/install.js';
 import type { AgentOptions } from './options.js';
-import { Replica, type Totals } from './replica.js';
+import { Replica } from './replica.js';
+import type { Totals } from './services.js';
 import { Reporter } from './reporter.js';
 
 const VIEW_WAIT_MS = 10_000;

@@ -2,7 +2,6 @@ import type { A_Expr, FuncCall, JoinExpr, Node, RangeVar, SortBy, SubLink, TypeN
 import type { Catalog } from '../catalog/catalog.js';
 import { OWN_SCHEMA, type Relation } from '../catalog/model.js';
 import type { Type } from '../catalog/types.js';
-import type { CodeEffects } from './effects/code-effects.js';
 import { Effect, type Effects, union } from './effects/effect.js';
 import { type Name, nameOf, strings } from './text/tree.js';
 
@@ -17,6 +16,14 @@ export const isTemporary = (schema: string | null | undefined) => /^pg_temp(_\d+
 /** The operators that an expression applies, which for BETWEEN are not its name. */
 export function operatorsOf(expression: A_Expr): readonly Name[] {
   return expression.kind?.includes('BETWEEN') ? BETWEEN : [nameOf(expression.name)];
+}
+
+/** What stored code may do, by object id. */
+interface CodeEffects {
+  ofFunction(oid: number): Effects;
+  ofOperator(oid: number): Effects;
+  ofCastTo(oid: number): Effects;
+  ofAnyType(): Effects;
 }
 
 /**

@@ -2,16 +2,14 @@ import type pg from 'pg';
 import { groupBy } from './grouping.js';
 import { FIRST_USER_OID, type Routine } from './model.js';
 import { commonQueries, fetchRows, type OperatorClassRow, type Rows } from './rows.js';
-import { type Type, typesFrom } from './types.js';
+import { type BuiltinTypes, typesFrom } from './types.js';
 
 export type BuiltinFunction = Pick<Routine, 'oid' | 'schema' | 'name' | 'volatility' | 'isAggregate'>;
 
 /** What `initdb` made, which is the same on all servers of one version. */
-export interface Builtins {
+export interface Builtins extends BuiltinTypes {
   readonly functionsByOid: ReadonlyMap<number, BuiltinFunction>;
   readonly functionsByName: ReadonlyMap<string, readonly BuiltinFunction[]>;
-  readonly typesByOid: ReadonlyMap<number, Type>;
-  readonly typesByName: ReadonlyMap<string, readonly Type[]>;
   /** As `schema.name`, unquoted. */
   readonly relations: ReadonlySet<string>;
   readonly operatorClasses: readonly OperatorClassRow[];

@@ -1,5 +1,4 @@
 import type { ValueKind } from '../../shared/values.js';
-import type { Builtins } from './builtins.js';
 import { groupBy } from './grouping.js';
 import type { Code } from './model.js';
 import { codeOf } from './node-tree.js';
@@ -94,14 +93,19 @@ export function typesFrom(
   });
 }
 
+export interface BuiltinTypes {
+  readonly typesByOid: ReadonlyMap<number, Type>;
+  readonly typesByName: ReadonlyMap<string, readonly Type[]>;
+}
+
 /** Built-in types and users' together. */
 export class Types {
   readonly user: readonly Type[];
-  readonly #builtins: Builtins;
+  readonly #builtins: BuiltinTypes;
   readonly #byOid: ReadonlyMap<number, Type>;
   readonly #byName: ReadonlyMap<string, readonly Type[]>;
 
-  constructor(builtins: Builtins, user: readonly Type[]) {
+  constructor(builtins: BuiltinTypes, user: readonly Type[]) {
     this.user = user;
     this.#builtins = builtins;
     this.#byOid = new Map(user.map((type) => [type.oid, type]));

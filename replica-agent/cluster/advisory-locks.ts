@@ -1,18 +1,14 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Version } from '../../shared/writeset.js';
+import type { CodeMay } from '../catalog/mentions.js';
 import { SqlError } from '../../shared/errors.js';
 import type { LockClaim } from '../../shared/links/certifier-link.js';
-import { Backend, decodeDataRow } from '../../shared/wire/backend.js';
-import { encodeBind, encodeExecute, encodeParse } from '../../shared/wire/frontend.js';
-import type { AdvisoryCall, Execution, QueryPlan } from '../analysis/plan.js';
+import type { AdvisoryCall, QueryPlan } from '../analysis/plan.js';
 import { call } from '../backend/caller.js';
-import { BackendError, IGNORE } from '../backend/connection.js';
-import { ensureParsed, queueDescribe } from '../session/forward.js';
-import type { SessionParts } from '../session/parts.js';
-import { timeoutMs } from '../session/settings.js';
-import type { Prepared } from '../session/statements.js';
-import { unmarked } from '../transaction/calls.js';
-import { Loss } from '../transaction/loss.js';
-import type { Transaction } from '../transaction/transaction.js';
-import { argumentsOf, keyOf } from './lock-keys.js';
+import { BackendError } from '../backend/connection.js';
+import { Loss } from '../loss.js';
+import { argumentsOf } from './lock-keys.js';
 
 /** A longer wait is made of several, each of which joins the queue anew. */
 const LONGEST_WAIT_MS = 600_000;
@@ -26,13 +22,27 @@ const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks()');
 
 const idOf = ({ key, shared }: LockClaim): string => `${shared ? 'shared' : 'exclusive'} ${key}`;
 
+export interface AdvisoryLocksOptions {
+  readonly replica: Uses<'membership' | 'shadows' | 'nextId'>;
+  readonly backend: ClientBackend;
+  /** The next snapshot must include this version. */
+  readonly admission: { raiseFloor(version: Version): void };
+  readonly client: {
+    readonly codeMay: Pick<CodeMay, 'lock'>;
+    /** Infinite where there is none. */
+    readonly timeouts: { readonly lockMs: number; readonly statementMs: number };
+  };
+  /** Something has taken effect that a replay must not repeat. */
+  barrier(): void;
+}
+
 /**
  * Makes one session's advisory locks exclude across the cluster. The backend's own locks are the truth,
  * with their counts and scopes, and the certifier holds a claim for each. A lock that the text shows
  * is claimed before the statement; one taken by code that we cannot see, after it.
  */
 export class AdvisoryLocks {
-  readonly #parts: SessionParts;
+  readonly #options: AdvisoryLocksOptions;
   readonly #held = new Map<string, LockClaim>();
   /** Each is for the next statement that takes locks, and is lifted after it. */
   readonly #shadows: Lift[] = [];
@@ -46,8 +56,8 @@ export class AdvisoryLocks {
   /** Locks that this transaction took where the text did not show it. */
   #unseen: LockClaim[] = [];
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
+  constructor(options: AdvisoryLocksOptions) {
+    this.#options = options;
   }
 
   get holding(): boolean {
@@ -60,23 +70,19 @@ export class AdvisoryLocks {
 
   /** Called before a statement runs. Returns whether `reconcile` must follow it. */
   expect(plan: QueryPlan): boolean {
-    const hidden = plan.opaque && (this.#parts.state.codeMay.lock || plan.executes !== null);
+    const hidden = plan.opaque && (this.#options.client.codeMay.lock || plan.executes !== null);
     this.#unsure ||= plan.advisory !== null || hidden;
     return this.#unsure;
   }
 
-  async acquire(
-    tx: Transaction,
-    plan: QueryPlan,
-    prepared: Prepared | null,
-    execution: Execution,
-  ): Promise<void> {
-    const { replica, outbox } = this.#parts;
+  /** `keyOf` yields null for a call whose key cannot be known beforehand. */
+  async acquire(calls: readonly AdvisoryCall[], keyOf: (lock: AdvisoryCall) => Promise<string | null>): Promise<void> {
+    const { replica, barrier } = this.#options;
     // A session's locks outlive a rollback, so a replay would count them twice.
-    if (plan.advisory?.some(({ scope }) => scope === 'session')) outbox.event({ kind: 'barrier' });
-    for (const lock of plan.advisory ?? []) {
+    if (calls.some(({ scope }) => scope === 'session')) barrier();
+    for (const lock of calls) {
       if (lock.action !== 'lock' && lock.action !== 'try') continue;
-      const key = await this.#evaluate(tx, plan, lock, prepared, execution);
+      const key = await keyOf(lock);
       if (key === null) continue;
       const claim = this.#claim(key, lock.shared);
       if (this.#held.has(idOf(claim))) continue;
@@ -88,7 +94,7 @@ export class AdvisoryLocks {
 
   /** Brings the claims in line with what the backend holds. Throws if it holds what another has. */
   async reconcile(): Promise<void> {
-    const { backend, replica } = this.#parts;
+    const { backend, replica } = this.#options;
     const native = new Map<string, LockClaim>();
     backend.caller.queue(HELD_LOCKS, [], ([key, shared]) => {
       const claim = this.#claim(String(key), shared?.[0] === 1);
@@ -124,7 +130,7 @@ export class AdvisoryLocks {
 
   /** After a transaction. A lock that was another's is given back, and the next attempt finds it taken. */
   async settle(): Promise<void> {
-    const { backend, replica } = this.#parts;
+    const { backend, replica } = this.#options;
     const cast: Lift[] = [];
     do {
       for (const claim of this.#toReturn.splice(0)) {
@@ -142,18 +148,18 @@ export class AdvisoryLocks {
     } while (this.#usurped.length > 0);
     this.#shadows.push(...cast);
     const outlived = this.#unseen.splice(0).some((claim) => this.#held.has(idOf(claim)));
-    if (outlived) this.#parts.outbox.event({ kind: 'barrier' });
+    if (outlived) this.#options.barrier();
   }
 
   /** Resolves with whether the certifier has given them all back. */
   async reclaim(): Promise<boolean> {
-    const { membership } = this.#parts.replica;
+    const { membership } = this.#options.replica;
     const claims = [...this.#held.values()].map((claim) => membership.lock({ ...claim, reclaim: true }, 0));
     return (await Promise.all(claims).catch(() => [null])).every((version) => version !== null);
   }
 
   releaseAll(): void {
-    for (const claim of this.#held.values()) this.#parts.replica.membership.unlock(claim);
+    for (const claim of this.#held.values()) this.#options.replica.membership.unlock(claim);
     this.#held.clear();
     void this.#liftShadows();
   }
@@ -163,12 +169,12 @@ export class AdvisoryLocks {
   }
 
   #claim(key: string, shared: boolean): LockClaim {
-    this.#holder ??= this.#parts.replica.nextId();
+    this.#holder ??= this.#options.replica.nextId();
     return { holder: this.#holder, key, shared };
   }
 
   async #take(claim: LockClaim, waitMs: number): Promise<boolean> {
-    const { replica, backend, admission } = this.#parts;
+    const { replica, backend, admission } = this.#options;
     try {
       const version = await backend.interruptible(replica.membership.lock(claim, waitMs));
       if (version === null) return false;
@@ -183,51 +189,11 @@ export class AdvisoryLocks {
   }
 
   async #waitFor(claim: LockClaim): Promise<void> {
-    const { values } = this.#parts.state;
-    const lockMs = timeoutMs(values.lock_timeout);
-    const statementMs = timeoutMs(values.statement_timeout);
+    const { lockMs, statementMs } = this.#options.client.timeouts;
     for (let leftMs = Math.min(lockMs, statementMs); leftMs > 0; leftMs -= LONGEST_WAIT_MS) {
       if (await this.#take(claim, Math.min(leftMs, LONGEST_WAIT_MS))) return;
     }
     if (lockMs <= statementMs) throw new SqlError('55P03', 'canceling statement due to lock timeout');
     throw new SqlError('57014', 'canceling statement due to statement timeout');
-  }
-
-  /** The key that a call will lock, or null if it locks none or we may not compute it twice. */
-  async #evaluate(
-    tx: Transaction,
-    plan: QueryPlan,
-    lock: AdvisoryCall,
-    prepared: Prepared | null,
-    execution: Execution,
-  ) {
-    const { backend, control, admission, state } = this.#parts;
-    const { connection, caller } = backend;
-    const sources = lock.arguments(execution.statement);
-    if (sources.every((source) => /^\s*-?\d{1,19}\s*$/.test(source)) && !state.stale) return keyOf(sources);
-    if (plan.opaque || plan.sequences !== 'none' || !prepared) return null;
-    // Outside the transaction if possible: its snapshot should come after the lock.
-    if (tx.snapshot === null) await admission.admit(null);
-    if (tx.begun) control.enter(tx, true);
-    if (state.stale) await state.read();
-    const { formats, values } = execution.parameters;
-    if (values.length > 0 && !prepared.resolvedTypes) {
-      ensureParsed(this.#parts, prepared, unmarked(prepared.sql), IGNORE);
-      queueDescribe(this.#parts, prepared, IGNORE);
-      await backend.sync();
-    }
-    let row: (Buffer | null)[] = [];
-    const sql = `SELECT ${sources.map((source) => `(${source}\n)::pg_catalog.int8`).join(', ')}`;
-    caller.unnamedUses += 1;
-    connection.send(
-      encodeParse({ name: '', sql, types: prepared.resolvedTypes ?? [] }, state.reading.encoding),
-      IGNORE,
-    );
-    connection.send(encodeBind({ portal: '', statement: '', formats, values, resultFormats: [] }), IGNORE);
-    connection.send(encodeExecute({ portal: '', maxRows: 0 }), (frame) => {
-      if (frame[0] === Backend.DataRow) row = decodeDataRow(frame);
-    });
-    await backend.sync();
-    return row.length === 0 || row.includes(null) ? null : keyOf(row.map(String));
   }
 }

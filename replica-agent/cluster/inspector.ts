@@ -1,9 +1,11 @@
+import type { Uses } from '../services.js';
+import type { SideConnection } from '../backend/side-connection.js';
+import type { ServerAddress } from '../options.js';
 import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import type { TableCopy, TableDescription } from '../../shared/links/certifier-link.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import { connectAdmin, disconnect } from '../backend/admin.js';
-import type { Replica } from '../replica.js';
 import { digestSnapshot } from '../snapshot/digest.js';
 
 /** A snapshot that nobody has asked to digest by then is closed. */
@@ -11,6 +13,12 @@ const SNAPSHOT_IDLE_MS = 120_000;
 const FETCH_ROWS = 5000;
 /** Not READ ONLY, since `pg_onecopy.scan` may make a temporary function. */
 const BEGIN = 'BEGIN ISOLATION LEVEL REPEATABLE READ';
+
+interface Replica extends Uses<'catalog' | 'sequencer' | 'nextId'> {
+  readonly server: ServerAddress;
+  readonly chores: SideConnection;
+  catchUp(): Promise<void>;
+}
 
 /** Answers the certifier's questions about what this replica holds. */
 export class Inspector {

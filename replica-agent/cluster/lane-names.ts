@@ -1,5 +1,5 @@
 import type { Execution, QueryPlan } from '../analysis/plan.js';
-import type { Executed } from '../transaction/footprint.js';
+import type { Executed } from '../capture/footprint.js';
 
 const LOCKING = /^\s*(update|delete)\b|\bfor\s+(no\s+key\s+)?update\b/i;
 const NOT_WAITING = /\b(nowait|skip\s+locked)\b/i;

@@ -1,3 +1,6 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Settings } from '../../shared/settings.js';
 import {
   EVERYTHING,
   isRelation,
@@ -8,7 +11,6 @@ import {
 } from '../../shared/writeset.js';
 import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { Watch } from '../apply/watchdog.js';
-import type { SessionParts } from '../session/parts.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { laneOfRows, laneOfTable, locksRows, noteTypes } from './lane-names.js';
 
@@ -40,11 +42,20 @@ interface History {
   readonly fences: Set<TableName>;
 }
 
+export interface LanesOptions {
+  readonly replica: Uses<'membership' | 'sequencer' | 'watchdog' | 'heat' | 'recent' | 'laneHolders' | 'nextId'>;
+  readonly backend: Pick<ClientBackend, 'connection' | 'interruptible'>;
+  /** The next snapshot must include this version. */
+  readonly admission: { raiseFloor(version: Version): void };
+  readonly client: { readonly settings: Settings };
+}
+
 /** The lanes and fences of one session's transactions. They only spare aborts, and decide nothing. */
 export class Lanes {
   /** The learned lane in which most of its transactions queue. Such sessions do best on one replica. */
   home: string | null = null;
-  readonly #parts: SessionParts;
+  readonly #options: LanesOptions;
+  #admitted: Transaction | null = null;
   #holder: string | null = null;
   #lanes: string[] = [];
   #fences: TableName[] = [];
@@ -58,20 +69,25 @@ export class Lanes {
   /** The table from which the transaction takes rows with SKIP LOCKED. */
   #queue: TableName | null = null;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
+  constructor(options: LanesOptions) {
+    this.#options = options;
+  }
+
+  /** Whether the transaction has queued for its lanes. */
+  hasAdmitted(tx: Transaction): boolean {
+    return this.#admitted === tx;
   }
 
   /** Takes what this statement needs and, for a transaction's first, what the transaction will. */
   claim(tx: Transaction, plan: QueryPlan, execution: Execution): Promise<void> | undefined {
     const lanes: string[] = [];
     const fences: TableName[] = [];
-    if (!tx.admitted) this.#atStart(tx, plan, execution, lanes, fences);
-    tx.admitted = true;
+    if (!this.hasAdmitted(tx)) this.#atStart(tx, plan, execution, lanes, fences);
+    this.#admitted = tx;
     if (plan.queue) {
       this.#queue = plan.queue;
       lanes.push(`queue ${plan.queue}`);
-      if (this.#parts.replica.heat.isContested(plan.queue, performance.now())) fences.push(plan.queue);
+      if (this.#options.replica.heat.isContested(plan.queue, performance.now())) fences.push(plan.queue);
     }
     if (plan.ddl) {
       if (plan.takesSnapshot) lanes.push(SCHEMA);
@@ -93,14 +109,15 @@ export class Lanes {
   }
 
   transactionEnded({ footprint: { executed } }: Transaction): void {
+    this.#admitted = null;
     if (executed[0]) noteTypes(executed[0]);
     const replayFollows =
-      this.#queue !== null && this.#afterLoss !== null && this.#parts.state.settings.retry;
+      this.#queue !== null && this.#afterLoss !== null && this.#options.client.settings.retry;
     if (!replayFollows) this.release();
   }
 
   release(): void {
-    if (this.#holder !== null) this.#parts.replica.membership.releaseLanes(this.#holder);
+    if (this.#holder !== null) this.#options.replica.membership.releaseLanes(this.#holder);
     this.#forget();
   }
 
@@ -109,7 +126,7 @@ export class Lanes {
   }
 
   committed(version: Version, writeset: Writeset): void {
-    const { replica } = this.#parts;
+    const { replica } = this.#options;
     if (!this.#current) return;
     const spared = this.#queuedAt !== null && replica.recent.overlaps(writeset, this.#queuedAt, version);
     replica.heat.committed(this.#current.kind, spared, performance.now());
@@ -117,12 +134,12 @@ export class Lanes {
 
   /** Prepares for the next attempt, whether the balancer makes it or the client. */
   lost(tx: Transaction, table: TableName | null): void {
-    const { replica } = this.#parts;
+    const { replica } = this.#options;
     const history = this.#current;
     if (!history) return;
     const nowMs = performance.now();
     const [first] = tx.footprint.executed;
-    const long = tx.ownSchema || nowMs - tx.startedMs - this.#waitedMs > LONG_MS;
+    const long = tx.traces.ownSchema || nowMs - tx.startedMs - this.#waitedMs > LONG_MS;
     history.losses += 1;
     if (this.#queue !== null && table === this.#queue) replica.heat.contested(table, nowMs);
     if (table && isRelation(table)) {
@@ -135,14 +152,14 @@ export class Lanes {
       for (const name of tx.footprint.depends) if (isRelation(name)) history.fences.add(name);
     }
     if (history.losses >= (long ? 4 : LOSSES_TO_STOP_THE_WORLD)) history.fences.add(EVERYTHING);
-    if (tx.ownSchema) history.fences.add(SCHEMA);
+    if (tx.traces.ownSchema) history.fences.add(SCHEMA);
     this.#afterLoss = history;
-    if (!this.#parts.state.settings.retry) this.lossShown();
+    if (!this.#options.client.settings.retry) this.lossShown();
   }
 
   /** No replay has hidden the last loss. */
   lossShown(): void {
-    if (this.#current) this.#parts.replica.heat.shown(this.#current.kind, performance.now());
+    if (this.#current) this.#options.replica.heat.shown(this.#current.kind, performance.now());
   }
 
   /** Counts a transaction towards `home`. `lane` is the learned lane of a whole table that it queued in. */
@@ -163,7 +180,7 @@ export class Lanes {
     lanes: string[],
     fences: TableName[],
   ): void {
-    const { replica, state } = this.#parts;
+    const { replica, client } = this.#options;
     const kind = plan.shape.text;
     const history =
       this.#afterLoss?.kind === kind ? this.#afterLoss : { kind, losses: 0, fences: new Set<TableName>() };
@@ -172,7 +189,7 @@ export class Lanes {
     this.#queuedAt = null;
     this.#waitedMs = 0;
     this.#queue = null;
-    lanes.push(...state.settings.lanes);
+    lanes.push(...client.settings.lanes);
     for (const table of history.fences) (table === SCHEMA ? lanes : fences).push(table);
     const advice = lanes.length > 0 ? null : replica.heat.adviceFor(kind, performance.now());
     const byTables = advice !== null && advice !== 'rows' ? advice.map(laneOfTable).sort() : [];
@@ -190,12 +207,12 @@ export class Lanes {
    * Here it would lose, and a replay could not hide that, since it goes on to read what the holder wrote.
    */
   #locksRows({ explicit }: Transaction, plan: QueryPlan): boolean {
-    const { retry, consistency } = this.#parts.state.settings;
+    const { retry, consistency } = this.#options.client.settings;
     return explicit && retry && consistency === 'strong' && locksRows(plan);
   }
 
   #warnOthers(shape: string, nowMs: number): void {
-    const { heat, membership } = this.#parts.replica;
+    const { heat, membership } = this.#options.replica;
     const advice = this.#queuedAt === null ? null : heat.adviceFor(shape, nowMs);
     // It is only advice, so nothing is lost if it does not arrive.
     if (advice && heat.shouldWarn(nowMs))
@@ -203,7 +220,7 @@ export class Lanes {
   }
 
   async #acquire(lanes: string[], fences: TableName[]): Promise<void> {
-    const { replica, backend, admission } = this.#parts;
+    const { replica, backend, admission } = this.#options;
     const startedMs = performance.now();
     this.#holder ??= replica.nextId();
     this.#lanes.push(...lanes);
@@ -219,7 +236,7 @@ export class Lanes {
 
   #forget(): void {
     if (this.#holder === null) return;
-    const { replica, backend } = this.#parts;
+    const { replica, backend } = this.#options;
     if (this.#fences.length > 0) replica.watchdog.unwatch(backend.connection.pid);
     replica.laneHolders.delete(backend.connection.pid);
     this.#holder = null;

@@ -1,28 +1,37 @@
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { Inbox } from './inbox.js';
 import { type Frame, protocolViolation } from '../../shared/wire/frames.js';
 import { encodeCopyFail, FLUSH, Frontend } from '../../shared/wire/frontend.js';
-import { writesetTooLarge } from '../transaction/footprint.js';
-import type { SessionParts } from './parts.js';
+import { writesetTooLarge } from '../capture/footprint.js';
 import type { Relay } from './relay.js';
 
 /** Text can be longer than the image of its row, as when it is padded. Past this it is surely too long. */
 const LONGEST_TEXT_PER_IMAGE = 2;
 
+export interface CopyInOptions {
+  readonly inbox: Inbox;
+  readonly outbox: Pick<Outbox, 'flush'>;
+  readonly backend: ClientBackend;
+  readonly maxWritesetBytes: number;
+}
+
 /** Feeds a client's COPY data to its backend, at the pace of the slower of the two. */
 export class CopyIn {
-  readonly #parts: SessionParts;
+  readonly #options: CopyInOptions;
   /** Why we broke the copy off, if we did. */
   #failure: Error | null = null;
   #bytesLeft = 0;
   #flowing = false;
   #blocked = false;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
+  constructor(options: CopyInOptions) {
+    this.#options = options;
   }
 
   /** Sends what is queued, which ends in a COPY FROM STDIN, and sees that through. */
   async run(relay: Relay, budgetBytes: number): Promise<void> {
-    const { backend } = this.#parts;
+    const { backend } = this.#options;
     this.#failure = null;
     this.#blocked = false;
     this.#bytesLeft = budgetBytes * LONGEST_TEXT_PER_IMAGE;
@@ -36,7 +45,7 @@ export class CopyIn {
   }
 
   #start(): void {
-    const { inbox, outbox } = this.#parts;
+    const { inbox, outbox } = this.#options;
     this.#flowing = true;
     inbox.onPush = () => this.#feed();
     outbox.flush();
@@ -46,7 +55,7 @@ export class CopyIn {
   /** Whatever data still comes is ignored, as PostgreSQL would ignore it. */
   #stop(): void {
     this.#flowing = false;
-    this.#parts.inbox.onPush = null;
+    this.#options.inbox.onPush = null;
   }
 
   /** A backend that waits for data takes no notice of a cancel. */
@@ -57,14 +66,14 @@ export class CopyIn {
   }
 
   #feed(): void {
-    const { inbox, backend, replica } = this.#parts;
+    const { inbox, backend, maxWritesetBytes } = this.#options;
     const frames: Frame[] = [];
     for (let frame = inbox.peek(); frame && this.#flowing && !this.#blocked; frame = inbox.peek()) {
       inbox.take();
       if (frame[0] === Frontend.CopyData) {
         frames.push(frame);
         this.#bytesLeft -= frame.length;
-        if (this.#bytesLeft < 0) this.fail(writesetTooLarge(replica.maxWritesetBytes));
+        if (this.#bytesLeft < 0) this.fail(writesetTooLarge(maxWritesetBytes));
       } else if (frame[0] === Frontend.CopyDone || frame[0] === Frontend.CopyFail) {
         this.#finish([...frames, frame]);
       } else if (frame[0] !== Frontend.Sync && frame[0] !== Frontend.Flush) {
@@ -83,6 +92,6 @@ export class CopyIn {
 
   #finish(frames: readonly Frame[]): void {
     this.#stop();
-    this.#parts.backend.connection.copy([...frames, FLUSH], () => {});
+    this.#options.backend.connection.copy([...frames, FLUSH], () => {});
   }
 }

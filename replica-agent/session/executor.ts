@@ -1,52 +1,70 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { BackendState } from './backend-state.js';
+import type { Statements } from './statements.js';
+import type { Admission } from './admission.js';
+import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
+import type { Lanes } from '../cluster/lanes.js';
+import type { Gate } from './gate.js';
+import type { TransactionControl } from './control.js';
+import type { Observer } from '../capture/observer.js';
 import { invariant, SqlError } from '../../shared/errors.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import { SCHEMA } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
-import { writesetTooLarge } from '../transaction/footprint.js';
-import { lostTo } from '../transaction/loss.js';
+import { writesetTooLarge } from '../capture/footprint.js';
+import { lostTo } from '../loss.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { rowKey } from '../writeset/keys.js';
-import { CopyIn } from './copy-in.js';
-import { explain } from './explain.js';
-import { forward, forwardAsQuery } from './forward.js';
+import type { CopyIn } from './copy-in.js';
+import type { Explainer } from './explain.js';
+import type { Forwarder } from './forward.js';
 import { effectsOf, executionOf, forwardingOf, type Job, rewriteFor, shiftOf } from './job.js';
-import type { SessionParts } from './parts.js';
 import { Relay } from './relay.js';
-import { SessionCommands } from './session-commands.js';
-import { expectEffects } from './side-effects.js';
-import { mayRunAlone, takesSnapshot } from './traits.js';
-import { onlyDescribes, type Unit } from './units.js';
+import type { SessionCommands } from './session-commands.js';
+import { takesSnapshot } from './traits.js';
+import type { Unit } from './units.js';
+
+export interface ExecutorOptions {
+  readonly replica: Uses<'catalog' | 'sequencer' | 'early' | 'leftovers' | 'totals' | 'maxWritesetBytes'>;
+  readonly backend: ClientBackend;
+  readonly outbox: Outbox;
+  readonly statements: Pick<Statements, 'bind'>;
+  readonly state: BackendState;
+  readonly forwarder: Pick<Forwarder, 'forward' | 'asQuery'>;
+  readonly control: Pick<TransactionControl, 'tx' | 'current' | 'enter' | 'release' | 'mayDescribe'>;
+  readonly admission: Pick<Admission, 'reach'>;
+  readonly gate: Gate;
+  readonly commands: SessionCommands;
+  readonly observer: Observer;
+  readonly copyIn: Pick<CopyIn, 'run'>;
+  readonly explainer: Explainer;
+  readonly lanes: Pick<Lanes, 'tally'>;
+  readonly advisory: Pick<AdvisoryLocks, 'expect' | 'reconcile'>;
+  /** Dooms the open transaction, and stops whatever it is doing. */
+  lose(cause: Error): void;
+}
 
 /** Runs in the backend whatever the agent does not answer itself. */
 export class Executor {
-  readonly copyIn: CopyIn;
   /** The unit in progress. */
   unit: Unit | null = null;
-  readonly #parts: SessionParts;
-  readonly #commands: SessionCommands;
+  readonly #options: ExecutorOptions;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
-    this.copyIn = new CopyIn(parts);
-    this.#commands = new SessionCommands(parts);
+  constructor(options: ExecutorOptions) {
+    this.#options = options;
   }
 
   /** Returns the reply that ends its Execute, which the caller sends. */
   async run(job: Job): Promise<Frame | null> {
-    const { control, replica } = this.#parts;
+    const { control, replica, gate, commands } = this.#options;
     this.unit = job.unit;
     if (job.statement.plan.kind === 'query' || takesSnapshot(job.statement.plan)) {
-      const { plan: first } = job.statement;
-      // Before the lanes and the snapshot, since the log may have to change a sequence's owner.
-      const drawing = this.#getSequences(job);
-      if (drawing) await drawing;
-      const waiting = this.#admit(job);
+      const waiting = gate.pass(job);
       if (waiting) await waiting;
-      if (this.#parts.state.stale && takesSnapshot(job.statement.plan)) await this.#readState();
-      if (job.prepared) job.statement = job.prepared.analyse(this.#parts.state.reading);
-      if (drawing || waiting || job.statement.plan !== first) await this.#getSequences(job);
     } else if (job.unit.execute || job.unit.simple) {
-      await this.#commands.check(job.statement.plan);
+      await commands.check(job.statement.plan);
     }
     const { plan } = job.statement;
     if (plan.kind === 'refused') throw plan.error;
@@ -55,77 +73,28 @@ export class Executor {
       if (control.tx.begun) await control.release(control.tx);
     }
 
-    const tx = this.#runsAlone(job) ? null : control.current();
+    const tx = gate.runsAlone(job) ? null : control.current();
     const first = takesSnapshot(plan) && (!tx || tx.snapshot === null);
     const ending = await (tx ? this.#runInside(job, tx) : this.#runAlone(job));
     invariant(
-      (this.#parts.backend.connection.status === 'I') === (tx === null),
+      (this.#options.backend.connection.status === 'I') === (tx === null),
       'only the agent begins and ends transactions',
     );
-    if (first) this.#parts.outbox.saw(replica.sequencer.visible);
+    if (first) this.#options.outbox.saw(replica.sequencer.visible);
     if (plan.kind === 'unparsed')
       throw new SqlError('42601', 'syntax error', {
         detail: "PostgreSQL 18's grammar, which onecopy uses, rejects this text.",
       });
-    if (ending && plan.kind !== 'query') await this.#commands.done(plan, job.statement.sql, tx);
+    if (ending && plan.kind !== 'query') await commands.done(plan, job.statement.sql, tx);
     return ending;
   }
 
-  #runsAlone({ unit, statement }: Job): boolean {
-    const { control, replica } = this.#parts;
-    // Describing a statement outside the transaction leaves the snapshot until after the lanes.
-    if (onlyDescribes(unit)) return !control.tx?.begun;
-    return !control.tx && mayRunAlone(statement.plan, unit, replica.membership.mode);
-  }
-
-  #getSequences(job: Job): Promise<void> | undefined {
-    const { control, needs, state, backend } = this.#parts;
-    const { plan, sql, literals } = job.statement;
-    if (plan.kind !== 'query' || !(job.unit.execute || job.unit.simple) || this.#runsAlone(job))
-      return undefined;
-    const values = (): string[] => [...literals, ...executionOf(job, null).parameters.values.map(String)];
-    const wanting = needs.before(control.current(), plan, {
-      sql,
-      searchPath: state.session.searchPath,
-      values,
-    });
-    return wanting && backend.interruptible(wanting);
-  }
-
-  /** Lanes first and freshness second, so that the snapshot includes the lane's last holder. */
-  #admit(job: Job): Promise<void> | undefined {
-    const { control, admission, lanes, advisory, state } = this.#parts;
-    const { unit, statement } = job;
-    const plan = statement.plan.kind === 'query' ? statement.plan : null;
-    if (this.#runsAlone(job)) return admission.admit(plan?.plain && !state.stale ? plan : null);
-    const tx = control.current();
-    const runs = (unit.execute || unit.simple) && !job.portal?.started;
-    if (!plan || (tx.admitted && !(runs && (plan.ddl || plan.advisory || plan.queue)))) {
-      return tx.snapshot === null ? admission.admit(null) : undefined;
-    }
-    const execution = executionOf(job, null);
-    const queued = lanes.claim(tx, plan, execution);
-    const locks = runs && plan.advisory;
-    if (!queued && !locks) return tx.snapshot === null ? admission.admit(null) : undefined;
-    return (async () => {
-      await queued;
-      if (locks) await advisory.acquire(tx, plan, job.prepared ?? job.portal?.prepared ?? null, execution);
-      await (tx.snapshot === null ? admission.admit(null) : admission.reach(plan.ddl ? admission.floor : 0));
-    })();
-  }
-
-  async #readState(): Promise<void> {
-    const { control, state } = this.#parts;
-    if (control.tx?.begun) control.enter(control.tx, true);
-    await state.read();
-  }
-
   async #runAlone(job: Job): Promise<Frame | null> {
-    const { backend, outbox } = this.#parts;
+    const { backend, outbox, commands, forwarder, explainer } = this.#options;
     const { connection, caller } = backend;
     const forwarding = forwardingOf(job, null, null);
     const relay = new Relay(outbox, null);
-    this.#commands.prepare(job.statement.plan, job.unit, relay, null);
+    commands.prepare(job.statement.plan, job.unit, relay, null);
     const asItCame = forwarding.sql === job.prepared?.sql && job.statement.plan.kind !== 'deallocate';
     const query = asItCame ? job.unit.simple?.query : null;
     try {
@@ -133,22 +102,22 @@ export class Executor {
         caller.unnamedUses += 1;
         await backend.relay(() => connection.query(query, relay.sink));
       } else {
-        forward(this.#parts, forwarding, relay);
+        forwarder.forward(forwarding, relay);
         await backend.relay(() => connection.sync());
       }
     } catch (error) {
-      if (job.statement.plan.kind === 'maintenance') this.#parts.replica.leftovers.drop();
-      throw explain(this.#parts, error, job.statement, query ? 0 : shiftOf(job, forwarding));
+      if (job.statement.plan.kind === 'maintenance') this.#options.replica.leftovers.drop();
+      throw explainer.explain(error, this.#options.control.tx, job.statement, query ? 0 : shiftOf(job, forwarding));
     }
     if (relay.ending && job.statement.plan.kind === 'query') {
-      this.#parts.replica.totals.readOnly += 1;
-      this.#parts.lanes.tally(null);
+      this.#options.replica.totals.readOnly += 1;
+      this.#options.lanes.tally(null);
     }
     return relay.ending;
   }
 
   async #runInside(job: Job, tx: Transaction): Promise<Frame | null> {
-    const { control, observer, backend, outbox, replica, state } = this.#parts;
+    const { control, observer, backend, outbox, replica, state, commands, forwarder } = this.#options;
     const { unit, statement } = job;
     const plan = statement.plan.kind === 'query' ? statement.plan : null;
     const executes = unit.execute !== null || unit.simple !== null;
@@ -163,18 +132,18 @@ export class Executor {
     control.enter(tx, takesSnapshot(statement.plan));
     if (plan) footprint.begin(plan);
     if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null);
-    if (executes && plan) expectEffects(this.#parts, tx, plan, job);
-    if (unit.execute && !unit.bind && tx.armed) observer.vetPortal(unit.execute.portal);
-    const mayLock = executes && plan !== null && tx.snapshot !== null && this.#parts.advisory.expect(plan);
-    this.#commands.prepare(statement.plan, unit, relay, tx);
+    if (executes && plan) this.#expect(tx, plan, job);
+    if (unit.execute && !unit.bind && tx.traces.armed) observer.vetPortal(unit.execute.portal);
+    const mayLock = executes && plan !== null && tx.snapshot !== null && this.#options.advisory.expect(plan);
+    commands.prepare(statement.plan, unit, relay, tx);
     const forwarding = forwardingOf(job, rewrite, tx);
     // Only the Execute that starts a scan counts it, and some scans start when their portal is bound.
     const startsScan = unit.bind !== null || unit.simple !== null;
     const asQuery = unit.simple !== null && plan?.rules === true;
-    if (!asQuery) forward(this.#parts, forwarding, relay);
+    if (!asQuery) forwarder.forward(forwarding, relay);
     try {
-      if (asQuery) await forwardAsQuery(this.#parts, forwarding, relay);
-      if (executes && plan?.copiesIn) await this.copyIn.run(relay, footprint.bytesLeft);
+      if (asQuery) await forwarder.asQuery(forwarding, relay);
+      if (executes && plan?.copiesIn) await this.#options.copyIn.run(relay, footprint.bytesLeft);
       if (executes || effects.opaque) observer.after(tx, effects, () => startsScan && relay.hadRows);
       if (effects.opaque) state.queueCheck();
       if (executes && statement.plan.kind === 'rollback-to') observer.recover(tx);
@@ -184,14 +153,14 @@ export class Executor {
     } catch (error) {
       // Its reads may have stopped anywhere, and an error is an observation too.
       if (plan) footprint.widen(plan.tables);
-      throw explain(this.#parts, error, statement, shiftOf(job, forwarding));
+      throw this.#options.explainer.explain(error, tx, statement, shiftOf(job, forwarding));
     }
 
     if (footprint.overLimit) throw writesetTooLarge(replica.maxWritesetBytes);
     if (unit.bind && job.prepared) {
       const { formats, values, resultFormats } = unit.bind.message;
       const portal = { prepared: job.prepared, statement, formats, values, resultFormats, started: executes };
-      this.#parts.statements.bind(unit.portal ?? '', portal);
+      this.#options.statements.bind(unit.portal ?? '', portal);
     }
     if (!plan) return relay.ending;
     if (executes && !job.portal?.started)
@@ -201,13 +170,29 @@ export class Executor {
     observer.checkAlterations(tx, rewrite !== null);
     if (rewrite) this.#certifyEarly(tx, changesBefore);
     relay.noteDraws();
-    if (mayLock) await this.#parts.advisory.reconcile();
+    if (mayLock) await this.#options.advisory.reconcile();
     return relay.ending;
+  }
+
+  /** Notes what a statement may do to its transaction and its session, before it runs and perhaps fails half way. */
+  #expect({ traces }: Transaction, plan: QueryPlan, job: Job): void {
+    const { replica, state, observer } = this.#options;
+    const { codeMay } = state;
+    traces.expect(plan, codeMay.notify);
+    if (plan.configures) {
+      const { values } = executionOf(job, null).parameters;
+      const names = plan.configures.map((name) => (name.startsWith('$') ? String(values[Number(name.slice(1)) - 1]) : name));
+      state.touched(names, plan.opaque);
+      if (names.length > 0) traces.touchSession();
+    }
+    if (plan.opaque && codeMay.configure) state.touched(replica.catalog.customSettings, true);
+    if (plan.declares?.hold) state.touched();
+    if (plan.ddl?.unannounced) observer.announce(Buffer.from(job.statement.sql, state.reading.encoding));
   }
 
   /** The schema changed while the statement ran, so PostgreSQL may have read its text otherwise than we did. */
   async #recheckPlan(job: Job, plan: QueryPlan, tx: Transaction): Promise<void> {
-    const { replica, admission, state } = this.#parts;
+    const { replica, admission, state } = this.#options;
     const version = replica.sequencer.visible;
     if (plan.opaque || !job.prepared || tx.snapshot === null) return;
     await admission.reach(version);
@@ -223,7 +208,7 @@ export class Executor {
   }
 
   #certifyEarly(tx: Transaction, from: number): void {
-    const { early } = this.#parts.replica;
+    const { early } = this.#options.replica;
     const { changes } = tx.footprint;
     for (let at = from; at < changes.length && early.follows(tx); at += 1) {
       const change = changes[at];
@@ -234,5 +219,5 @@ export class Executor {
     }
   }
 
-  readonly #lose = (table: string, winner: number): void => this.#parts.lose(lostTo(table, winner));
+  readonly #lose = (table: string, winner: number): void => this.#options.lose(lostTo(table, winner));
 }

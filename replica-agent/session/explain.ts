@@ -1,11 +1,13 @@
+import type { Uses } from '../services.js';
+import type { SequenceNeeds } from '../capture/sequence-needs.js';
+import type { Transaction } from '../transaction/transaction.js';
 import { SqlError } from '../../shared/errors.js';
 import { Backend, decodeReport, encodeReport, type ReportFields } from '../../shared/wire/backend.js';
 import type { TableName } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import { BackendError } from '../backend/connection.js';
-import { writesetTooLarge } from '../transaction/footprint.js';
-import { evictedBy, type Loss, lostTo } from '../transaction/loss.js';
-import type { SessionParts } from './parts.js';
+import { writesetTooLarge } from '../capture/footprint.js';
+import { evictedBy, type Loss, lostTo } from '../loss.js';
 import type { Analysed } from './statements.js';
 
 /** PostgreSQL chose this transaction to break a deadlock. Running it again may win. */
@@ -17,27 +19,42 @@ function isRaised(fields: ReportFields): boolean {
   return fields.R === 'exec_stmt_raise';
 }
 
-/** Turns the backend's error into the client's. `shift` corrects a position in the statement's text. */
-export function explain(
-  parts: SessionParts,
-  error: unknown,
+/** Each language has quotation marks of its own. */
+function isQuotedIn(text: string, name: string): boolean {
+  return text.split(/\s?["«»„“”]\s?/).includes(name) || text.includes(`"${name}"`);
+}
+
+type Replica = Uses<'catalog' | 'sequencer' | 'sequences' | 'maxWritesetBytes'>;
+
+/** Turns the backend's errors into the client's. */
+export class Explainer {
+  readonly #replica: Replica;
+  readonly #needs: SequenceNeeds;
+
+  constructor(replica: Replica, needs: SequenceNeeds) {
+    this.#replica = replica;
+    this.#needs = needs;
+  }
+
+/** `shift` corrects a position in the statement's text. */
+explain(error: unknown, tx: Transaction | null,
   statement: Analysed | null,
   shift: number,
 ): unknown {
   // The balancer words the loss of a transaction whose replica died.
-  if (!(error instanceof BackendError) || error === parts.control.tx?.loss) return error;
+  if (!(error instanceof BackendError) || error === tx?.loss) return error;
   // As latin1, which keeps the bytes of any encoding.
   const fields = decodeReport(error.frame, 'latin1');
   const plan = statement?.plan.kind === 'query' ? statement.plan : null;
-  const loss = barredSequence(parts, fields) ?? (isRaised(fields) ? null : lossIn(parts, fields, plan));
+  const loss = this.#barredSequence(fields) ?? (isRaised(fields) ? null : this.#lossIn(tx, fields, plan));
   if (loss) return loss;
   if (fields.C === '55000' && fields.M?.includes('"pass"')) {
     return new SqlError('0A000', 'cannot replicate a transaction in which a function runs DISCARD', {
       hint: 'Run DISCARD as a statement of its own.',
     });
   }
-  if (fields.n === 'onecopy_writeset') return writesetTooLarge(parts.replica.maxWritesetBytes);
-  if (fields.C === '2D000' && parts.control.tx?.explicit === false) {
+  if (fields.n === 'onecopy_writeset') return writesetTooLarge(this.#replica.maxWritesetBytes);
+  if (fields.C === '2D000' && tx?.explicit === false) {
     return new SqlError('0A000', 'cannot replicate a COMMIT or ROLLBACK inside a procedure or DO block', {
       hint: 'Let the client end each transaction, and call the procedure once for each.',
     });
@@ -51,31 +68,25 @@ export function explain(
 }
 
 /** A barred sequence looks exhausted. Users' code may have caught that error, and quoted it in one of its own. */
-function barredSequence({ replica, needs }: SessionParts, fields: ReportFields): Loss | null {
+#barredSequence(fields: ReportFields): Loss | null {
   const text = Buffer.from(`${fields.M} ${fields.D}`, 'latin1').toString();
   if (!/(nextval|setval): /.test(text)) return null;
-  const { catalog, sequences } = replica;
+  const { catalog, sequences } = this.#replica;
   const named = catalog.relations.filter(
     ({ kind, localName }) => kind === 'sequence' && isQuotedIn(text, localName),
   );
   // It may have been unbarred since the error.
   const barred = named.filter(
-    ({ name }) => fields.n === 'onecopy_sequence' || needs.wasBarred(name) || !sequences.usable(name),
+    ({ name }) => fields.n === 'onecopy_sequence' || this.#needs.wasBarred(name) || !sequences.usable(name),
   );
-  return barred.length > 0 ? needs.missed(barred.map(({ name }) => name)) : null;
+  return barred.length > 0 ? this.#needs.missed(barred.map(({ name }) => name)) : null;
 }
 
-/** Each language has quotation marks of its own. */
-function isQuotedIn(text: string, name: string): boolean {
-  return text.split(/\s?["«»„“”]\s?/).includes(name) || text.includes(`"${name}"`);
-}
-
-function lossIn(
-  { replica, control }: SessionParts,
+#lossIn(tx: Transaction | null,
   fields: ReportFields,
   plan: QueryPlan | null,
 ): Loss | null {
-  const { tx } = control;
+  const replica = this.#replica;
   const snapshot = tx?.snapshot ?? Number.POSITIVE_INFINITY;
   const changed = (tables: Iterable<TableName>): Loss | null => {
     for (const table of tables) {
@@ -94,4 +105,5 @@ function lossIn(
   // it, no serial order explains the error.
   const read = tx.footprint.executed.filter((earlier) => earlier.plan.capture === 'none');
   return changed(target.filter((table) => read.some((earlier) => earlier.plan.tables.includes(table))));
+}
 }

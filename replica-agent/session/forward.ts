@@ -1,3 +1,6 @@
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { BackendState } from './backend-state.js';
 import { Backend } from '../../shared/wire/backend.js';
 import { FieldReader, type Frame } from '../../shared/wire/frames.js';
 import {
@@ -14,9 +17,8 @@ import {
 } from '../../shared/wire/frontend.js';
 import type { Rewrite } from '../analysis/plan.js';
 import { IGNORE, type Sink } from '../backend/connection.js';
-import type { SessionParts } from './parts.js';
 import { type Relay, withoutImages } from './relay.js';
-import type { Prepared } from './statements.js';
+import type { Prepared, Statements } from './statements.js';
 import type { Unit } from './units.js';
 
 const UNNAMED = { portal: '', statement: '', formats: [], values: [] };
@@ -38,16 +40,31 @@ export interface Forwarding {
   readonly needsTypes: boolean;
 }
 
+export interface ForwarderOptions {
+  readonly backend: ClientBackend;
+  readonly outbox: Pick<Outbox, 'push'>;
+  readonly statements: Pick<Statements, 'add'>;
+  readonly state: Pick<BackendState, 'reading'>;
+}
+
+/** Puts a client's messages to its backend. */
+export class Forwarder {
+  readonly #options: ForwarderOptions;
+
+  constructor(options: ForwarderOptions) {
+    this.#options = options;
+  }
+
 /** Queues a unit's messages. A Query's statement goes the same way: a Parse cannot hide a second one. */
-export function forward(parts: SessionParts, forwarding: Forwarding, relay: Relay): void {
+forward(forwarding: Forwarding, relay: Relay): void {
   const { unit, prepared, rewrite } = forwarding;
-  const { connection } = parts.backend;
-  const { push } = parts.outbox;
+  const { connection } = this.#options.backend;
+  const { push } = this.#options.outbox;
   const described: Sink = (frame) => {
     const reply = rewrite && frame[0] === Backend.RowDescription ? withoutImages(frame, rewrite) : frame;
     if (!unit.simple || reply[0] !== Backend.NoData) push(reply);
   };
-  if (prepared) forwardStatement(parts, forwarding, prepared, described);
+  if (prepared) this.#forwardStatement(forwarding, prepared, described);
   if (unit.simple) {
     connection.send(forwarding.binary ? BIND_BINARY : BIND_TEXT, noticesTo(push));
     if (!rewrite || rewrite.returning) connection.send(DESCRIBE_UNNAMED, described);
@@ -70,8 +87,8 @@ export function forward(parts: SessionParts, forwarding: Forwarding, relay: Rela
 }
 
 /** PostgreSQL drops the rows of a SELECT that a rule adds, unless the statement came in a Query. */
-export async function forwardAsQuery(parts: SessionParts, { sql }: Forwarding, relay: Relay): Promise<void> {
-  const { backend, state } = parts;
+async asQuery({ sql }: Forwarding, relay: Relay): Promise<void> {
+  const { backend, state } = this.#options;
   const { connection, caller } = backend;
   const { encoding } = state.reading;
   caller.unnamedUses += 1;
@@ -81,25 +98,24 @@ export async function forwardAsQuery(parts: SessionParts, { sql }: Forwarding, r
   await backend.relay(() => connection.query(encodeQuery(sql, encoding), relay.sink));
 }
 
-function forwardStatement(
-  parts: SessionParts,
+#forwardStatement(
   forwarding: Forwarding,
   prepared: Prepared,
   described: Sink,
 ): void {
   const { unit, sql, needsTypes } = forwarding;
-  const { push } = parts.outbox;
-  ensureParsed(parts, prepared, sql, (frame) => {
-    if (frame[0] === Backend.ParseComplete && unit.parse) parts.statements.add(prepared);
+  const { push } = this.#options.outbox;
+  this.ensureParsed(prepared, sql, (frame) => {
+    if (frame[0] === Backend.ParseComplete && unit.parse) this.#options.statements.add(prepared);
     if (frame[0] !== Backend.ParseComplete || unit.parse) push(frame);
   });
   const learnsTypes = needsTypes && !prepared.resolvedTypes && (unit.bind?.message.values.length ?? 0) > 0;
   if (unit.describeStatement || learnsTypes)
-    queueDescribe(parts, prepared, unit.describeStatement ? described : IGNORE);
+    this.describe(prepared, unit.describeStatement ? described : IGNORE);
 }
 
-export function queueDescribe(parts: SessionParts, prepared: Prepared, sink: Sink): void {
-  parts.backend.connection.send(
+describe(prepared: Prepared, sink: Sink): void {
+  this.#options.backend.connection.send(
     encodeTarget(Frontend.Describe, { kind: STATEMENT, name: prepared.name }),
     (frame) => {
       if (frame[0] === Backend.ParameterDescription) {
@@ -115,9 +131,9 @@ export function queueDescribe(parts: SessionParts, prepared: Prepared, sink: Sin
  * Parses the statement unless the backend has this very text. Parsing turns literals into values,
  * so it is done again under other settings, or the readset would hold other values than the query.
  */
-export function ensureParsed(parts: SessionParts, prepared: Prepared, sql: string, sink: Sink): void {
-  const { connection, caller } = parts.backend;
-  const { settings, encoding } = parts.state.reading;
+ensureParsed(prepared: Prepared, sql: string, sink: Sink): void {
+  const { connection, caller } = this.#options.backend;
+  const { settings, encoding } = this.#options.state.reading;
   const { name, onBackend } = prepared;
   const intact = name !== '' || onBackend?.unnamedUses === caller.unnamedUses;
   if (onBackend?.sql === sql && onBackend.settings === settings && intact) return;
@@ -132,6 +148,8 @@ export function ensureParsed(parts: SessionParts, prepared: Prepared, sql: strin
     if (frame[0] === Backend.ParseComplete) prepared.onBackend = parsed;
     sink(frame);
   });
+}
+
 }
 
 function noticesTo(sink: Sink): Sink {

@@ -1,8 +1,8 @@
 import { decodeDataRow } from '../../shared/wire/backend.js';
 import type { Execution, Parameters, Rewrite, Statement } from '../analysis/plan.js';
 import { scrolling } from '../analysis/statements/substitutes.js';
-import { unmarked } from '../transaction/calls.js';
-import { type Effects, NO_CODE, UNSEEN_CODE } from '../transaction/observer.js';
+import { unmarked } from '../backend/calls.js';
+import { type Effects, NO_CODE, UNSEEN_CODE } from '../capture/observer.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { Forwarding } from './forward.js';
 import type { Relay } from './relay.js';
@@ -30,7 +30,7 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
   }
   // A block may go on to write, and its commit then runs the cursor to its end and back: see try_cursors.
   if (plan.kind === 'query' && plan.declares?.hold && tx && (tx.explicit || !unit.last)) sql = scrolling(sql);
-  const binary = plan.kind === 'cursor' && tx?.cursors?.get(plan.cursor ?? '')?.binary === true;
+  const binary = plan.kind === 'cursor' && tx?.traces.cursor(plan.cursor ?? '')?.binary === true;
   return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null };
 }
 
@@ -45,7 +45,7 @@ export function effectsOf({ statement: { plan }, unit }: Job, tx: Transaction): 
   if (plan.kind === 'query') return plan;
   if (plan.kind !== 'cursor' || plan.closes || !(unit.execute || unit.simple)) return NO_CODE;
   // A cursor that we did not see declared was opened by a function.
-  return (tx.cursors?.get(plan.cursor ?? '')?.opaque ?? true) ? UNSEEN_CODE : NO_CODE;
+  return (tx.traces.cursor(plan.cursor ?? '')?.opaque ?? true) ? UNSEEN_CODE : NO_CODE;
 }
 
 export function executionOf({ unit, prepared, portal, statement }: Job, relay: Relay | null): Execution {

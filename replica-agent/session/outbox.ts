@@ -28,6 +28,9 @@ export class Outbox {
     this.#items.push(event);
   }
 
+  /** Something has taken effect that must not run twice. */
+  readonly barrier = (): void => this.event({ kind: 'barrier' });
+
   saw(version: Version): void {
     if (version <= this.seen) return;
     this.seen = version;

@@ -8,7 +8,7 @@ import {
 } from '../../shared/wire/backend.js';
 import { FieldReader, type Frame, FrameWriter } from '../../shared/wire/frames.js';
 import type { Rewrite } from '../analysis/plan.js';
-import type { Footprint } from '../transaction/footprint.js';
+import type { Footprint } from '../capture/footprint.js';
 import type { Outbox } from './outbox.js';
 
 /** The bytes of a field of a RowDescription that follow its name. */

@@ -1,3 +1,10 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { Inbox } from './inbox.js';
+import type { BackendState } from './backend-state.js';
+import type { StateReporter } from './state-reporter.js';
+import type { Lanes } from '../cluster/lanes.js';
 import { SqlError } from '../../shared/errors.js';
 import {
   Backend,
@@ -12,32 +19,44 @@ import {
 import { type Frame, FrameWriter, HEADER_BYTES, protocolViolation } from '../../shared/wire/frames.js';
 import { decodeQuery, decodeTarget, Frontend, PORTAL, STATEMENT } from '../../shared/wire/frontend.js';
 import { BackendError, IGNORE } from '../backend/connection.js';
-import { Unavailable } from '../transaction/admission.js';
-import { unmarked } from '../transaction/calls.js';
-import { isControl } from '../transaction/control.js';
-import { Loss } from '../transaction/loss.js';
-import { Executor } from './executor.js';
-import { explain, isDeadlock } from './explain.js';
+import { type Admission, Unavailable } from './admission.js';
+import { unmarked } from '../backend/calls.js';
+import { isControl, type TransactionControl } from './control.js';
+import { Loss } from '../loss.js';
+import type { Executor } from './executor.js';
+import { type Explainer, isDeadlock } from './explain.js';
 import type { Job } from './job.js';
-import type { SessionParts } from './parts.js';
-import { type Analysed, Prepared } from './statements.js';
+import { type Analysed, Prepared, type Statements } from './statements.js';
 import { emptyUnit, requireUtf8, significant, takeUnit, type Unit } from './units.js';
+
+export interface RequestsOptions {
+  readonly replica: Uses<'lostHere'>;
+  readonly backend: ClientBackend;
+  readonly inbox: Inbox;
+  readonly outbox: Outbox;
+  readonly statements: Statements;
+  readonly state: BackendState;
+  readonly reporter: Pick<StateReporter, 'unsettled' | 'settle'>;
+  readonly control: TransactionControl;
+  readonly admission: Pick<Admission, 'raiseFloor'>;
+  readonly lanes: Pick<Lanes, 'lost'>;
+  readonly explainer: Explainer;
+  readonly executor: Executor;
+}
 
 /** Answers a client's messages as PostgreSQL would, one Query, unit or other message at a time. */
 export class Requests {
-  readonly executor: Executor;
-  readonly #parts: SessionParts;
+  readonly #options: RequestsOptions;
   /** After an error in the extended protocol, everything is ignored until the next Sync. */
   skipping = false;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
-    this.executor = new Executor(parts);
+  constructor(options: RequestsOptions) {
+    this.#options = options;
   }
 
   /** Returns false when nothing can be done without more input. Throws only what ends the session. */
   async next(): Promise<boolean> {
-    const { inbox } = this.#parts;
+    const { inbox } = this.#options;
     const frame = inbox.peek();
     if (!frame) return false;
     const type = frame[0];
@@ -56,28 +75,28 @@ export class Requests {
         const unit = takeUnit(inbox);
         if (!unit) return false;
         const ending = await this.#run(this.#jobOf(unit));
-        if (ending) this.#parts.outbox.push(ending);
+        if (ending) this.#options.outbox.push(ending);
       } else {
         inbox.take();
-        this.executor.unit = null;
+        this.#options.executor.unit = null;
         const waiting = this.#other(frame);
         if (waiting) await waiting;
       }
     } catch (error) {
       await this.#fail(error);
       this.skipping = !endsRequest;
-      if (!endsRequest) this.#parts.outbox.flush();
+      if (!endsRequest) this.#options.outbox.flush();
     }
     if (!endsRequest) return true;
-    const { control, state, outbox } = this.#parts;
-    if (!control.tx && state.unsettled) await state.settle().catch(ignoreTimeout);
+    const { control, reporter, outbox } = this.#options;
+    if (!control.tx && reporter.unsettled) await reporter.settle().catch(ignoreTimeout);
     outbox.push(READY_FOR_QUERY[control.status]);
     outbox.flush();
     return true;
   }
 
   #other(frame: Frame): Promise<void> | undefined {
-    const { control, outbox } = this.#parts;
+    const { control, outbox } = this.#options;
     switch (frame[0]) {
       case Frontend.Query:
         return this.#query(frame);
@@ -102,7 +121,7 @@ export class Requests {
   }
 
   async #query(frame: Frame): Promise<void> {
-    const { state, control, outbox, statements } = this.#parts;
+    const { state, control, outbox, statements } = this.#options;
     const { reading } = state;
     const sql = decodeQuery(frame, reading.encoding);
     if (reading.encoding === 'utf8') requireUtf8(sql, frame, HEADER_BYTES);
@@ -130,7 +149,7 @@ export class Requests {
   }
 
   #jobOf(unit: Unit): Job {
-    const { statements, state } = this.#parts;
+    const { statements, state } = this.#options;
     if (unit.statement === null) {
       const portal = statements.portals.get(unit.portal ?? '') ?? null;
       return { unit, prepared: null, portal, statement: portal?.statement ?? cursorNamed(unit.portal ?? '') };
@@ -140,14 +159,14 @@ export class Requests {
       ? Prepared.ofParse(unit.parse, state.reading.encoding)
       : this.#prepared(unit.statement);
     const statement = prepared.analyse(state.reading);
-    this.#parts.control.requireUsable(statement.plan.kind, unit);
+    this.#options.control.requireUsable(statement.plan.kind, unit);
     if (unit.parse) statements.requireFree(prepared.name);
     if (statement.plan.kind !== 'unparsed') return { unit, prepared, portal: null, statement };
     return { unit: { ...emptyUnit(), statement: '' }, prepared, portal: null, statement };
   }
 
   #prepared(name: string): Prepared {
-    const { statements, state } = this.#parts;
+    const { statements, state } = this.#options;
     const prepared = statements.get(name) ?? state.preparedWithSql(name);
     if (prepared) return prepared;
     const what = name === '' ? 'unnamed prepared statement' : `prepared statement "${name}"`;
@@ -156,17 +175,17 @@ export class Requests {
 
   #run(job: Job): Promise<Frame | null> {
     const { plan } = job.statement;
-    const { control } = this.#parts;
+    const { control } = this.#options;
     control.requireUsable(plan.kind, job.unit);
     if (plan.kind === 'refused' && plan.endsBlock && control.tx && (job.unit.execute || job.unit.simple))
-      control.tx.explicit = false;
-    return isControl(plan) || plan.kind === 'empty' ? this.#answer(job) : this.executor.run(job);
+      control.tx.on({ kind: 'leave-block' });
+    return isControl(plan) || plan.kind === 'empty' ? this.#answer(job) : this.#options.executor.run(job);
   }
 
   /** Transaction control never reaches the backend as the client sent it. */
   async #answer({ unit, prepared, statement }: Job): Promise<Frame | null> {
-    const { outbox, statements, control } = this.#parts;
-    this.executor.unit = null;
+    const { outbox, statements, control } = this.#options;
+    this.#options.executor.unit = null;
     if (unit.parse && prepared) {
       statements.add(prepared);
       outbox.push(PARSE_COMPLETE);
@@ -198,7 +217,7 @@ export class Requests {
   }
 
   async #close(frame: Frame): Promise<void> {
-    const { statements, outbox, backend, state } = this.#parts;
+    const { statements, outbox, backend, state } = this.#options;
     const target = decodeTarget(frame);
     const { kind } = target;
     const name = significant(target.name);
@@ -214,24 +233,20 @@ export class Requests {
   }
 
   async #fail(cause: unknown): Promise<void> {
-    const { control, outbox, lanes, admission } = this.#parts;
-    const error = explain(this.#parts, cause, null, 0);
+    const { control, outbox, lanes, admission } = this.#options;
+    const error = this.#options.explainer.explain(cause, control.tx, null, 0);
     if (!(error instanceof BackendError || (error instanceof SqlError && error.severity === 'ERROR')))
       throw error;
     const { tx } = control;
     const lost = error instanceof Loss || isDeadlock(error);
-    if (error instanceof Loss && tx) {
-      // Only a rollback to a savepoint could follow, and the transaction would lose again at its commit.
-      tx.loss ??= error;
-      admission.raiseFloor(error.winner);
-    }
+    const loss = error instanceof Loss ? error : null;
+    if (loss && tx) admission.raiseFloor(loss.winner);
     if (lost && tx && !tx.failed) {
-      const loss = error instanceof Loss ? error : null;
-      if (!tx.commit) this.#parts.replica.lostHere(tx, loss);
+      if (!tx.committing) this.#options.replica.lostHere(tx.snapshot, tx.footprint.shapes, loss);
       lanes.lost(tx, loss?.table ?? null);
     }
     const reportedBefore = tx?.failed === true;
-    await control.statementFailed();
+    await control.statementFailed(loss);
     if (lost && !reportedBefore) outbox.event({ kind: 'lost' });
     if (error instanceof Unavailable) outbox.event({ kind: 'unavailable' });
     outbox.push(error instanceof BackendError ? error.frame : encodeError(error));

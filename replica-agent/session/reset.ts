@@ -1,28 +1,46 @@
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { BackendState } from './backend-state.js';
+import type { Statements } from './statements.js';
+import type { StateReporter } from './state-reporter.js';
+import type { TransactionControl } from './control.js';
+import type { Committer } from '../commit/committer.js';
+import type { Lanes } from '../cluster/lanes.js';
 import type { SessionReset } from '../../shared/links/agent-link.js';
 import { encodeTarget, Frontend, STATEMENT } from '../../shared/wire/frontend.js';
 import { BackendError, IGNORE } from '../backend/connection.js';
-import { evictedBy } from '../transaction/loss.js';
-import type { SessionParts } from './parts.js';
+import { evictedBy } from '../loss.js';
+
+interface Resettable {
+  readonly backend: ClientBackend;
+  readonly outbox: Pick<Outbox, 'seen'>;
+  readonly statements: Pick<Statements, 'replaceAll'>;
+  readonly state: Pick<BackendState, 'reading'>;
+  readonly reporter: Pick<StateReporter, 'restore'>;
+  readonly control: Pick<TransactionControl, 'rollBack' | 'start'>;
+  readonly committer: Pick<Committer, 'idempotencyKey'>;
+  readonly lanes: Pick<Lanes, 'lossShown'>;
+}
 
 /** Rolls a session back, and gives it the state that the balancer asks for. */
 export async function takeOn(
-  parts: SessionParts,
+  { control, state, reporter, statements, outbox, backend, committer, lanes }: Resettable,
   { state: wanted, statements: prepared, seen, transaction, idempotencyKey }: SessionReset,
 ): Promise<void> {
-  const { control, state, statements, outbox, backend } = parts;
   await control.rollBack();
   outbox.seen = Math.max(outbox.seen, seen);
-  await state.restore(wanted);
+  await reporter.restore(wanted);
   const dropped = statements.replaceAll(prepared, state.reading.encoding);
   for (const name of dropped)
     backend.connection.send(encodeTarget(Frontend.Close, { kind: STATEMENT, name }), IGNORE);
   if (dropped.length > 0) await backend.sync();
   outbox.seen = seen;
-  control.committer.idempotencyKey = idempotencyKey;
+  committer.idempotencyKey = idempotencyKey;
   if (transaction.kind === 'none') return;
-  parts.lanes.lossShown();
-  const tx = control.current();
-  tx.explicit = transaction.kind !== 'lost' || transaction.inBlock;
-  tx.failed = transaction.kind === 'failed';
-  tx.loss = transaction.kind === 'lost' ? new BackendError(transaction.error) : evictedBy(null, null);
+  lanes.lossShown();
+  const loss = transaction.kind === 'lost' ? new BackendError(transaction.error) : evictedBy(null, null);
+  control.start({
+    explicit: transaction.kind !== 'lost' || transaction.inBlock,
+    phase: { kind: 'aborted', snapshot: null, loss, told: transaction.kind === 'failed' },
+  });
 }

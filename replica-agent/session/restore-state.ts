@@ -3,7 +3,7 @@ import pg from 'pg';
 import type { SessionState } from '../../shared/links/agent-link.js';
 import { call } from '../backend/caller.js';
 import { BackendError } from '../backend/connection.js';
-import type { ClientBackend } from './client-backend.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 
 const RUN = call('SELECT pg_onecopy.run($1)');
 const SET = call("SELECT pg_catalog.set_config($1, pg_catalog.convert_from($2, 'UTF8'), false)");

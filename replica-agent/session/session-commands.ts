@@ -1,15 +1,21 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { BackendState } from './backend-state.js';
+import type { StateReporter } from './state-reporter.js';
+import type { Admission } from './admission.js';
+import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import { SqlError } from '../../shared/errors.js';
 import { encodeParse, encodeTarget, Frontend, STATEMENT } from '../../shared/wire/frontend.js';
 import type { Plan } from '../analysis/plan.js';
 import { IGNORE } from '../backend/connection.js';
-import { unmarked } from '../transaction/calls.js';
-import { outsideBlock } from '../transaction/control.js';
+import { unmarked } from '../backend/calls.js';
+import { outsideBlock, type TransactionControl } from './control.js';
 import type { Transaction } from '../transaction/transaction.js';
-import { ensureParsed } from './forward.js';
-import type { SessionParts } from './parts.js';
+import type { Forwarder } from './forward.js';
 import type { Relay } from './relay.js';
 import { type OwnSettings, shown, withSetting } from './settings.js';
-import type { Analysed } from './statements.js';
+import type { Analysed, Statements } from './statements.js';
 import type { Unit } from './units.js';
 
 type AnyPlan = Analysed['plan'];
@@ -22,28 +28,41 @@ const SAVEPOINT_COMMANDS = {
 };
 const SESSION_CHARACTERISTICS = ['default_transaction_isolation', 'default_transaction_read_only'];
 
+export interface SessionCommandsOptions {
+  readonly replica: Uses<'name' | 'membership' | 'sequencer' | 'maintenance' | 'requireMember'>;
+  readonly backend: ClientBackend;
+  readonly outbox: Pick<Outbox, 'seen' | 'barrier'>;
+  readonly statements: Pick<Statements, 'get' | 'remove'>;
+  readonly state: BackendState;
+  readonly reporter: Pick<StateReporter, 'unsettled' | 'mobility'>;
+  readonly forwarder: Pick<Forwarder, 'ensureParsed'>;
+  readonly control: Pick<TransactionControl, 'tx'>;
+  readonly admission: Pick<Admission, 'admit'>;
+  readonly advisory: Pick<AdvisoryLocks, 'active' | 'reconcile'>;
+}
+
 /** The agent's share in statements that are about the session and not the data. The backend runs them too. */
 export class SessionCommands {
-  readonly #parts: SessionParts;
+  readonly #options: SessionCommandsOptions;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
+  constructor(options: SessionCommandsOptions) {
+    this.#options = options;
   }
 
   /** Throws for what the backend would wrongly accept. */
   async check(plan: AnyPlan): Promise<void> {
-    const { tx } = this.#parts.control;
+    const { tx } = this.#options.control;
     if (plan.kind === 'set') return this.#checkSet(plan);
     if (plan.kind !== 'savepoint' && plan.kind !== 'release' && plan.kind !== 'rollback-to') return;
     if (!tx?.explicit) throw new SqlError('25P01', outsideBlock(SAVEPOINT_COMMANDS[plan.kind]));
-    if (plan.kind !== 'savepoint' && !tx.savepoints.some(({ name }) => name === plan.name)) {
+    if (plan.kind !== 'savepoint' && !tx.hasSavepoint(plan.name)) {
       throw new SqlError('3B001', `savepoint "${plan.name}" does not exist`);
     }
   }
 
   /** Queues what must come just before the statement. */
   prepare(plan: AnyPlan, unit: Unit, relay: Relay, tx: Transaction | null): void {
-    const { backend, statements, state, replica, outbox } = this.#parts;
+    const { backend, statements, state, replica, outbox } = this.#options;
     if (!unit.execute && !unit.simple) return;
     if (plan.kind === 'show') {
       const isolation =
@@ -56,7 +75,7 @@ export class SessionCommands {
     const named = name ? statements.get(name) : undefined;
     if (!named) return;
     if (plan.kind === 'query') {
-      ensureParsed(this.#parts, named, unmarked(named.sql), IGNORE);
+      this.#options.forwarder.ensureParsed(named, unmarked(named.sql), IGNORE);
       return;
     }
     backend.connection.send(encodeTarget(Frontend.Close, { kind: STATEMENT, name: named.name }), IGNORE);
@@ -66,15 +85,15 @@ export class SessionCommands {
 
   /** The statement has succeeded. */
   async done(plan: AnyPlan, sql: string, tx: Transaction | null): Promise<void> {
-    const { state, statements, backend, replica, outbox } = this.#parts;
+    const { state, statements, backend, replica, outbox } = this.#options;
     switch (plan.kind) {
       case 'set':
         if (plan.name?.startsWith('onecopy.')) state.adopt(plan.name, plan.value);
-        if (tx && !plan.local) tx.localEffects = true;
+        if (tx && !plan.local) tx.traces.touchSession();
         if (plan.local || plan.name === null) return state.touched();
         return state.touched(plan.characteristics ? SESSION_CHARACTERISTICS : [plan.name]);
       case 'savepoint':
-        return void tx?.savepoints.push({ name: plan.name, mark: tx.footprint.mark() });
+        return void tx?.on({ kind: 'savepoint', name: plan.name, mark: tx.footprint.mark() });
       case 'release':
       case 'rollback-to':
         return tx ? this.#leaveSavepoint(tx, plan.name, plan.kind === 'rollback-to') : undefined;
@@ -86,7 +105,7 @@ export class SessionCommands {
         return this.#discarded(plan.what);
       case 'listen':
       case 'unlisten':
-        if (tx) tx.localEffects = true;
+        if (tx) tx.traces.touchSession();
         return state.touched();
       case 'prepare':
         return state.touched();
@@ -94,22 +113,22 @@ export class SessionCommands {
         return plan.closes && state.session.holdsCursors ? state.touched() : undefined;
       case 'maintenance':
         if (tx) return;
-        outbox.event({ kind: 'barrier' });
+        outbox.barrier();
         return plan.shared ? replica.maintenance.share(sql, state.session) : undefined;
       default:
     }
   }
 
   async #checkSet({ name, value }: SetPlan): Promise<void> {
-    const { state, replica, admission, backend } = this.#parts;
+    const { state, reporter, replica, admission, backend } = this.#options;
     // The role may have been created on another replica a moment ago.
     if (name === 'role' || name === 'session_authorization') await admission.admit(null);
     if (!name?.startsWith('onecopy.')) return;
     const wanted: OwnSettings = withSetting(state.settings, name, value);
     if (name === 'onecopy.replica') {
       replica.requireMember(wanted.replica);
-      if (state.unsettled && !this.#parts.control.tx) await state.read();
-      if (wanted.replica === null || wanted.replica === replica.name || state.mobility !== 'bound') return;
+      if (reporter.unsettled && !this.#options.control.tx) await state.read();
+      if (wanted.replica === null || wanted.replica === replica.name || reporter.mobility !== 'bound') return;
       throw new SqlError('0A000', `this connection cannot leave replica "${replica.name}"`, {
         detail: 'It has temporary objects, held cursors or advisory locks.',
         hint: 'Release them, or open another connection.',
@@ -124,29 +143,26 @@ export class SessionCommands {
   }
 
   async #leaveSavepoint(tx: Transaction, name: string, rollBack: boolean): Promise<void> {
-    const { state, advisory } = this.#parts;
-    const at = tx.savepoints.findLastIndex((savepoint) => savepoint.name === name);
-    const savepoint = tx.savepoints[at];
-    tx.savepoints.length = rollBack ? at + 1 : at;
-    if (!rollBack || !savepoint) return;
-    tx.footprint.rollBackTo(savepoint.mark);
-    tx.failed = false;
+    const { state, advisory } = this.#options;
+    const work = tx.on({ kind: rollBack ? 'rollback-to' : 'release-savepoint', name });
+    if (work.kind !== 'rewind') return;
+    tx.footprint.rollBackTo(work.mark);
     state.rolledBack();
     if (advisory.active && tx.snapshot !== null) await advisory.reconcile();
   }
 
   async #discarded(what: Extract<Plan, { kind: 'discard' }>['what']): Promise<void> {
-    const { state, statements, backend, advisory, outbox } = this.#parts;
+    const { state, statements, backend, advisory, outbox } = this.#options;
     state.touched();
     if (what === 'all') {
-      outbox.event({ kind: 'barrier' });
+      outbox.barrier();
       statements.remove(null);
       backend.caller.distrust();
       if (advisory.active) await advisory.reconcile();
     }
     if (what !== 'all' && what !== 'sequences') return;
-    state.drewValues = false;
+    state.forgetDraws();
     // Otherwise it is fetched when the transaction has ended.
-    if (!this.#parts.control.tx?.readOnly) await backend.enter();
+    if (!this.#options.control.tx?.readOnly) await backend.enter();
   }
 }

@@ -1,3 +1,5 @@
+import { assemble } from './assemble.js';
+import type { Services } from '../services.js';
 import { SqlError } from '../../shared/errors.js';
 import type {
   AgentSession,
@@ -14,25 +16,12 @@ import type { Blocker, Watch } from '../apply/watchdog.js';
 import { call } from '../backend/caller.js';
 import { BackendError, BackendLost, Connection } from '../backend/connection.js';
 import type { LoggedIn } from '../backend/login.js';
-import { AdvisoryLocks } from '../cluster/advisory-locks.js';
-import { Lanes } from '../cluster/lanes.js';
-import type { Replica } from '../replica.js';
 import type { Drawer } from '../sequences/handover.js';
-import { Admission } from '../transaction/admission.js';
-import { TransactionControl } from '../transaction/control.js';
-import { evictedBy } from '../transaction/loss.js';
-import { Observer } from '../transaction/observer.js';
+import { evictedBy } from '../loss.js';
 import { arrayLiteral } from '../writeset/fields.js';
-import { ClientBackend } from './client-backend.js';
-import { Inbox } from './inbox.js';
 import { Outbox } from './outbox.js';
-import type { SessionParts } from './parts.js';
-import { Requests } from './requests.js';
 import { takeOn } from './reset.js';
-import { SequenceNeeds } from './sequence-needs.js';
 import { OWN_SETTING_NAMES } from './settings.js';
-import { StateKeeper } from './state-keeper.js';
-import { Statements } from './statements.js';
 
 /** SHOW fails for a custom setting that has never been set. */
 const DEFINE_SETTINGS =
@@ -42,6 +31,13 @@ const DEFINE_SETTINGS =
 const MAX_LOGIN_ATTEMPTS = 50;
 
 const canceled = (): SqlError => new SqlError('57014', 'canceling statement due to user request');
+
+export interface SessionHost extends Services {
+  /** False if it was forgotten before. */
+  forget(session: Session): boolean;
+  /** Whether PostgreSQL is still there, a moment after it ended a backend. */
+  serverLives(): Promise<boolean>;
+}
 
 interface PendingReset {
   readonly reset: SessionReset;
@@ -53,8 +49,9 @@ interface PendingReset {
 export class Session implements AgentSession, Blocker, Drawer {
   readonly pid: number;
   readonly greeting: readonly Frame[];
-  readonly #parts: SessionParts;
-  readonly #requests: Requests;
+  readonly #replica: SessionHost;
+  readonly #outbox: Outbox;
+  readonly #parts: ReturnType<typeof assemble>;
   readonly #peer: SessionPeer;
   readonly #user: string;
   #resets: PendingReset[] = [];
@@ -63,40 +60,27 @@ export class Session implements AgentSession, Blocker, Drawer {
   #closed = false;
   #condemned = false;
 
-  constructor(replica: Replica, login: Login, loggedIn: LoggedIn, peer: SessionPeer) {
+  constructor(replica: SessionHost, login: Login, loggedIn: LoggedIn, peer: SessionPeer) {
     this.pid = loggedIn.pid;
     this.greeting = loggedIn.greeting;
     this.#peer = peer;
     this.#user = login.user;
+    this.#replica = replica;
     const outbox = new Outbox(peer);
+    this.#outbox = outbox;
     const connection = new Connection(loggedIn, {
       unprompted: (frame) => this.#unprompted(frame),
       caughtUp: () => (this.#running ? outbox.flushIfFull() : outbox.flush()),
       lost: (cause) => void this.#backendLost(cause),
     });
-    const backend = new ClientBackend(replica, connection, outbox.push);
-    // The parts refer to each other, so each gets this object before it is complete.
-    const parts = { replica, backend, outbox, lose: (cause: Error) => this.#lose(cause) } as SessionParts;
-    const needs = new SequenceNeeds(replica.sequences);
-    Object.assign(parts, {
-      needs,
-      inbox: new Inbox(() => peer.drained()),
-      statements: new Statements(outbox),
-      observer: new Observer(replica, backend, needs),
-    });
-    this.#parts = Object.assign(parts, {
-      state: new StateKeeper(parts, login.user),
-      admission: new Admission(parts),
-      lanes: new Lanes(parts),
-      advisory: new AdvisoryLocks(parts),
-      control: new TransactionControl(parts),
-    });
-    this.#requests = new Requests(parts);
+    const lose = (cause: Error): void => this.#lose(cause);
+    this.#parts = assemble({ replica, user: login.user, peer, outbox, connection, lose });
   }
 
   /** Readies the backend. Rejects with the error to give the client. */
   async start(): Promise<void> {
-    const { backend, state, outbox, replica } = this.#parts;
+    const { backend, state, reporter } = this.#parts;
+    const outbox = this.#outbox;
     outbox.muted = true;
     const ready = (): void => {
       backend.caller.queue(DEFINE_SETTINGS, [arrayLiteral(OWN_SETTING_NAMES)]);
@@ -106,7 +90,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     for (let attempt = 1; ; attempt += 1) {
       try {
         await backend.enter(ready);
-        await state.settle();
+        await reporter.settle();
         break;
       } catch (error) {
         const code = error instanceof SqlError || error instanceof BackendError ? error.code : null;
@@ -114,19 +98,19 @@ export class Session implements AgentSession, Blocker, Drawer {
       }
     }
     if (state.ruined) throw state.ruined;
-    replica.requireMember(state.settings.replica);
+    this.#replica.requireMember(state.settings.replica);
     outbox.flush();
     outbox.muted = false;
   }
 
   get state(): SessionState {
-    const { reported } = this.#parts.state;
+    const { reported } = this.#parts.reporter;
     if (!reported) throw new Error('the session has not started');
     return reported;
   }
 
   get certifying(): boolean {
-    return Boolean(this.#parts.control.tx?.commit);
+    return this.#parts.control.tx?.committing ?? false;
   }
 
   get hasTemporaryObjects(): boolean {
@@ -154,7 +138,7 @@ export class Session implements AgentSession, Blocker, Drawer {
   reset(reset: SessionReset): Promise<void> {
     if (this.#closed) return Promise.reject(new SqlError('57P03', 'the session has ended'));
     this.#parts.inbox.clear();
-    this.#parts.outbox.muted = true;
+    this.#outbox.muted = true;
     this.#interrupt(canceled());
     return new Promise((resolve, reject) => {
       this.#resets.push({ reset, resolve, reject });
@@ -174,7 +158,7 @@ export class Session implements AgentSession, Blocker, Drawer {
   close(): void {
     if (this.#closed) return;
     this.#closed = true;
-    this.#parts.outbox.muted = true;
+    this.#outbox.muted = true;
     if (!this.certifying) this.#interrupt(canceled());
     // A commit in progress is seen through, since that is cheaper than applying it.
     if (!this.certifying || !this.#running) this.#dispose();
@@ -183,7 +167,7 @@ export class Session implements AgentSession, Blocker, Drawer {
   /** Ends the session from our side. Without an error, the client's connection may move. */
   end(fatal: SqlError | null): void {
     if (this.#closed) return;
-    if (fatal) this.#parts.outbox.flush();
+    if (fatal) this.#outbox.flush();
     this.close();
     this.#peer.closed(fatal);
   }
@@ -195,14 +179,14 @@ export class Session implements AgentSession, Blocker, Drawer {
   }
 
   expectsToDraw(sequence: TableName): boolean {
-    return this.#parts.control.tx?.expectedDraws.has(sequence) ?? false;
+    return this.#parts.control.tx?.traces.expectedDraws.has(sequence) ?? false;
   }
 
   rereadSequences(): () => boolean {
     const { control, backend } = this.#parts;
     const { tx } = control;
-    if (tx) tx.staleSequences = true;
-    return () => !tx?.staleSequences || backend.connection.idle;
+    tx?.traces.markSequences(true);
+    return () => !tx?.traces.staleSequences || backend.connection.idle;
   }
 
   giveWay(): void {
@@ -229,20 +213,17 @@ export class Session implements AgentSession, Blocker, Drawer {
   }
 
   #lose(cause: Error): void {
-    const { tx } = this.#parts.control;
-    if (tx?.commit) {
-      void tx.commit.abandon();
-      return;
-    }
-    if (tx?.begun) tx.loss ??= cause;
-    if (tx && !tx.begun) return;
-    const { unit } = this.#requests.executor;
-    if (!unit || !this.#parts.control.mayDescribe(unit)) this.#interrupt(cause);
+    const { control, executor } = this.#parts;
+    const work = control.tx?.on({ kind: 'lost', loss: cause });
+    if (work?.kind === 'abandon') work.commit.abandon();
+    // A statement that runs outside any transaction is stopped too.
+    if (work && work.kind !== 'interrupt') return;
+    if (!executor.unit || !control.mayDescribe(executor.unit)) this.#interrupt(cause);
     this.#wake();
   }
 
   #interrupt(cause: Error): void {
-    this.#requests.executor.copyIn.fail(cause);
+    this.#parts.copyIn.fail(cause);
     if (!this.certifying) this.#parts.backend.interrupt(cause);
   }
 
@@ -259,8 +240,8 @@ export class Session implements AgentSession, Blocker, Drawer {
         const { tx } = control;
         if (state.ruined && !tx) throw state.ruined;
         if (this.#resets.length > 0) await this.#performResets();
-        else if (tx?.loss && tx.begun) await control.release(tx);
-        else if (backend.paused || !inbox.peek() || !(await this.#requests.next())) break;
+        else if (tx?.doomed) await control.release(tx);
+        else if (backend.paused || !inbox.peek() || !(await this.#parts.requests.next())) break;
       }
     } catch (error) {
       this.#crash(error);
@@ -268,17 +249,17 @@ export class Session implements AgentSession, Blocker, Drawer {
     this.#running = false;
     this.#idleSinceMs = performance.now();
     if (this.#closed) this.#dispose();
-    else if (this.#resets.length > 0 || (control.tx?.loss && control.tx.begun)) this.#wake();
+    else if (this.#resets.length > 0 || control.tx?.doomed) this.#wake();
     else if (!backend.paused) inbox.starved();
   }
 
   async #performResets(): Promise<void> {
-    const { outbox } = this.#parts;
+    const outbox = this.#outbox;
     const pending = this.#resets.shift();
     if (!pending) return;
     try {
-      this.#requests.skipping = false;
-      await takeOn(this.#parts, pending.reset);
+      this.#parts.requests.skipping = false;
+      await takeOn({ ...this.#parts, outbox }, pending.reset);
       outbox.flush();
       outbox.muted = this.#resets.length > 0 || this.#closed;
       pending.resolve();
@@ -292,7 +273,7 @@ export class Session implements AgentSession, Blocker, Drawer {
   }
 
   #unprompted(frame: Frame): void {
-    const { outbox, state, replica } = this.#parts;
+    const [outbox, replica, { state }] = [this.#outbox, this.#replica, this.#parts];
     if (frame[0] === Backend.ParameterStatus) state.reportedSetting(...decodeParameterStatus(frame));
     // Whoever is told of a commit must be able to read it.
     if (frame[0] === Backend.NotificationResponse) outbox.saw(replica.sequencer.visible);
@@ -301,7 +282,7 @@ export class Session implements AgentSession, Blocker, Drawer {
 
   #crash(error: unknown): void {
     if (error instanceof BackendLost || this.#closed) return;
-    if (!(error instanceof SqlError)) this.#parts.replica.logger.error({ err: error }, 'a session failed');
+    if (!(error instanceof SqlError)) this.#replica.logger.error({ err: error }, 'a session failed');
     const cause =
       error instanceof SqlError ? error : new SqlError('XX000', 'the session failed inside onecopy');
     this.end(
@@ -313,12 +294,13 @@ export class Session implements AgentSession, Blocker, Drawer {
   async #backendLost({ fatal }: BackendLost): Promise<void> {
     if (this.#closed) return;
     const meant =
-      fatal && !this.#condemned && (fatal.code !== '57P01' || (await this.#parts.replica.serverLives()));
+      fatal && !this.#condemned && (fatal.code !== '57P01' || (await this.#replica.serverLives()));
     this.end(meant ? fatal : null);
   }
 
   #dispose(): void {
-    const { replica, backend, control, lanes, advisory } = this.#parts;
+    const replica = this.#replica;
+    const { backend, control, lanes, advisory } = this.#parts;
     if (!replica.forget(this)) return;
     backend.connection.close();
     if (control.tx) replica.early.release(control.tx);

@@ -3,13 +3,20 @@ import type { PreparedStatement } from '../../shared/links/agent-link.js';
 import { type Frame, HEADER_BYTES } from '../../shared/wire/frames.js';
 import { decodeParse } from '../../shared/wire/frontend.js';
 import type { Parameters, Plan, Statement } from '../analysis/plan.js';
-import { SEAL } from '../transaction/calls.js';
+import { SEAL } from '../commit/calls.js';
 import type { Outbox } from './outbox.js';
-import type { Reading } from './state-keeper.js';
 import { requireUtf8, significant } from './units.js';
 
 /** A connection may hold this many prepared statements, and as many portals. */
 const MAX_NAMES = 100_000;
+
+/** How this session's text is to be read just now. A new object means that plans must be made again. */
+export interface Reading {
+  analyze(sql: string): Statement[] | null;
+  readonly encoding: 'utf8' | 'latin1';
+  /** Differs whenever the settings do that give literals their meaning. */
+  readonly settings: string;
+}
 
 /** A statement as the session sees it: `unparsed` is text that our parser rejects. */
 export interface Analysed extends Omit<Statement, 'plan'> {

@@ -4,11 +4,10 @@ import type { Image } from '../../shared/image.js';
 import { CODE, EVERYTHING, SCHEMA, type Step, type TableName } from '../../shared/writeset.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Relation, UniqueIndex } from '../catalog/model.js';
-import { type CapturedStep, DdlTexts } from './ddl-texts.js';
+import { type CapturedStep, DdlTexts, type Setval } from './ddl-texts.js';
 import { arrayLiteral, keyReader } from './fields.js';
 import { KeyBuilder, type RowChange } from './keys.js';
 import { dueForTurn, NetChange } from './net.js';
-import type { Setval } from './sequence-steps.js';
 
 const HASH_CHUNK_ROWS = 10_000;
 /** The object ids of regproc, regclass and their kin, whose values are names that DDL can take away. */

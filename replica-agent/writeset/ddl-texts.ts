@@ -2,7 +2,6 @@ import { SqlError } from '../../shared/errors.js';
 import type { Origin, OwnerStep, Step, TableName } from '../../shared/writeset.js';
 import { type DdlResults, withResults } from '../analysis/ddl-results.js';
 import { nestedStatements, withoutData } from '../analysis/ddl-text.js';
-import type { Setval } from './sequence-steps.js';
 
 /** A command as the event triggers recorded it. */
 export interface CapturedDdl extends DdlResults {
@@ -24,6 +23,18 @@ export interface CapturedDdl extends DdlResults {
   readonly temporary?: boolean;
   readonly withoutData?: boolean;
   readonly reach?: 'code' | 'everything' | null;
+}
+
+/** A call of `setval`, as `pg_onecopy.aim_setval` records it. */
+export interface Setval {
+  readonly kind: 'setval';
+  readonly sequence: number;
+  readonly cycles: boolean;
+  /** The last value that it takes, and the first after that in this replica's share. */
+  readonly last: string;
+  readonly next: string;
+  /** What would have come next, if the call moved the sequence backwards. */
+  readonly backFrom: string | null;
 }
 
 export type CapturedStep =

@@ -1,5 +1,5 @@
-import { SqlError } from '../../shared/errors.js';
-import { isRelation, type TableName, type Version } from '../../shared/writeset.js';
+import { SqlError } from '../shared/errors.js';
+import { isRelation, type TableName, type Version } from '../shared/writeset.js';
 
 const HINT = 'Run the transaction again.';
 

@@ -1,8 +1,8 @@
+import type { Traces } from './traces.js';
 import type { TableName } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { SequenceOwners } from '../sequences/owners.js';
-import { Loss } from '../transaction/loss.js';
-import type { Transaction } from '../transaction/transaction.js';
+import { Loss } from '../loss.js';
 
 /** What a statement shows of the sequences that it may use. */
 export interface Clues {
@@ -26,7 +26,7 @@ export class SequenceNeeds {
   }
 
   /** Returns no promise when there is no need to wait. */
-  before(tx: Transaction, plan: QueryPlan, clues: Clues): Promise<void> | undefined {
+  before(traces: Traces, plan: QueryPlan, clues: Clues): Promise<void> | undefined {
     const { likely } = this.#owners;
     this.wasBarred = this.#owners.ownedElsewhere();
     const draws =
@@ -35,13 +35,13 @@ export class SequenceNeeds {
     if (guessed.length + this.#missed.length === 0) return undefined;
     const names = [...guessed, ...this.#missed].filter((name) => this.#owners.hasOwner(name));
     this.#missed = [];
-    for (const name of names) tx.expectedDraws.add(name);
+    for (const name of names) traces.expectedDraws.add(name);
     // Its own DDL may have made a sequence ours, and the log could not change one that it has locked.
-    const { altered = [], names: present = {} } = tx.lastProbe ?? {};
+    const { altered = [], names: present = {} } = traces.lastProbe ?? {};
     const lacking = names.filter(
       (name) =>
         !this.#owners.usable(name) &&
-        !altered.some((oid) => present[oid] === name && tx.lastProbe?.sequences[oid]),
+        !altered.some((oid) => present[oid] === name && traces.lastProbe?.sequences[oid]),
     );
     return lacking.length > 0 ? this.#owners.want(lacking) : undefined;
   }

@@ -1,12 +1,16 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { BackendState } from './backend-state.js';
+import type { State } from '../transaction/machine.js';
 import { SqlError } from '../../shared/errors.js';
 import { encodeCommandComplete, encodeWarning, type TransactionStatus } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Plan, TransactionModes } from '../analysis/plan.js';
-import type { SessionParts } from '../session/parts.js';
-import { onlyDescribes, type Unit } from '../session/units.js';
-import { accessModeCall, beginCall, SNAPSHOT_VERSION } from './calls.js';
-import { Committer } from './committer.js';
-import { Transaction } from './transaction.js';
+import { onlyDescribes, type Unit } from './units.js';
+import { accessModeCall, beginCall, SNAPSHOT_VERSION } from '../backend/calls.js';
+import type { Committer } from '../commit/committer.js';
+import { Transaction } from '../transaction/transaction.js';
 
 /** The statements that the agent answers itself. */
 export type ControlPlan = Extract<Plan, { kind: 'begin' | 'commit' | 'rollback' | 'set-transaction' }>;
@@ -18,6 +22,8 @@ const DONE = {
   ROLLBACK: encodeCommandComplete('ROLLBACK'),
   SET: encodeCommandComplete('SET'),
 } as const;
+
+const PENDING: State['phase'] = { kind: 'pending' };
 
 export function isControl(plan: { readonly kind: string }): plan is ControlPlan {
   return (
@@ -32,15 +38,27 @@ export function outsideBlock(command: string): string {
   return `${command} can only be used in transaction blocks`;
 }
 
+export interface TransactionControlOptions {
+  readonly replica: Uses<'membership' | 'sequencer' | 'maxWritesetBytes'>;
+  readonly backend: ClientBackend;
+  readonly outbox: Pick<Outbox, 'push' | 'barrier'>;
+  readonly state: Pick<BackendState, 'defaultIsolation' | 'dirty'>;
+  readonly committer: Pick<Committer, 'commit'>;
+  /** The backend has left the transaction, whether or not the client knows yet. */
+  ended(tx: Transaction, committed: boolean): Promise<void> | undefined;
+}
+
 /** Begins and ends one session's transactions. BEGIN reaches the backend only with the first statement. */
 export class TransactionControl {
-  tx: Transaction | null = null;
-  readonly committer: Committer;
-  readonly #parts: SessionParts;
+  readonly #options: TransactionControlOptions;
+  #tx: Transaction | null = null;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
-    this.committer = new Committer(parts);
+  constructor(options: TransactionControlOptions) {
+    this.#options = options;
+  }
+
+  get tx(): Transaction | null {
+    return this.#tx;
   }
 
   get status(): TransactionStatus {
@@ -50,21 +68,26 @@ export class TransactionControl {
 
   /** The open transaction, or else a new one that ends with the request. */
   current(): Transaction {
-    const { replica, state } = this.#parts;
-    this.tx ??= new Transaction(false, state.defaultIsolation, replica.maxWritesetBytes);
-    return this.tx;
+    return this.#tx ?? this.start({});
+  }
+
+  /** Starts a transaction in any phase, as when the client's was begun on another backend. */
+  start(given: Partial<State>): Transaction {
+    const { replica, state } = this.#options;
+    const usual: State = { explicit: false, isolation: state.defaultIsolation, readOnly: undefined, phase: PENDING };
+    this.#tx = new Transaction({ ...usual, ...given }, replica.maxWritesetBytes);
+    return this.#tx;
   }
 
   /** Queues what must precede a statement in the backend. */
   enter(tx: Transaction, takesSnapshot: boolean): void {
-    const { replica, backend } = this.#parts;
-    if (!tx.begun) backend.caller.queue(beginCall(tx.readOnly));
-    tx.begun = true;
-    if (!takesSnapshot || tx.snapshot !== null) return;
-    tx.snapshot = replica.sequencer.applied;
-    if (replica.membership.mode !== 'rssi') return;
+    const { replica, backend } = this.#options;
+    const work = tx.on({ kind: 'statement', snapshot: takesSnapshot ? replica.sequencer.applied : null });
+    if (work.kind !== 'enter') return;
+    if (work.begin) backend.caller.queue(beginCall(tx.readOnly));
+    if (!work.snapshot || replica.membership.mode !== 'rssi') return;
     backend.caller.queue(SNAPSHOT_VERSION, [], ([version]) => {
-      if (version) tx.snapshot = Number(version.readBigInt64BE());
+      if (version) tx.on({ kind: 'exact-snapshot', snapshot: Number(version.readBigInt64BE()) });
     });
   }
 
@@ -75,7 +98,7 @@ export class TransactionControl {
   mayDescribe(unit: Unit): boolean {
     const { tx } = this;
     return (
-      onlyDescribes(unit) && tx?.explicit === true && !tx.failed && !tx.ownSchema && !this.#parts.state.dirty
+      onlyDescribes(unit) && tx?.explicit === true && !tx.failed && !tx.traces.ownSchema && !this.#options.state.dirty
     );
   }
 
@@ -97,8 +120,7 @@ export class TransactionControl {
   async run(plan: ControlPlan, last: boolean): Promise<Frame> {
     if (plan.kind === 'begin') {
       const tx = this.current();
-      if (tx.explicit) this.#warn('25001', 'there is already a transaction in progress');
-      tx.explicit = true;
+      if (tx.on({ kind: 'begin' }).kind === 'warn-nested') this.#warn('25001', 'there is already a transaction in progress');
       if (plan.modes.isolation !== undefined || plan.modes.readOnly !== undefined)
         await this.#setModes(tx, plan.modes);
       return DONE[plan.tag];
@@ -117,7 +139,7 @@ export class TransactionControl {
     if (command === 'COMMIT') await this.commit(last && !plan.chain ? [DONE.COMMIT] : null);
     else await this.rollBack();
     if (plan.chain && tx)
-      Object.assign(this.current(), { explicit: true, isolation: tx.isolation, readOnly: tx.readOnly });
+      this.start({ explicit: true, isolation: tx.isolation, readOnly: tx.readOnly });
     return DONE[command];
   }
 
@@ -125,64 +147,53 @@ export class TransactionControl {
   async commit(completion: readonly Frame[] | null): Promise<void> {
     const { tx } = this;
     if (!tx) return;
-    tx.explicit = false;
+    const { committer, outbox } = this.#options;
+    tx.on({ kind: 'leave-block' });
     if (tx.loss) throw tx.loss;
-    if (tx.begun) await this.committer.commit(tx, completion);
-    this.#parts.needs.committed();
-    this.#parts.outbox.event({ kind: 'barrier' });
-    this.tx = null;
-    await this.#ended(tx);
+    if (tx.begun) await committer.commit(tx, completion);
+    outbox.barrier();
+    this.#tx = null;
+    await this.#ended(tx, true);
   }
 
   async rollBack(): Promise<void> {
     const { tx } = this;
     if (!tx) return;
     await this.release(tx);
-    this.tx = null;
+    this.#tx = null;
   }
 
   /** Ends the transaction in the backend, which frees its locks, whether or not the client knows yet. */
   async release(tx: Transaction): Promise<void> {
-    if (tx.begun) await this.#parts.backend.rollBack();
-    await this.#ended(tx);
+    if (tx.begun) await this.#options.backend.rollBack();
+    await this.#ended(tx, false);
   }
 
   /** The client is about to get an error. */
-  async statementFailed(): Promise<void> {
+  async statementFailed(loss: Error | null): Promise<void> {
     const { tx } = this;
-    if (!tx?.explicit) return this.rollBack();
-    tx.failed = true;
-    // With a savepoint to return to, the transaction may yet commit.
-    if (tx.loss || tx.savepoints.length === 0) await this.release(tx);
+    const work = tx?.on({ kind: 'error', loss });
+    if (work?.kind === 'end') await this.rollBack();
+    else if (tx && work?.kind === 'release') await this.release(tx);
   }
 
-  async #ended(tx: Transaction): Promise<void> {
-    const { replica, lanes, state, advisory, statements } = this.#parts;
-    tx.begun = false;
-    tx.savepoints.length = 0;
-    replica.early.release(tx);
-    lanes.transactionEnded(tx);
-    statements.closePortals();
-    state.transactionEnded(tx);
-    if (advisory.active) await advisory.settle();
+  #ended(tx: Transaction, committed: boolean): Promise<void> | undefined {
+    tx.on({ kind: 'released' });
+    return this.#options.ended(tx, committed);
   }
 
   async #setModes(tx: Transaction, { isolation, readOnly }: TransactionModes): Promise<void> {
-    if (isolation !== undefined && isolation !== tx.isolation) {
-      if (tx.snapshot !== null) {
-        throw new SqlError('25001', 'SET TRANSACTION ISOLATION LEVEL must be called before any query');
-      }
-      tx.isolation = isolation;
-    }
+    if (isolation !== undefined && tx.on({ kind: 'isolation', isolation }).kind === 'refuse-isolation')
+      throw new SqlError('25001', 'SET TRANSACTION ISOLATION LEVEL must be called before any query');
     if (readOnly === undefined) return;
     if (tx.begun) {
-      this.#parts.backend.caller.queue(accessModeCall(readOnly));
-      await this.#parts.backend.sync();
+      this.#options.backend.caller.queue(accessModeCall(readOnly));
+      await this.#options.backend.sync();
     }
-    tx.readOnly = readOnly;
+    tx.on({ kind: 'access', readOnly });
   }
 
   #warn(code: string, message: string): void {
-    this.#parts.outbox.push(encodeWarning(code, message));
+    this.#options.outbox.push(encodeWarning(code, message));
   }
 }

@@ -1,18 +1,23 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Observer } from '../capture/observer.js';
+import type { Lanes } from '../cluster/lanes.js';
+import type { Settings } from '../../shared/settings.js';
 import type { CertificationRequest, Verdict } from '../../shared/certification.js';
 import { invariant, messageOf, SqlError } from '../../shared/errors.js';
-import { DUPLICATE_REQUEST } from '../../shared/links/agent-link.js';
+import { DUPLICATE_REQUEST, type PendingCommit } from '../../shared/links/agent-link.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Step, Version } from '../../shared/writeset.js';
 import { hasDdl } from '../apply/applier.js';
 import type { Plainness } from '../catalog/plain-tables.js';
-import { hearWitnesses, withSettings } from '../commit/hearing.js';
-import type { SessionParts } from '../session/parts.js';
-import { COMMIT, NO_IDLE_TIMEOUT, NO_STATEMENT_TIMEOUT, SEAL } from './calls.js';
-import { type Collected, Collector, mayHaveWritten } from './collect.js';
-import { calledOff, lostTo, tooOld } from './loss.js';
+import { hearWitnesses, withSettings } from './hearing.js';
+import { COMMIT, NO_STATEMENT_TIMEOUT } from '../backend/calls.js';
+import { NO_IDLE_TIMEOUT, SEAL } from './calls.js';
+import { type Collected, type Collector, mayHaveWritten } from './collect.js';
+import { calledOff, lostTo, tooOld } from '../loss.js';
 import { OpenCommit } from './open-commit.js';
-import type { Transaction } from './transaction.js';
+import type { Transaction } from '../transaction/transaction.js';
 
 /**
  * How long a certified transaction waits for its turn on this replica. After that it is rolled back
@@ -23,36 +28,58 @@ const TURN_WAIT_MS = 2000;
 const PATIENT_TURN_WAIT_MS = 120_000;
 const COSTLY_KEYS = 10_000;
 
+export interface CommitterOptions {
+  readonly replica: Uses<'name' | 'logger' | 'totals' | 'catalog' | 'plainTables' | 'membership' | 'sequencer' | 'early' | 'nextId'>;
+  readonly backend: ClientBackend;
+  readonly collector: Collector;
+  readonly observer: Pick<Observer, 'checkAlterations'>;
+  readonly lanes: Pick<Lanes, 'handOver' | 'committed'>;
+  /** The way to the balancer. While it is `muted`, the balancer has given up on the transaction. */
+  readonly outbox: {
+    readonly muted: boolean;
+    committing(commit: PendingCommit): boolean | Promise<boolean>;
+    barrier(): void;
+    saw(version: Version): void;
+    push(frame: Frame): void;
+  };
+  readonly client: {
+    readonly settings: Pick<Settings, 'commit'>;
+    readonly mayTimeOut: boolean;
+    readonly session: { readonly holdsCursors: boolean };
+    /** Ends the connection once the commit has been reported. */
+    ruin(cause: SqlError): void;
+  };
+  /** Tells the balancer that the connection cannot move. */
+  bind(): void;
+}
+
 /** Takes a transaction from COMMIT to its outcome. */
 export class Committer {
   /** Lets at most one transaction with this key commit. */
   idempotencyKey: string | undefined;
-  readonly #parts: SessionParts;
-  readonly #collector: Collector;
+  readonly #options: CommitterOptions;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
-    this.#collector = new Collector(parts.replica, parts.backend, parts.observer);
+  constructor(options: CommitterOptions) {
+    this.#options = options;
   }
 
   /** Resolves once it has committed. `completion` is what the client is then owed, if nothing else is. */
   async commit(tx: Transaction, completion: readonly Frame[] | null): Promise<void> {
-    const { replica, backend, observer, state } = this.#parts;
+    const { replica, backend, collector, observer, client } = this.#options;
     const certifiesReads =
       replica.membership.mode === 'rssi' && tx.serializable && tx.footprint.depends.size > 0;
-    if (mayHaveWritten(tx) || tx.deferred !== 'none' || certifiesReads) {
+    if (mayHaveWritten(tx) || tx.traces.deferred !== 'none' || certifiesReads) {
       // It goes with the next exchange, if only with the COMMIT itself.
-      if (state.dirty || state.values.statement_timeout !== '0') backend.caller.queue(NO_STATEMENT_TIMEOUT);
-      const declared = [...(tx.cursors?.values() ?? [])].some((cursor) => cursor.hold);
-      await this.#collector.finishWork(tx, declared || state.session.holdsCursors);
+      if (client.mayTimeOut) backend.caller.queue(NO_STATEMENT_TIMEOUT);
+      await collector.finishWork(tx, tx.traces.declaredHeldCursor || client.session.holdsCursors);
       observer.checkAlterations(tx, true);
-      const collected = await this.#collector.collect(tx);
+      const collected = await collector.collect(tx);
       const { steps, marks } = collected.request.writeset;
       if (steps.length + marks.length > 0 || certifiesReads) return this.#certify(tx, collected, completion);
     }
     if (tx.loss) throw tx.loss;
-    if (this.#parts.outbox.muted) throw calledOff();
-    if (tx.armed) backend.caller.queue(SEAL, [null]);
+    if (this.#options.outbox.muted) throw calledOff();
+    if (tx.traces.armed) backend.caller.queue(SEAL, [null]);
     backend.caller.queue(COMMIT, [], undefined, backend.relayNotice);
     await backend.conclude();
     replica.totals.readOnly += 1;
@@ -60,7 +87,7 @@ export class Committer {
 
   /** Returns no promise when it knows. */
   #plainness(steps: readonly Step[]): Plainness | Promise<Plainness> {
-    const { catalog, plainTables } = this.#parts.replica;
+    const { catalog, plainTables } = this.#options.replica;
     const relations = [];
     for (const step of steps) {
       if (step.kind === 'sequence' || step.kind === 'owner') continue;
@@ -78,7 +105,7 @@ export class Committer {
     plainness: Plainness,
     letGo: () => void,
   ): Promise<CertificationRequest> {
-    const { replica, backend } = this.#parts;
+    const { replica, backend } = this.#options;
     const names = plainness === 'runs code' ? replica.catalog.readSettings : [];
     backend.caller.queue(NO_IDLE_TIMEOUT);
     await backend.sync();
@@ -90,32 +117,32 @@ export class Committer {
   }
 
   async #certify(tx: Transaction, collected: Collected, completion: readonly Frame[] | null): Promise<void> {
-    const { replica, backend, outbox, state, lanes } = this.#parts;
+    const { replica, backend, outbox, client, lanes } = this.#options;
     invariant(tx.snapshot !== null, 'a transaction that did anything has a snapshot');
     const id = replica.nextId();
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
     let request: CertificationRequest = { id, snapshot: tx.snapshot, ...collected.request, source };
     const { writeset } = request;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
-    const { holdsCursors } = state.session;
-    tx.localEffects ||= holdsCursors;
+    const { holdsCursors } = client.session;
+    if (holdsCursors) tx.traces.touchSession();
     const local = new OpenCommit(backend, holdsCursors);
     // From here on it gives up its locks without losing. Two origins could otherwise each fall to the other's trial.
     const letGo = (): void => {
       if (tx.loss) throw tx.loss;
-      if (!tx.localEffects && !tx.notifies) tx.commit = local;
+      if (!tx.traces.localEffects && !tx.traces.notifies) tx.on({ kind: 'committing', commit: local });
     };
     try {
       const known = this.#plainness(writeset.steps);
       const plainness = typeof known === 'string' ? known : await known;
       if (plainness !== 'plain') request = await this.#witness(request, collected.computed, plainness, letGo);
 
-      if (tx.localEffects) state.bind();
+      if (tx.traces.localEffects) this.#options.bind();
       const allowed = outbox.committing({ id, completion });
       if (allowed !== true && !(await backend.interruptible(Promise.resolve(allowed)))) throw calledOff();
       if (tx.loss) throw tx.loss;
 
-      tx.commit = local;
+      tx.on({ kind: 'committing', commit: local });
       replica.early.certifying(tx, id);
       replica.sequencer.expect(id, local);
       const verdict = await replica.membership
@@ -143,26 +170,26 @@ export class Committer {
     if (await local.abandon()) return;
     if (local.failure) {
       replica.logger.error({ id, code: local.failure.code }, 'broken invariant: a certified COMMIT failed');
-      state.ruined = commitFailed(local.failure);
+      client.ruin(commitFailed(local.failure));
       return;
     }
-    if (tx.notifies)
+    if (tx.traces.notifies)
       outbox.push(encodeWarning('01000', 'the transaction committed, but its notifications were lost'));
-    if (tx.localEffects) state.ruined = effectsLost();
+    if (tx.traces.localEffects) client.ruin(effectsLost());
   }
 
   async #awaitTurn(tx: Transaction, version: Version, costly: boolean): Promise<void> {
-    const { replica, state, outbox } = this.#parts;
-    const patient = costly || tx.ownSchema || tx.localEffects || tx.notifies;
+    const { replica, client, outbox } = this.#options;
+    const patient = costly || tx.traces.ownSchema || tx.traces.localEffects || tx.traces.notifies;
     await replica.sequencer.reached(version, patient ? PATIENT_TURN_WAIT_MS : TURN_WAIT_MS);
     outbox.saw(version);
     // It has committed, so a certifier that fails now is no reason to tell the client otherwise.
-    if (state.settings.commit === 'applied')
+    if (client.settings.commit === 'applied')
       await replica.membership.appliedEverywhere(version).catch(() => {});
   }
 
   #unknown(id: string, cause: unknown): SqlError {
-    this.#parts.outbox.event({ kind: 'barrier' });
+    this.#options.outbox.barrier();
     return new SqlError('08007', 'the outcome of the commit is unknown', {
       detail: `The transaction's id is ${id}. The certifier did not answer: ${messageOf(cause)}.`,
       hint: `Ask GET /v1/transactions/${id} before you run it again.`,

@@ -1,17 +1,19 @@
+import type { Uses } from '../services.js';
 import type { CertificationRequest } from '../../shared/certification.js';
 import { invariant } from '../../shared/errors.js';
 import { type Readset, wholeTable } from '../../shared/readset.js';
 import { isRelation, type TableName } from '../../shared/writeset.js';
 import type { Catalog } from '../catalog/catalog.js';
-import type { Replica } from '../replica.js';
 import { drawsOf } from '../sequences/handover.js';
-import type { ClientBackend } from '../session/client-backend.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 import { addChanges, WritesetBuilder } from '../writeset/builder.js';
-import { sequenceSteps } from '../writeset/sequence-steps.js';
+import { sequenceSteps } from './sequence-steps.js';
 import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
-import { writesetTooLarge } from './footprint.js';
-import { NO_CODE, type Observer, UNSEEN_CODE } from './observer.js';
-import type { Transaction } from './transaction.js';
+import { writesetTooLarge } from '../capture/footprint.js';
+import { NO_CODE, type Observer, UNSEEN_CODE } from '../capture/observer.js';
+import type { Transaction } from '../transaction/transaction.js';
+
+type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequences' | 'maxWritesetBytes'>;
 
 export interface Collected {
   readonly request: Pick<CertificationRequest, 'readset' | 'guards' | 'checks' | 'depends' | 'writeset'>;
@@ -25,7 +27,7 @@ const NONE: ReadonlySet<number> = new Set();
 
 /** Whether the transaction may have anything for the log. */
 export function mayHaveWritten(tx: Transaction): boolean {
-  return tx.footprint.changes.length > 0 || tx.captured || tx.usedSequences;
+  return tx.traces.changedRows || tx.traces.usedSequences;
 }
 
 /** Gathers a finished transaction's readset and writeset, from the agent's notes and from PostgreSQL. */
@@ -43,26 +45,27 @@ export class Collector {
   /** Whatever PostgreSQL would do at COMMIT must happen now, while we can still see it and refuse. */
   async finishWork(tx: Transaction, holdsCursors: boolean): Promise<void> {
     const { caller, relayNotice } = this.#backend;
-    const fills = holdsCursors && (tx.footprint.changes.length > 0 || tx.captured);
-    const opaque = tx.deferred === 'opaque' || fills;
-    if (tx.deferred === 'none' && !fills && !tx.usedSequences && !tx.ownSchema) return;
+    const fills = holdsCursors && tx.traces.changedRows;
+    const opaque = tx.traces.deferred === 'opaque' || fills;
+    if (tx.traces.deferred === 'none' && !fills && !tx.traces.usedSequences && !tx.traces.ownSchema) return;
     this.#observer.before(tx, opaque ? UNSEEN_CODE : { ...NO_CODE, capture: 'trigger' }, false);
     // Temporary tables, and those of this transaction, may have triggers that the catalog lacks.
-    const triggers = opaque && (this.#replica.catalog.defersTriggers || tx.ownSchema || tx.localEffects);
-    if (tx.deferred !== 'none')
+    const triggers = opaque && (this.#replica.catalog.defersTriggers || tx.traces.ownSchema || tx.traces.localEffects);
+    if (tx.traces.deferred !== 'none')
       caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, [], undefined, relayNotice);
     if (fills) caller.queue(TRY_CURSORS);
-    if (opaque || tx.usedSequences || tx.ownSchema) this.#observer.probe(tx, NO_CODE);
+    if (opaque || tx.traces.usedSequences || tx.traces.ownSchema) this.#observer.probe(tx, NO_CODE);
     await this.#backend.sync();
     await this.#observer.review(tx);
   }
 
   async collect(tx: Transaction): Promise<Collected> {
     const { catalog } = this.#replica;
-    const { footprint, lastProbe } = tx;
-    const builder = new WritesetBuilder(catalog, tx.ownSchema ? new Set(lastProbe?.altered) : NONE);
+    const { footprint } = tx;
+    const { lastProbe } = tx.traces;
+    const builder = new WritesetBuilder(catalog, tx.traces.ownSchema ? new Set(lastProbe?.altered) : NONE);
     await addChanges(builder, footprint.changes);
-    if (tx.armed) await this.#drain(tx, builder);
+    if (tx.traces.armed) await this.#drain(tx, builder);
     if (builder.ranDdl) for (const name of alteredNames(tx, catalog)) builder.altered.add(name);
     if (builder.keys.toHash.size > 0) await builder.hashKeys((sql) => this.#hash(sql));
 
@@ -70,7 +73,7 @@ export class Collector {
     const marks = builder.keys.marks.list();
     const writes = steps.length > 0 || marks.length > 0;
     const { name, sequences, membership } = this.#replica;
-    const draws = sequenceSteps(tx.ownSchema ? NO_DRAWS : footprint.drawn, lastProbe, builder.setvals, name);
+    const draws = sequenceSteps(tx.traces.ownSchema ? NO_DRAWS : footprint.drawn, lastProbe, builder.setvals, name);
     steps.push(...draws);
     const owned = draws.flatMap((step) => (sequences.hasOwner(step.name) ? drawsOf(name, step.name) : []));
     const altered = [...builder.altered];
@@ -130,7 +133,7 @@ function textOf(value: Buffer | null | undefined): string | null {
 }
 
 /** A relation that was renamed or dropped is altered under its old name too. */
-function alteredNames({ lastProbe }: Transaction, catalog: Catalog): TableName[] {
+function alteredNames({ traces: { lastProbe } }: Transaction, catalog: Catalog): TableName[] {
   invariant(lastProbe, 'DDL is followed by a probe');
   const names = lastProbe.altered.flatMap((oid) => [catalog.byOid(oid)?.name, lastProbe.names[oid]]);
   return names.filter((name) => name !== undefined);

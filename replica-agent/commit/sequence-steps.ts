@@ -1,19 +1,8 @@
+import type { Setval } from '../writeset/ddl-texts.js';
 import type { Step, TableName } from '../../shared/writeset.js';
-import type { Probe } from '../transaction/probe.js';
+import type { Probe } from '../capture/probe.js';
 
 type SequenceStep = Extract<Step, { kind: 'sequence' }>;
-
-/** A call of `setval`, as `pg_onecopy.aim_setval` records it. */
-export interface Setval {
-  readonly kind: 'setval';
-  readonly sequence: number;
-  readonly cycles: boolean;
-  /** The last value that it takes, and the first after that in this replica's share. */
-  readonly last: string;
-  readonly next: string;
-  /** What would have come next, if the call moved the sequence backwards. */
-  readonly backFrom: string | null;
-}
 
 /** Where a transaction leaves its sequences. `drawn` is what rewritten inserts showed; the probe at its end knows better. */
 export function sequenceSteps(

@@ -1,19 +1,17 @@
-import { isDeepStrictEqual } from 'node:util';
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
 import { SqlError } from '../../shared/errors.js';
-import type { SessionState } from '../../shared/links/agent-link.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
-import type { Version } from '../../shared/writeset.js';
 import type { Analyzer } from '../analysis/analyzer.js';
-import { CONTEXT_SETTINGS, type Context, type Isolation, type Statement } from '../analysis/plan.js';
+import { CONTEXT_SETTINGS, type Context, type Isolation } from '../analysis/plan.js';
 import { call } from '../backend/caller.js';
 import type { Catalog } from '../catalog/catalog.js';
 import { ANYTHING, type CodeMay } from '../catalog/mentions.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { arrayLiteral } from '../writeset/fields.js';
-import type { SessionParts } from './parts.js';
-import { restoreState } from './restore-state.js';
-import { DEFAULT_OWN_SETTINGS, OWN_SETTING_NAMES, type OwnSettings, withSetting } from './settings.js';
-import { Prepared } from './statements.js';
+import { DEFAULT_OWN_SETTINGS, OWN_SETTING_NAMES, type OwnSettings, timeoutMs, withSetting } from './settings.js';
+import { Prepared, type Reading, type Statements } from './statements.js';
 import { type Values, Variables } from './variables.js';
 
 const ALWAYS_READ = [
@@ -45,19 +43,20 @@ interface BackendSession extends Pick<Context, 'role' | 'searchPath' | 'tempName
   readonly hasPass: boolean;
 }
 
-/** How this session's text is to be read just now. A new object means that plans must be made again. */
-export interface Reading {
-  analyze(sql: string): Statement[] | null;
-  readonly encoding: 'utf8' | 'latin1';
-  /** Differs whenever the settings do that give literals their meaning. */
-  readonly settings: string;
+export interface BackendStateOptions {
+  readonly replica: Uses<'catalog' | 'analyzer'>;
+  readonly backend: ClientBackend;
+  readonly outbox: Pick<Outbox, 'push'>;
+  readonly statements: Pick<Statements, 'get'>;
+  readonly user: string;
+  currentTransaction(): Transaction | null;
 }
 
 /** Follows what a backend holds between transactions, by asking it after anything that may have changed that. */
-export class StateKeeper {
-  settings: OwnSettings = DEFAULT_OWN_SETTINGS;
-  values: Values = {};
-  session: BackendSession = {
+export class BackendState {
+  #settings: OwnSettings = DEFAULT_OWN_SETTINGS;
+  #values: Values = {};
+  #session: BackendSession = {
     role: '',
     searchPath: [],
     tempNames: [],
@@ -67,17 +66,12 @@ export class StateKeeper {
     hasTemporaryCode: false,
     hasPass: true,
   };
-  /** What the balancer was last told. */
-  reported: SessionState | null = null;
-  /** The replica that the connection was pinned to when its last request ended. */
-  pinned: string | null = null;
-  /** The state may have changed since the balancer was told. */
-  dirty = true;
-  /** It has drawn from a sequence, so `currval` would not survive a move. */
-  drewValues = false;
-  /** Why the session cannot go on. */
-  ruined: SqlError | null = null;
-  readonly #parts: SessionParts;
+  #pinned: string | null = null;
+  #dirty = true;
+  #drewValues = false;
+  #ruined: SqlError | null = null;
+  #everSettled = false;
+  readonly #options: BackendStateOptions;
   readonly #variables: Variables;
   #discover = false;
   /** The catalog under which the state was last read; null once something may have changed the state. */
@@ -86,48 +80,86 @@ export class StateKeeper {
   #reading: { readonly analyzer: Analyzer; readonly ownSchema: boolean; readonly reading: Reading } | null =
     null;
 
-  constructor(parts: SessionParts, user: string) {
-    this.#parts = parts;
-    this.#variables = new Variables(user);
+  constructor(options: BackendStateOptions) {
+    this.#options = options;
+    this.#variables = new Variables(options.user);
+  }
+
+  get settings(): OwnSettings {
+    return this.#settings;
+  }
+
+  get session(): BackendSession {
+    return this.#session;
+  }
+
+  /** The replica that the connection was pinned to when its last request ended. */
+  get pinned(): string | null {
+    return this.#pinned;
+  }
+
+  /** The state may have changed since the balancer was told. */
+  get dirty(): boolean {
+    return this.#dirty;
+  }
+
+  /** It has drawn from a sequence, so `currval` would not survive a move. */
+  get drewValues(): boolean {
+    return this.#drewValues;
+  }
+
+  /** It has what no other backend could be given. */
+  get immovable(): boolean {
+    return this.#session.tempNames.length > 0 || this.#session.holdsCursors || this.#variables.overflowed;
+  }
+
+  get lastingVariables(): [string, string][] {
+    return this.#variables.lasting(this.#values);
+  }
+
+  /** Why the session cannot go on. */
+  get ruined(): SqlError | null {
+    return this.#ruined;
+  }
+
+  get mayTimeOut(): boolean {
+    return this.#dirty || this.#values.statement_timeout !== '0';
+  }
+
+  get timeouts(): { lockMs: number; statementMs: number } {
+    return { lockMs: timeoutMs(this.#values.lock_timeout), statementMs: timeoutMs(this.#values.statement_timeout) };
+  }
+
+  /** It is stale, or code may have set what we have not yet looked for. */
+  get incomplete(): boolean {
+    return this.stale || this.#discover;
   }
 
   /** Ask before analysing another statement. Others' DDL counts too: it can change what search_path finds. */
   get stale(): boolean {
-    return this.#readUnder !== this.#parts.replica.catalog;
+    return this.#readUnder !== this.#options.replica.catalog;
   }
 
   /** The catalog has neither temporary functions nor those of the open transaction. */
   get codeMay(): CodeMay {
-    const { replica, control } = this.#parts;
-    return this.session.hasTemporaryCode || control.tx?.ownSchema ? ANYTHING : replica.catalog.codeMay;
-  }
-
-  get minVersion(): Version {
-    return this.settings.version;
+    const { replica, currentTransaction } = this.#options;
+    return this.#session.hasTemporaryCode || currentTransaction()?.traces.ownSchema ? ANYTHING : replica.catalog.codeMay;
   }
 
   get defaultIsolation(): Isolation {
     // While it may have changed, the stronger level is the safe guess.
-    return !this.dirty && this.values.default_transaction_isolation === 'repeatable read'
+    return !this.#dirty && this.#values.default_transaction_isolation === 'repeatable read'
       ? 'repeatable read'
       : 'serializable';
   }
 
-  get mobility(): SessionState['mobility'] {
-    const { advisory, statements } = this.#parts;
-    const { tempNames, holdsCursors } = this.session;
-    if (tempNames.length > 0 || holdsCursors || advisory.holding || this.#variables.overflowed)
-      return 'bound';
-    return this.drewValues || statements.namesUserTypes ? 'reluctant' : 'free';
-  }
-
   get reading(): Reading {
-    const { analyzer } = this.#parts.replica;
-    const ownSchema = this.#parts.control.tx?.ownSchema ?? false;
+    const { analyzer } = this.#options.replica;
+    const ownSchema = this.#options.currentTransaction()?.traces.ownSchema ?? false;
     if (this.#reading?.analyzer === analyzer && this.#reading.ownSchema === ownSchema)
       return this.#reading.reading;
-    const { role, searchPath, tempNames } = this.session;
-    const settings = Object.fromEntries(CONTEXT_SETTINGS.map((name) => [name, this.values[name] ?? '']));
+    const { role, searchPath, tempNames } = this.#session;
+    const settings = Object.fromEntries(CONTEXT_SETTINGS.map((name) => [name, this.#values[name] ?? '']));
     const view = analyzer.forContext({ role, searchPath, tempNames, settings, ownSchema });
     const reading: Reading = {
       analyze: (sql) => view.analyze(sql),
@@ -143,12 +175,12 @@ export class StateKeeper {
     for (const name of names) this.#variables.track(name);
     this.#discover ||= discover;
     this.#readUnder = null;
-    this.dirty = true;
+    this.#dirty = true;
   }
 
   /** A statement made with PREPARE, for a client that binds it through the protocol. */
   preparedWithSql(name: string): Prepared | undefined {
-    const found = this.session.prepares.find((prepared) => prepared.name === name);
+    const found = this.#session.prepares.find((prepared) => prepared.name === name);
     const plan = found && this.reading.analyze(found.sql)?.[0]?.plan;
     if (!found || plan?.kind !== 'prepare') return undefined;
     // As the unnamed statement, since its own name is taken by text that we may want to rewrite.
@@ -157,28 +189,28 @@ export class StateKeeper {
 
   /** SET LOCAL must count before we may ask the backend: asking takes the snapshot. */
   adopt(name: string, value: string | null): void {
-    this.settings = withSetting(this.settings, name, value);
+    this.#settings = withSetting(this.#settings, name, value);
     this.#raw = null;
   }
 
   /** The next message must already be decoded as the backend now decodes. */
   reportedSetting(name: string, value: string): void {
     if (name !== 'client_encoding' && name !== 'standard_conforming_strings') return;
-    this.values = { ...this.values, [name]: value };
+    this.#values = { ...this.#values, [name]: value };
     this.#reading = null;
     this.#raw = null;
   }
 
   /** Reads the state in the exchange now being queued. It takes the transaction's snapshot. */
   queueRead(discover = false, statement = READ_STATE): void {
-    const { catalog } = this.#parts.replica;
+    const { catalog } = this.#options.replica;
     const names = arrayLiteral([...ALWAYS_READ, ...this.#variables.names]);
-    this.#parts.backend.caller.queue(statement, [names, discover ? 't' : 'f'], ([raw]) => {
+    this.#options.backend.caller.queue(statement, [names, discover ? 't' : 'f'], ([raw]) => {
       this.#readUnder = catalog;
       this.#absorb(raw ?? null);
       // PREPARE can have got one of these names only by deallocating the statement that we put there.
-      for (const { name } of this.session.prepares) {
-        const prepared = this.#parts.statements.get(name);
+      for (const { name } of this.#session.prepares) {
+        const prepared = this.#options.statements.get(name);
         if (prepared) prepared.onBackend = null;
       }
     });
@@ -196,81 +228,37 @@ export class StateKeeper {
   }
 
   async read(): Promise<void> {
-    const { backend, control } = this.#parts;
+    const { backend, currentTransaction } = this.#options;
     this.queueRead(this.#discover);
     // Between transactions there is nothing that a cancel could be meant for.
-    await (control.tx ? backend.sync() : backend.conclude());
+    await (currentTransaction() ? backend.sync() : backend.conclude());
   }
 
   transactionEnded(tx: Transaction): void {
-    this.drewValues ||= tx.usedSequences || tx.footprint.drawn.size > 0;
+    this.#drewValues ||= tx.traces.usedSequences || tx.footprint.drawn.size > 0;
     this.rolledBack();
   }
 
   /** What the transaction, or a part of it, had set may be gone. */
   rolledBack(): void {
-    if (this.dirty) this.#readUnder = null;
+    if (this.#dirty) this.#readUnder = null;
   }
 
-  /** Whether `settle` has anything to do. */
-  get unsettled(): boolean {
-    const { reported } = this;
-    return (
-      this.dirty ||
-      this.stale ||
-      reported?.mobility !== this.mobility ||
-      reported.home !== this.#parts.lanes.home
-    );
-  }
-
-  /** Reads the state as it stands, and tells the balancer if it has changed. */
-  async #report(): Promise<SessionState> {
-    if (this.stale || this.#discover) await this.read();
-    const { version: _, ...settings } = this.settings;
-    const state: SessionState = {
-      settings,
-      mobility: this.mobility,
-      home: this.#parts.lanes.home,
-      variables: this.#variables.lasting(this.values),
-      prepares: this.session.prepares.map(({ name, sql }) => [name, sql]),
-      channels: this.session.channels,
-    };
-    if (!isDeepStrictEqual(state, this.reported)) this.#parts.outbox.event({ kind: 'state', state });
-    this.reported = state;
-    return state;
-  }
-
-  /** At the end of a request, outside any transaction. */
-  async settle(): Promise<void> {
-    const { channels, settings } = await this.#report();
-    if (!this.session.hasPass) {
-      await this.#parts.backend.enter();
-      await this.read();
-    }
-    this.dirty = false;
+  /** The balancer has been told all that there is. */
+  settled(): void {
+    this.#dirty = false;
     this.#discover = false;
-    this.pinned = settings.replica;
-    await this.#parts.replica.notifications.listenFor(this.#parts.backend, channels);
+    this.#everSettled = true;
+    this.#pinned = this.#settings.replica;
   }
 
-  /** If the replica dies now, no other could take over what the committing transaction has set. */
-  bind(): void {
-    if (!this.reported) return;
-    this.reported = { ...this.reported, mobility: 'bound' };
-    this.#parts.outbox.event({ kind: 'state', state: this.reported });
+  /** After DISCARD SEQUENCES. */
+  forgetDraws(): void {
+    this.#drewValues = false;
   }
 
-  /** Takes on a state that this or another backend once had. */
-  async restore(wanted: SessionState): Promise<void> {
-    const { backend, admission, outbox } = this.#parts;
-    const present = this.unsettled || !this.reported ? await this.#report() : this.reported;
-    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility, home: present.home }, present)) {
-      // Roles and tables that it names may be new.
-      await admission.reach(outbox.seen);
-      await restoreState(backend, present, wanted);
-      this.touched(wanted.variables.map(([name]) => name));
-    }
-    if (this.unsettled) await this.settle();
+  ruin(cause: SqlError): void {
+    this.#ruined = cause;
   }
 
   #absorb(raw: Buffer | null): void {
@@ -278,23 +266,23 @@ export class StateKeeper {
     this.#raw = Buffer.from(raw);
     const [session, values, discovered]: [BackendSession, Values, Values | null] = JSON.parse(raw.toString());
     for (const name of Object.keys(discovered ?? {})) this.#variables.track(name);
-    const before = this.values;
-    const { tx } = this.#parts.control;
+    const before = this.#values;
+    const tx = this.#options.currentTransaction();
     // Whether code that we cannot see set it for the session or the transaction, nobody can tell.
     const changed = Object.entries(values).some(([name, value]) => (before[name] ?? '') !== (value ?? ''));
-    if (tx && this.#discover && changed) tx.localEffects = true;
-    this.session = session;
-    this.values = { ...values, ...discovered };
+    if (tx && this.#discover && changed) tx.traces.touchSession();
+    this.#session = session;
+    this.#values = { ...values, ...discovered };
     this.#reading = null;
-    this.dirty = true;
+    this.#dirty = true;
     for (const name of OWN_SETTING_NAMES) {
       try {
-        this.settings = withSetting(this.settings, name, values[name] ?? null);
+        this.#settings = withSetting(this.#settings, name, values[name] ?? null);
       } catch (error) {
         if (!(error instanceof SqlError)) throw error;
-        if (!this.reported) this.ruined = error;
+        if (!this.#everSettled) this.#ruined = error;
         else if (before[name] !== values[name])
-          this.#parts.outbox.push(encodeWarning(error.code, `ignoring ${error.message}`));
+          this.#options.outbox.push(encodeWarning(error.code, `ignoring ${error.message}`));
       }
     }
   }

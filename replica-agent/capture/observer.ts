@@ -1,9 +1,12 @@
+import type { Uses } from '../services.js';
+import type { Footprint } from './footprint.js';
+import { barredIn, parseCounters } from './probe.js';
+import type { Traces, Uncaptured } from './traces.js';
 import { invariant } from '../../shared/errors.js';
-import { CODE, EVERYTHING, SCHEMA, type TableName } from '../../shared/writeset.js';
+import { CODE, EVERYTHING, SCHEMA, type TableName, type Version } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
-import type { Replica } from '../replica.js';
-import type { ClientBackend } from '../session/client-backend.js';
-import type { SequenceNeeds } from '../session/sequence-needs.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { SequenceNeeds } from './sequence-needs.js';
 import {
   ANNOUNCE,
   ARM,
@@ -15,9 +18,18 @@ import {
   VET_CAPTURE,
   VET_PORTAL,
 } from './calls.js';
-import { lostTo } from './loss.js';
-import { absorbCounters, absorbProbe, barredIn, parseCounters, type Uncaptured } from './probe.js';
-import type { Transaction } from './transaction.js';
+import { lostTo } from '../loss.js';
+
+type Replica = Uses<'catalog' | 'membership' | 'sequencer' | 'sequences'>;
+
+/** As much of a transaction as is observed. */
+interface Transaction {
+  readonly snapshot: Version | null;
+  readonly failed: boolean;
+  readonly readOnly: boolean | undefined;
+  readonly footprint: Footprint;
+  readonly traces: Traces;
+}
 
 /** As much of a plan as says what must be observed. */
 export type Effects = Pick<
@@ -55,20 +67,19 @@ export class Observer {
     const { caller } = this.#backend;
     const { catalog, membership } = this.#replica;
     const triggered = effects.capture !== 'none' && !rewritten;
-    if (tx.staleSequences && !tx.failed) {
-      tx.staleSequences = false;
+    if (tx.traces.staleSequences && !tx.failed) {
+      tx.traces.markSequences(false);
       caller.queue(REREAD_CATALOG);
     }
-    if (effects.deferred === 'opaque' && (catalog.defersTriggers || tx.ownSchema) && tx.snapshot !== null)
+    if (effects.deferred === 'opaque' && (catalog.defersTriggers || tx.traces.ownSchema) && tx.snapshot !== null)
       caller.queue(LEAD_DEFERRED);
     if (effects.opaque) {
-      this.#arm(tx, true);
+      this.#arm(tx, true, false);
       // An index build keeps its workers, and so does a reader that is never certified.
       if (!effects.ddl && !(tx.readOnly && membership.mode === 'sgsi')) caller.queue(STOP_WORKERS);
       caller.distrust();
     } else if (triggered || effects.sequences === 'sets') {
-      this.#arm(tx, false);
-      tx.captured ||= triggered;
+      this.#arm(tx, false, triggered);
     }
   }
 
@@ -93,9 +104,9 @@ export class Observer {
       const { catalog } = this.#replica;
       const probe = JSON.parse(String(json));
       // The catalog does not have the transaction's own functions.
-      const uncounted = effects.uncounted || catalog.codeMay.readUncounted || tx.ownSchema;
+      const uncounted = effects.uncounted || catalog.codeMay.readUncounted || tx.traces.ownSchema;
       const soleScan = scanned() ? effects.soleScan : null;
-      this.#uncaptured = absorbProbe(tx, catalog, probe, { soleScan, uncounted });
+      this.#uncaptured = tx.traces.absorbProbe(catalog, probe, soleScan, uncounted);
       this.#barred = barredIn(probe, catalog, wasBarred);
     });
   }
@@ -115,9 +126,9 @@ export class Observer {
 
   /** After ROLLBACK TO: accounts for the statement that failed, which left no chance to probe. */
   recover(tx: Transaction): void {
-    if (!tx.baseline) return;
+    if (!tx.traces.unaccounted) return;
     this.#backend.caller.queue(ARM_AND_COUNT, [String(tx.footprint.bytesLeft)], (row) => {
-      absorbCounters(tx, this.#replica.catalog, parseCounters(row[1]), { captured: {}, soleScan: null });
+      tx.traces.absorbCounters(this.#replica.catalog, parseCounters(row[1]), { captured: {}, soleScan: null });
     });
   }
 
@@ -136,16 +147,16 @@ export class Observer {
     if (altered) throw lostTo(altered.table, altered.winner);
   }
 
-  #arm(tx: Transaction, count: boolean): void {
+  #arm(tx: Transaction, count: boolean, triggered: boolean): void {
     invariant(tx.snapshot !== null, 'no call of ours takes a snapshot whose version we have not noted');
-    tx.armed = true;
+    tx.traces.arm(triggered);
     const budget = [String(tx.footprint.bytesLeft)];
     if (!count) {
       this.#backend.caller.queue(ARM, budget);
       return;
     }
     this.#backend.caller.queue(ARM_AND_COUNT, budget, (row) => {
-      tx.baseline = parseCounters(row[1]);
+      tx.traces.startCounting(parseCounters(row[1]));
     });
   }
 }

@@ -1,7 +1,10 @@
+import type { Uses } from '../services.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Outbox } from './outbox.js';
+import type { BackendState } from './backend-state.js';
 import { SqlError } from '../../shared/errors.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
-import type { SessionParts } from '../session/parts.js';
 
 /** How long a statement waits for its replica to catch up, as behind a long index build. */
 const MAX_CATCH_UP_MS = 120_000;
@@ -15,14 +18,23 @@ export class Unavailable extends SqlError {
   }
 }
 
+export interface AdmissionOptions {
+  readonly replica: Uses<'name' | 'membership' | 'sequencer' | 'outrun'>;
+  readonly backend: Pick<ClientBackend, 'interruptible'>;
+  readonly outbox: Pick<Outbox, 'seen' | 'saw'>;
+  readonly state: Pick<BackendState, 'settings' | 'pinned'>;
+  /** Whether the connection could go to another replica. */
+  mayMove(): boolean;
+}
+
 /** Holds a transaction back until the replica has every commit that its consistency level demands. */
 export class Admission {
   /** Our next snapshot must include this, whatever the level: a winner, or a lane's last holder. */
   floor: Version = 0;
-  readonly #parts: SessionParts;
+  readonly #options: AdmissionOptions;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
+  constructor(options: AdmissionOptions) {
+    this.#options = options;
   }
 
   raiseFloor(version: Version | null): void {
@@ -31,7 +43,7 @@ export class Admission {
 
   /** Returns no promise when there is no need to wait. `reader` is a plain read outside a transaction. */
   admit(reader: QueryPlan | null): Promise<void> | undefined {
-    const { replica, state, backend } = this.#parts;
+    const { replica, state, backend } = this.#options;
     const { pinned } = state;
     if (pinned !== null && pinned !== replica.name) {
       throw new SqlError('57P03', `replica "${pinned}" is not serving`, {
@@ -45,10 +57,10 @@ export class Admission {
   }
 
   async reach(version: Version): Promise<void> {
-    const { replica, backend, state } = this.#parts;
+    const { replica, backend, state } = this.#options;
     const { sequencer } = replica;
     for (let waitedMs = 0; sequencer.applied < version; waitedMs += CATCH_UP_STEP_MS) {
-      const couldMove = waitedMs > 0 && state.pinned === null && state.mobility !== 'bound' && replica.outrun;
+      const couldMove = waitedMs > 0 && state.pinned === null && this.#options.mayMove() && replica.outrun;
       if (couldMove || waitedMs >= MAX_CATCH_UP_MS) {
         const detail = `It has version ${sequencer.applied}, and this transaction needs ${version}.`;
         throw new Unavailable(`replica "${replica.name}" is too far behind`, detail);
@@ -58,9 +70,9 @@ export class Admission {
   }
 
   #catchUp(latest: Version, reader: QueryPlan | null): Promise<void> | undefined {
-    const { replica, state, outbox } = this.#parts;
+    const { replica, state, outbox } = this.#options;
     const seen = state.settings.consistency === 'eventual' ? 0 : outbox.seen;
-    const needed = Math.max(latest, seen, this.floor, state.minVersion);
+    const needed = Math.max(latest, seen, this.floor, state.settings.version);
     if (replica.sequencer.applied >= needed) return undefined;
     if (!reader || !this.#unaffected(reader.tables, needed)) return this.reach(needed);
     // It reads now what it would read at that version.
@@ -69,7 +81,7 @@ export class Admission {
   }
 
   #unaffected(tables: readonly TableName[], needed: Version): boolean {
-    const { sequencer } = this.#parts.replica;
+    const { sequencer } = this.#options.replica;
     if (sequencer.received < needed) return false;
     for (const { version, writeset } of sequencer.pending) {
       if (version > needed) break;

@@ -1,8 +1,10 @@
 import type { Refresh, TableName, Version } from '../../shared/writeset.js';
-import type { Transaction } from './transaction.js';
 
 /** Larger writesets are left to the watchdog and the certifier. */
 const MAX_KEYS = 1000;
+
+/** Known here only by its identity. */
+type Transaction = object;
 
 interface Holder {
   readonly keys: string[];

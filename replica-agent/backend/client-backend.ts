@@ -1,19 +1,28 @@
+import type { Version } from '../../shared/writeset.js';
 import { decodeError } from '../../shared/wire/backend.js';
 import { encodeQuery } from '../../shared/wire/frontend.js';
-import { type Argument, type Call, Caller, type RowHandler } from '../backend/caller.js';
-import { BackendError, type Connection, IGNORE, type Sink } from '../backend/connection.js';
-import type { Replica } from '../replica.js';
-import { BEGIN_READ_WRITE, COMMIT, ENTER, NO_STATEMENT_TIMEOUT } from '../transaction/calls.js';
+import { type Argument, type Call, Caller, type RowHandler } from './caller.js';
+import { BackendError, type Connection, IGNORE, type Sink } from './connection.js';
+import { BEGIN_READ_WRITE, COMMIT, ENTER, NO_STATEMENT_TIMEOUT } from './calls.js';
 
 const QUERY_CANCELED = '57014';
 const ROLLBACK = encodeQuery('ROLLBACK');
+
+/** What a backend needs of its replica. */
+export interface BackendHost {
+  readonly secret: string;
+  readonly totals: { executeMs: number };
+  applied(): Version;
+  /** Resolves once the signal is sent. */
+  cancel(pid: number): Promise<void>;
+}
 
 /** A client's backend, with the rules on when it may be interrupted and when it may be left unread. */
 export class ClientBackend {
   readonly connection: Connection;
   readonly caller: Caller;
   readonly relayNotice: Sink;
-  readonly #replica: Replica;
+  readonly #host: BackendHost;
   #clientPaused = false;
   /** Our own exchanges are always read: other transactions may be waiting for them. */
   #mayPause = true;
@@ -23,8 +32,8 @@ export class ClientBackend {
   #cause: Error | null = null;
   #stopWait: ((cause: Error) => void) | null = null;
 
-  constructor(replica: Replica, connection: Connection, relayNotice: Sink) {
-    this.#replica = replica;
+  constructor(connection: Connection, relayNotice: Sink, host: BackendHost) {
+    this.#host = host;
     this.connection = connection;
     this.caller = new Caller(connection);
     this.relayNotice = relayNotice;
@@ -84,7 +93,7 @@ export class ClientBackend {
     const outside = this.connection.status === 'I';
     if (outside)
       for (const statement of [BEGIN_READ_WRITE, NO_STATEMENT_TIMEOUT]) this.caller.queue(statement);
-    this.caller.queue(ENTER, [this.#replica.secret, String(this.#replica.sequencer.applied)]);
+    this.caller.queue(ENTER, [this.#host.secret, String(this.#host.applied())]);
     also?.();
     if (outside) this.caller.queue(COMMIT);
     try {
@@ -116,7 +125,7 @@ export class ClientBackend {
   }
 
   cancel(): void {
-    this.#cancelling ??= this.#replica.watchdog.cancel(this.connection.pid).then(() => {
+    this.#cancelling ??= this.#host.cancel(this.connection.pid).then(() => {
       this.#cancelling = null;
     });
   }
@@ -131,7 +140,7 @@ export class ClientBackend {
     } catch (error) {
       throw error instanceof BackendError && error.code === QUERY_CANCELED ? (this.#cause ?? error) : error;
     } finally {
-      this.#replica.totals.executeMs += performance.now() - startedMs;
+      this.#host.totals.executeMs += performance.now() - startedMs;
       this.#setMayPause(true);
     }
   }

@@ -1,0 +1,57 @@
+import type { Logger } from 'pino';
+import type { StatementShape } from '../shared/certification.js';
+import type { Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
+import type { Version } from '../shared/writeset.js';
+import type { Analyzer } from './analysis/analyzer.js';
+import type { EarlyCertifier } from './apply/early-certifier.js';
+import type { Sequencer } from './apply/sequencer.js';
+import type { Watchdog } from './apply/watchdog.js';
+import type { Catalog } from './catalog/catalog.js';
+import type { PlainTables } from './catalog/plain-tables.js';
+import type { Heat } from './cluster/heat.js';
+import type { Leftovers } from './cluster/leftovers.js';
+import type { Maintenance } from './cluster/maintenance.js';
+import type { NotificationRelay } from './cluster/notifications.js';
+import type { RecentKeys } from './cluster/recent.js';
+import type { Shadows } from './cluster/shadows.js';
+import type { Loss } from './loss.js';
+import type { SequenceOwners } from './sequences/owners.js';
+
+export type Totals = { -readonly [Name in keyof ReplicaTotals]: number };
+
+/** What a replica has for all of its sessions. Each part of a session names the few that it uses. */
+export interface Services {
+  readonly name: string;
+  readonly logger: Logger;
+  readonly maxWritesetBytes: number;
+  /** Proves to PostgreSQL that a backend is the agent's. */
+  readonly secret: string;
+  readonly totals: Totals;
+  /** These two are replaced whenever the schema changes. */
+  readonly catalog: Catalog;
+  readonly analyzer: Analyzer;
+  readonly plainTables: PlainTables;
+  readonly membership: Membership;
+  readonly sequencer: Sequencer;
+  readonly watchdog: Watchdog;
+  readonly early: EarlyCertifier;
+  readonly sequences: SequenceOwners;
+  readonly heat: Heat;
+  readonly recent: RecentKeys;
+  readonly shadows: Shadows;
+  readonly notifications: NotificationRelay;
+  readonly maintenance: Maintenance;
+  readonly leftovers: Leftovers;
+  /** The backends whose sessions hold lanes. */
+  readonly laneHolders: Set<number>;
+  /** Whether this replica is behind while another one is not. */
+  readonly outrun: boolean;
+  /** Unique in the cluster. The certifier can tell from it how old it is. */
+  nextId(): string;
+  /** For the certifier's report of conflicts, which would otherwise miss those that early certification found. */
+  lostHere(snapshot: Version | null, shapes: readonly StatementShape[], loss: Loss | null): void;
+  /** Throws unless a connection may be pinned to this name. */
+  requireMember(name: string | null): void;
+}
+
+export type Uses<Name extends keyof Services> = Pick<Services, Name>;

@@ -1,0 +1,86 @@
+import type { SessionPeer } from '../../shared/links/agent-link.js';
+import { ClientBackend } from '../backend/client-backend.js';
+import type { Connection } from '../backend/connection.js';
+import { Observer } from '../capture/observer.js';
+import { SequenceNeeds } from '../capture/sequence-needs.js';
+import { AdvisoryLocks } from '../cluster/advisory-locks.js';
+import { Lanes } from '../cluster/lanes.js';
+import { Collector } from '../commit/collect.js';
+import { Committer } from '../commit/committer.js';
+import type { Services } from '../services.js';
+import { Admission } from './admission.js';
+import { BackendState } from './backend-state.js';
+import { TransactionControl } from './control.js';
+import { CopyIn } from './copy-in.js';
+import { Executor } from './executor.js';
+import { Explainer } from './explain.js';
+import { Forwarder } from './forward.js';
+import { Gate } from './gate.js';
+import { Inbox } from './inbox.js';
+import type { Outbox } from './outbox.js';
+import { Requests } from './requests.js';
+import { SessionCommands } from './session-commands.js';
+import { StateReporter } from './state-reporter.js';
+import { Statements } from './statements.js';
+
+export interface Ends {
+  readonly replica: Services;
+  readonly user: string;
+  readonly peer: Pick<SessionPeer, 'drained'>;
+  readonly outbox: Outbox;
+  readonly connection: Connection;
+  /** Dooms the open transaction, and stops whatever it is doing. */
+  lose(cause: Error): void;
+}
+
+/** Builds one session's parts from the bottom up. Each is given only those that were built before it. */
+export function assemble({ replica, user, peer, outbox, connection, lose }: Ends) {
+  const backend = new ClientBackend(connection, outbox.push, {
+    secret: replica.secret,
+    totals: replica.totals,
+    applied: () => replica.sequencer.applied,
+    cancel: (pid) => replica.watchdog.cancel(pid),
+  });
+  const inbox = new Inbox(() => peer.drained());
+  const statements = new Statements(outbox);
+  // The two questions that go upwards.
+  const currentTransaction = (): TransactionControl['tx'] => control.tx;
+  const mayMove = (): boolean => reporter.mobility !== 'bound';
+
+  const state = new BackendState({ replica, backend, outbox, statements, user, currentTransaction });
+  const forwarder = new Forwarder({ backend, outbox, statements, state });
+  const admission = new Admission({ replica, backend, outbox, state, mayMove });
+  const lanes = new Lanes({ replica, backend, admission, client: state });
+  const advisory = new AdvisoryLocks({ replica, backend, admission, client: state, barrier: outbox.barrier });
+  const reporter: StateReporter = new StateReporter({ replica, backend, outbox, state, statements, admission, lanes, advisory });
+
+  const needs = new SequenceNeeds(replica.sequences);
+  const observer = new Observer(replica, backend, needs);
+  const collector = new Collector(replica, backend, observer);
+  const committer = new Committer({ replica, backend, collector, observer, lanes, outbox, client: state, bind: () => reporter.bind() });
+  const control: TransactionControl = new TransactionControl({
+    replica,
+    backend,
+    outbox,
+    state,
+    committer,
+    ended: (tx, committed) => {
+      replica.early.release(tx);
+      lanes.transactionEnded(tx);
+      statements.closePortals();
+      state.transactionEnded(tx);
+      if (committed) needs.committed();
+      return advisory.active ? advisory.settle() : undefined;
+    },
+  });
+
+  const explainer = new Explainer(replica, needs);
+  const copyIn = new CopyIn({ inbox, outbox, backend, maxWritesetBytes: replica.maxWritesetBytes });
+  const gate = new Gate({ replica, backend, state, forwarder, control, admission, lanes, advisory, needs });
+  const commands = new SessionCommands({ replica, backend, outbox, statements, state, reporter, forwarder, control, admission, advisory });
+  const executor = new Executor({
+    replica, backend, outbox, statements, state, forwarder, control, admission, gate, commands, observer, copyIn, explainer, lanes, advisory, lose,
+  });
+  const requests = new Requests({ replica, backend, inbox, outbox, statements, state, reporter, control, admission, lanes, explainer, executor });
+  return { backend, inbox, statements, state, reporter, lanes, advisory, committer, control, copyIn, executor, requests };
+}

@@ -1,0 +1,140 @@
+import { Backend, decodeDataRow } from '../../shared/wire/backend.js';
+import { encodeBind, encodeExecute, encodeParse } from '../../shared/wire/frontend.js';
+import type { AdvisoryCall, QueryPlan } from '../analysis/plan.js';
+import { unmarked } from '../backend/calls.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import { IGNORE } from '../backend/connection.js';
+import type { SequenceNeeds } from '../capture/sequence-needs.js';
+import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
+import type { Lanes } from '../cluster/lanes.js';
+import { keyOf } from '../cluster/lock-keys.js';
+import type { Uses } from '../services.js';
+import type { Transaction } from '../transaction/transaction.js';
+import type { Admission } from './admission.js';
+import type { BackendState } from './backend-state.js';
+import type { TransactionControl } from './control.js';
+import type { Forwarder } from './forward.js';
+import { executionOf, type Job } from './job.js';
+import { mayRunAlone, takesSnapshot } from './traits.js';
+import { onlyDescribes } from './units.js';
+
+export interface GateOptions {
+  readonly replica: Uses<'membership'>;
+  readonly backend: ClientBackend;
+  readonly state: BackendState;
+  readonly forwarder: Pick<Forwarder, 'ensureParsed' | 'describe'>;
+  readonly control: Pick<TransactionControl, 'tx' | 'current' | 'enter'>;
+  readonly admission: Admission;
+  readonly lanes: Pick<Lanes, 'claim' | 'hasAdmitted'>;
+  readonly advisory: Pick<AdvisoryLocks, 'acquire'>;
+  readonly needs: Pick<SequenceNeeds, 'before'>;
+}
+
+/** Gets a statement all that it must have before it runs: sequences, lanes, locks, a fresh replica and a current plan. */
+export class Gate {
+  readonly #options: GateOptions;
+
+  constructor(options: GateOptions) {
+    this.#options = options;
+  }
+
+  /** Whether it goes to the backend with no transaction of ours around it. */
+  runsAlone({ unit, statement }: Job): boolean {
+    const { control, replica } = this.#options;
+    // Describing a statement outside the transaction leaves the snapshot until after the lanes.
+    if (onlyDescribes(unit)) return !control.tx?.begun;
+    return !control.tx && mayRunAlone(statement.plan, unit, replica.membership.mode);
+  }
+
+  /** Returns no promise when there is no need to wait. */
+  pass(job: Job): Promise<void> | undefined {
+    // Sequences come before the lanes and the snapshot, since the log may have to change their owner.
+    const drawing = this.#getSequences(job);
+    const waiting = drawing ? drawing.then(() => this.#admit(job)) : this.#admit(job);
+    if (waiting || this.#needsState(job)) return this.#afterWait(job, waiting);
+    return this.#replan(job) ? this.#getSequences(job) : undefined;
+  }
+
+  async #afterWait(job: Job, waiting: Promise<void> | undefined): Promise<void> {
+    const { control, state } = this.#options;
+    await waiting;
+    if (this.#needsState(job)) {
+      if (control.tx?.begun) control.enter(control.tx, true);
+      await state.read();
+    }
+    this.#replan(job);
+    await this.#getSequences(job);
+  }
+
+  #needsState({ statement }: Job): boolean {
+    return this.#options.state.stale && takesSnapshot(statement.plan);
+  }
+
+  /** Returns whether the plan has changed. */
+  #replan(job: Job): boolean {
+    const { plan } = job.statement;
+    if (job.prepared) job.statement = job.prepared.analyse(this.#options.state.reading);
+    return job.statement.plan !== plan;
+  }
+
+  #getSequences(job: Job): Promise<void> | undefined {
+    const { control, needs, state, backend } = this.#options;
+    const { plan, sql, literals } = job.statement;
+    if (plan.kind !== 'query' || !(job.unit.execute || job.unit.simple) || this.runsAlone(job)) return undefined;
+    const values = (): string[] => [...literals, ...executionOf(job, null).parameters.values.map(String)];
+    const wanting = needs.before(control.current().traces, plan, { sql, searchPath: state.session.searchPath, values });
+    return wanting && backend.interruptible(wanting);
+  }
+
+  /** Lanes first and freshness second, so that the snapshot includes the lane's last holder. */
+  #admit(job: Job): Promise<void> | undefined {
+    const { control, admission, lanes, advisory, state } = this.#options;
+    const { unit, statement } = job;
+    const plan = statement.plan.kind === 'query' ? statement.plan : null;
+    if (this.runsAlone(job)) return admission.admit(plan?.plain && !state.stale ? plan : null);
+    const tx = control.current();
+    const runs = (unit.execute || unit.simple) && !job.portal?.started;
+    if (!plan || (lanes.hasAdmitted(tx) && !(runs && (plan.ddl || plan.advisory || plan.queue)))) {
+      return tx.snapshot === null ? admission.admit(null) : undefined;
+    }
+    const queued = lanes.claim(tx, plan, executionOf(job, null));
+    const locks = runs && plan.advisory;
+    if (!queued && !locks) return tx.snapshot === null ? admission.admit(null) : undefined;
+    return (async () => {
+      await queued;
+      if (locks) await advisory.acquire(locks, (lock) => this.#keyOf(lock, tx, plan, job));
+      await (tx.snapshot === null ? admission.admit(null) : admission.reach(plan.ddl ? admission.floor : 0));
+    })();
+  }
+
+  /** The key that a call will lock, or null if it locks none or we may not compute it twice. */
+  async #keyOf(lock: AdvisoryCall, tx: Transaction, plan: QueryPlan, job: Job): Promise<string | null> {
+    const { backend, control, admission, state, forwarder } = this.#options;
+    const { connection, caller } = backend;
+    const prepared = job.prepared ?? job.portal?.prepared;
+    const execution = executionOf(job, null);
+    const sources = lock.arguments(execution.statement);
+    if (sources.every((source) => /^\s*-?\d{1,19}\s*$/.test(source)) && !state.stale) return keyOf(sources);
+    if (plan.opaque || plan.sequences !== 'none' || !prepared) return null;
+    // Outside the transaction if possible: its snapshot should come after the lock.
+    if (tx.snapshot === null) await admission.admit(null);
+    if (tx.begun) control.enter(tx, true);
+    if (state.stale) await state.read();
+    const { formats, values } = execution.parameters;
+    if (values.length > 0 && !prepared.resolvedTypes) {
+      forwarder.ensureParsed(prepared, unmarked(prepared.sql), IGNORE);
+      forwarder.describe(prepared, IGNORE);
+      await backend.sync();
+    }
+    let row: (Buffer | null)[] = [];
+    const sql = `SELECT ${sources.map((source) => `(${source}\n)::pg_catalog.int8`).join(', ')}`;
+    caller.unnamedUses += 1;
+    connection.send(encodeParse({ name: '', sql, types: prepared.resolvedTypes ?? [] }, state.reading.encoding), IGNORE);
+    connection.send(encodeBind({ portal: '', statement: '', formats, values, resultFormats: [] }), IGNORE);
+    connection.send(encodeExecute({ portal: '', maxRows: 0 }), (frame) => {
+      if (frame[0] === Backend.DataRow) row = decodeDataRow(frame);
+    });
+    await backend.sync();
+    return row.length === 0 || row.includes(null) ? null : keyOf(row.map(String));
+  }
+}
