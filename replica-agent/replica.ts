@@ -1,21 +1,17 @@
-import type { StatementShape } from '../shared/certification.js';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import type { Logger } from 'pino';
+import type { StatementShape } from '../shared/certification.js';
 import { SqlError } from '../shared/errors.js';
 import type { Login, SessionPeer } from '../shared/links/agent-link.js';
-import type {
-  ClusterView,
-  LocalLoss,
-  Membership,
-  PeerMessage,
-} from '../shared/links/certifier-link.js';
+import type { ClusterView, LocalLoss, Membership, PeerMessage } from '../shared/links/certifier-link.js';
 import { decodeError } from '../shared/wire/backend.js';
 import type { Testimony, Trial } from '../shared/witness.js';
 import type { Refresh, Step, Version } from '../shared/writeset.js';
 import { Analyzer } from './analysis/analyzer.js';
 import type { Applier } from './apply/applier.js';
+import { EarlyCertifier } from './apply/early-certifier.js';
 import { Refresher } from './apply/refresher.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Watchdog } from './apply/watchdog.js';
@@ -33,13 +29,12 @@ import { Maintenance } from './cluster/maintenance.js';
 import { NotificationRelay } from './cluster/notifications.js';
 import { RecentKeys } from './cluster/recent.js';
 import { Shadows } from './cluster/shadows.js';
+import type { Loss } from './loss.js';
 import type { AgentOptions, ServerAddress } from './options.js';
 import { Handover } from './sequences/handover.js';
 import { SequenceOwners } from './sequences/owners.js';
 import type { Totals } from './services.js';
 import { Session, type SessionHost } from './session/session.js';
-import { EarlyCertifier } from './apply/early-certifier.js';
-import type { Loss } from './loss.js';
 
 /** How long a login waits for the newest roles. `eventual` reads must get in without a certifier. */
 const LOGIN_FRESHNESS_MS = 2000;

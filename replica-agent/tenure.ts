@@ -19,8 +19,8 @@ import { inspectServer, verifierStatements } from './install/inspect.js';
 import { install, readInstallation } from './install/install.js';
 import type { AgentOptions } from './options.js';
 import { Replica } from './replica.js';
-import type { Totals } from './services.js';
 import { Reporter } from './reporter.js';
+import type { Totals } from './services.js';
 
 const VIEW_WAIT_MS = 10_000;
 const VIEW_POLL_MS = 20;

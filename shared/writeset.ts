@@ -52,6 +52,7 @@ export interface OwnerStep {
   readonly owner: string | null;
   /** Its increment and position, as one server would have them. */
   readonly declared: string;
+  readonly cycles: boolean;
   readonly value: string;
   readonly called: boolean;
   /** Each replica's share is this much further on than its place among the members. */

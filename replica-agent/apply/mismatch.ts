@@ -13,8 +13,10 @@ const MAX_COMPARISONS = 1_000_000;
 
 /** This replica holds other rows than a writeset replaces. */
 export interface Mismatch extends Omit<Dispute, 'version'> {
-  /** The writeset as it applies to the rows here, if those are right: each gets only the columns that were changed. */
+  /** The writeset as it applies to the rows here, if those are right: each gets the changes to its sound columns. */
   readonly amended: readonly Step[];
+  /** The same with those rows left as they are, in case a constraint refuses them so. */
+  readonly spared: readonly Step[];
 }
 
 interface Difference {
@@ -29,11 +31,13 @@ export async function findMismatch(
 ): Promise<Mismatch | null> {
   if (steps.some((step) => step.kind === 'ddl' || step.kind === 'clear')) return null;
   const amended: Step[] = [];
+  const spared: Step[] = [];
   const digest = createHash('sha256');
   let first: Pick<Dispute, 'table' | 'key'> | null = null;
   for (const step of steps) {
     if (step.kind !== 'rows' || step.table.startsWith(OUTSIDE_PREFIX)) {
       amended.push(step);
+      spared.push(step);
       continue;
     }
     const target = await tables.targetOf(step.table);
@@ -49,10 +53,11 @@ export async function findMismatch(
     }
     const { changes, differences } = amend(step, target, found);
     amended.push(changes);
+    spared.push(amend(step, target, found, (held) => held).changes);
     for (const difference of differences) digest.update(JSON.stringify([step.table, difference]));
     if (differences[0]) first ??= { table: step.table, key: describeKey(target, differences[0].logged) };
   }
-  return first && { ...first, found: digest.digest('base64url'), amended };
+  return first && { ...first, found: digest.digest('base64url'), amended, spared };
 }
 
 /** `held` are the rows here that have the keys of the step's. */
@@ -60,6 +65,7 @@ export function amend(
   step: RowChanges,
   target: Pick<Target, 'key' | 'comparable'>,
   held: readonly Image[],
+  mend: typeof merge = merge,
 ): { changes: RowChanges; differences: Difference[] } {
   const places = target.key?.map(({ at }) => at);
   const keyOf = (image: Image): string =>
@@ -83,11 +89,12 @@ export function amend(
       continue;
     // An update of the key, or of a table without one, is logged as a deletion and an insertion.
     const [after] = inserted.splice(closest(before, inserted), 1);
-    if (after !== undefined && found !== null) inserted.push(merge(found, before, after));
+    if (after !== undefined && found !== null) inserted.push(mend(found, before, after));
   }
   for (const [before, after] of step.updated) {
     const found = claim(before);
-    if (found !== null) pairs.push([found, merge(found, before, after)]);
+    if (found !== null)
+      pairs.push([found, found === target.comparable(before) ? after : mend(found, before, after)]);
   }
   for (const after of places ? inserted : []) {
     const found = unclaimed.get(keyOf(after))?.pop();
@@ -98,11 +105,10 @@ export function amend(
   return { changes: { ...step, deleted, updated: pairs, inserted }, differences };
 }
 
+/** A column that the origin had wrong keeps its value here: the new one may have been computed from the wrong one. */
 function merge(found: Image, before: Image, after: Image): Image {
   const [old, fresh] = [parseImage(before), parseImage(after)];
-  return formatImage(
-    parseImage(found).map((value, at) => (old[at] === fresh[at] ? value : (fresh[at] ?? null))),
-  );
+  return formatImage(parseImage(found).map((value, at) => (old[at] === value ? (fresh[at] ?? null) : value)));
 }
 
 /** The place of the image that shares most values with this one; past the end if none shares any. */

@@ -6,6 +6,7 @@ import { BackendError } from '../backend/connection.js';
 import type { SideConnection } from '../backend/side-connection.js';
 import type { Applier } from './applier.js';
 import { Diverged } from './diverged.js';
+import type { Mismatch } from './mismatch.js';
 import { persist } from './persistence.js';
 import type { Watch, Watchdog } from './watchdog.js';
 
@@ -13,6 +14,7 @@ import type { Watch, Watchdog } from './watchdog.js';
 export const SCHEMA_GRACE_MS = 500;
 /** A row that the log replaces is not there, or one that it adds is. */
 const OTHER_ROWS = /^(XX001|23505)$/;
+const BAD_ROW = /^2[23]/;
 /** Rows of pg_onecopy.applied that stay, so that a backend which commits late collides with them. */
 const VERSIONS_KEPT = 1000;
 
@@ -50,7 +52,11 @@ export class Refresher {
     } catch (error) {
       if (!(error instanceof BackendError)) throw error;
       if (entries.length > 1) return false;
-      await this.#persist(await this.#vote(steps, version, error), version, committing);
+      const { amended, spared } = await this.#vote(steps, version, error);
+      await this.#persist(amended, version, committing).catch((cause: unknown) => {
+        if (!(cause instanceof BackendError && BAD_ROW.test(cause.code))) throw cause;
+        return this.#persist(spared, version, committing);
+      });
     } finally {
       watchdog.unwatch(applier.pid);
     }
@@ -92,15 +98,13 @@ export class Refresher {
   }
 
   /** If the origin or this replica has a damaged row, the majority is right. Returns what to apply if that is us. */
-  async #vote(steps: readonly Step[], version: Version, error: BackendError): Promise<readonly Step[]> {
+  async #vote(steps: readonly Step[], version: Version, error: BackendError): Promise<Mismatch> {
     const { applier, dispute } = this.#options;
     const mismatch = OTHER_ROWS.test(error.code) ? await applier.findMismatch(steps) : null;
     if (!mismatch) throw error;
-    const { amended, ...where } = mismatch;
-    if ((await dispute({ version, ...where })) === 'upheld') return amended;
-    throw new Diverged(
-      `its row of ${where.table} with ${where.key} is not the one that version ${version} replaces`,
-    );
+    const { table, key, found } = mismatch;
+    if ((await dispute({ version, table, key, found })) === 'upheld') return mismatch;
+    throw new Diverged(`its row of ${table} with ${key} is not the one that version ${version} replaces`);
   }
 }
 

@@ -21,9 +21,15 @@ export interface TargetDescription {
     readonly namesObjects: boolean;
     readonly fixed: boolean;
   }[];
-  readonly key:
-    | readonly { readonly name: string; readonly equals: string; readonly collation: string | null }[]
-    | null;
+  readonly key: readonly KeyColumn[] | null;
+}
+
+interface KeyColumn {
+  readonly name: string;
+  /** Null if PostgreSQL might take the index's operator for another. The values' texts are then compared. */
+  readonly equals: string | null;
+  readonly type: string | null;
+  readonly collation: string | null;
 }
 
 /**
@@ -65,8 +71,10 @@ export function targetOf(table: TableName, description: TargetDescription, id: n
   const settable = columns.filter((column) => !column.generated && !column.fixed).map(({ name }) => name);
   const fixed = columns.flatMap((column, at) => (column.fixed ? [at] : []));
   const matches = key
-    ?.map(({ name, equals, collation }) => {
-      return `t.${name} ${equals} ${field(name)}${collation ? ` COLLATE ${collation}` : ''}`;
+    ?.map(({ name, equals, type, collation }) => {
+      const [ours, theirs] = [`t.${name}`, field(name)].map((value) => (type ? `${value}::${type}` : value));
+      if (!equals) return `pg_catalog.concat(${ours}) OPERATOR(pg_catalog.=) pg_catalog.concat(${theirs})`;
+      return `${ours} ${equals} ${theirs}${collation ? ` COLLATE ${collation}` : ''}`;
     })
     .join(' AND ');
 

@@ -1,9 +1,9 @@
-import type { Version } from '../../shared/writeset.js';
 import { decodeError } from '../../shared/wire/backend.js';
 import { encodeQuery } from '../../shared/wire/frontend.js';
+import type { Version } from '../../shared/writeset.js';
 import { type Argument, type Call, Caller, type RowHandler } from './caller.js';
-import { BackendError, type Connection, IGNORE, type Sink } from './connection.js';
 import { BEGIN_READ_WRITE, COMMIT, ENTER, NO_STATEMENT_TIMEOUT } from './calls.js';
+import { BackendError, type Connection, IGNORE, type Sink } from './connection.js';
 
 const QUERY_CANCELED = '57014';
 const ROLLBACK = encodeQuery('ROLLBACK');

@@ -1,12 +1,9 @@
-import type { Uses } from '../services.js';
-import type { Footprint } from './footprint.js';
-import { barredIn, parseCounters } from './probe.js';
-import type { Traces, Uncaptured } from './traces.js';
 import { invariant } from '../../shared/errors.js';
 import { CODE, EVERYTHING, SCHEMA, type TableName, type Version } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { ClientBackend } from '../backend/client-backend.js';
-import type { SequenceNeeds } from './sequence-needs.js';
+import { lostTo } from '../loss.js';
+import type { Uses } from '../services.js';
 import {
   ANNOUNCE,
   ARM,
@@ -18,7 +15,10 @@ import {
   VET_CAPTURE,
   VET_PORTAL,
 } from './calls.js';
-import { lostTo } from '../loss.js';
+import type { Footprint } from './footprint.js';
+import { barredIn, parseCounters } from './probe.js';
+import type { SequenceNeeds } from './sequence-needs.js';
+import type { Traces, Uncaptured } from './traces.js';
 
 type Replica = Uses<'catalog' | 'membership' | 'sequencer' | 'sequences'>;
 
@@ -71,7 +71,11 @@ export class Observer {
       tx.traces.markSequences(false);
       caller.queue(REREAD_CATALOG);
     }
-    if (effects.deferred === 'opaque' && (catalog.defersTriggers || tx.traces.ownSchema) && tx.snapshot !== null)
+    if (
+      effects.deferred === 'opaque' &&
+      (catalog.defersTriggers || tx.traces.ownSchema) &&
+      tx.snapshot !== null
+    )
       caller.queue(LEAD_DEFERRED);
     if (effects.opaque) {
       this.#arm(tx, true, false);
@@ -128,7 +132,10 @@ export class Observer {
   recover(tx: Transaction): void {
     if (!tx.traces.unaccounted) return;
     this.#backend.caller.queue(ARM_AND_COUNT, [String(tx.footprint.bytesLeft)], (row) => {
-      tx.traces.absorbCounters(this.#replica.catalog, parseCounters(row[1]), { captured: {}, soleScan: null });
+      tx.traces.absorbCounters(this.#replica.catalog, parseCounters(row[1]), {
+        captured: {},
+        soleScan: null,
+      });
     });
   }
 

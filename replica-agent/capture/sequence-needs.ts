@@ -1,13 +1,18 @@
-import type { Traces } from './traces.js';
 import type { TableName } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
-import type { SequenceOwners } from '../sequences/owners.js';
 import { Loss } from '../loss.js';
+import type { SequenceOwners } from '../sequences/owners.js';
+import type { Traces } from './traces.js';
+
+/** After a rename or a comment, the transaction's own lock would keep the sequence from changing hands. */
+const DRAWS_OR_LOCKS = /\b(nextval|setval|rename|comment)\b/i;
 
 /** What a statement shows of the sequences that it may use. */
 export interface Clues {
   readonly sql: string;
   readonly searchPath: readonly string[];
+  /** Its transaction has a snapshot already. */
+  readonly late: boolean;
   /** Its literals and parameters, as text. */
   values(): string[];
 }
@@ -31,7 +36,9 @@ export class SequenceNeeds {
     this.wasBarred = this.#owners.ownedElsewhere();
     const draws =
       plan.sequences !== 'none' || (typeof plan.capture === 'object' && plan.capture.sequences.length > 0);
-    const guessed = likely && draws ? likely.of(plan, clues.sql, clues.searchPath, clues.values) : [];
+    // A late ALTER would lose to the very change of owner that it had asked for, and seldom needs the position.
+    const asks = draws && !(clues.late && plan.ddl && !DRAWS_OR_LOCKS.test(clues.sql));
+    const guessed = likely && asks ? likely.of(plan, clues.sql, clues.searchPath, clues.values) : [];
     if (guessed.length + this.#missed.length === 0) return undefined;
     const names = [...guessed, ...this.#missed].filter((name) => this.#owners.hasOwner(name));
     this.#missed = [];

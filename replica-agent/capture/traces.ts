@@ -158,7 +158,8 @@ export class Traces {
       if (undone) uncaptured.push({ oid: Number(oid), deletions: deletions - before[3] });
       // Reading by ctid counts as no scan.
       const fetched = scanned === 0 && written === 0 && pages > before[4];
-      if (undone || fetched || scanned > (table === between.soleScan ? 1 : 0)) this.#footprint.wholeTables.add(table);
+      if (undone || fetched || scanned > (table === between.soleScan ? 1 : 0))
+        this.#footprint.wholeTables.add(table);
     }
     return uncaptured;
   }
@@ -181,7 +182,8 @@ export class Traces {
       if (!relation || (baseline && depends.has(relation.name))) continue;
       depends.add(relation.name);
       const onlyWritten = baseline && (probe.counters[oid]?.[1] ?? 0) > (baseline[oid]?.[1] ?? 0);
-      if ((relation.kind === 'table' || relation.kind === 'matview') && !onlyWritten) wholeTables.add(relation.name);
+      if ((relation.kind === 'table' || relation.kind === 'matview') && !onlyWritten)
+        wholeTables.add(relation.name);
     }
   }
 

@@ -145,6 +145,6 @@ function storedCalls({ rows, builtins }: Sources): string[] {
   const oids = [...codeOf(trees).functions, ...direct];
   const names = oids.flatMap((oid) => builtins.functionsByOid.get(oid)?.name ?? []);
   if (trees.includes('{NOTIFY')) names.push('notify');
-  if (trees.includes(':varattno -1 ')) names.push('ctid');
+  if (trees.includes(':varattno -1 ') || trees.includes('{TABLESAMPLE')) names.push('ctid');
   return names;
 }

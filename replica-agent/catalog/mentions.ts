@@ -5,7 +5,7 @@ export interface CodeMay {
   readonly notify: boolean;
   readonly lock: boolean;
   readonly configure: boolean;
-  /** Read a table by ctid, in a parallel worker, or with the counters off. */
+  /** Read a table by ctid, by a sample, in a parallel worker, or with the counters off. */
   readonly readUncounted: boolean;
   /** Write to a table without firing its triggers, as only compiled code can. */
   readonly bypassTriggers: boolean;
@@ -49,7 +49,7 @@ export function mentionsOf(source: string): CodeMay {
     notify: dynamic || /notify|listen/i.test(source),
     lock: dynamic || /advisory/i.test(source),
     configure: dynamic || /set_config|pg_settings/i.test(source) || SET_STATEMENT.test(source),
-    readUncounted: /\b(ctid|max_parallel_workers|track_counts)\b/i.test(source),
+    readUncounted: /\b(ctid|tablesample|max_parallel_workers|track_counts)\b/i.test(source),
     bypassTriggers: false,
   };
 }

@@ -1,11 +1,35 @@
+import type { RowChanges } from '../../shared/writeset.js';
 import type { SideConnection } from '../backend/side-connection.js';
 import type { Relation } from './model.js';
+import type { Types } from './types.js';
 
 /** What it takes to write a table's rows on another replica: nothing, a witness, or that and users' code. */
 export type Plainness = 'plain' | 'doubtful' | 'runs code';
 
 const PLAINNESS = `SELECT oid, CASE WHEN pg_onecopy.is_plain(oid) THEN 'plain'
   WHEN pg_onecopy.runs_code(oid) THEN 'runs code' ELSE 'doubtful' END AS plainness FROM unnest($1::oid[]) AS oid`;
+
+const withIntervals = new WeakMap<Relation, boolean>();
+const INTERVAL = 1186;
+/** The hours of the lowest interval, which PostgreSQL prints and cannot read. */
+const UNREADABLE_INTERVAL = '-2562047788:';
+
+/** Whether new rows of a plain table may hold a value that is not read back after all. */
+export function holdsUnreadable(
+  relation: Relation,
+  types: Types,
+  { updated, inserted }: RowChanges,
+): boolean {
+  let hasIntervals = withIntervals.get(relation);
+  if (hasIntervals === undefined) {
+    hasIntervals = relation.columns.some(({ typeOid }) =>
+      types.parts(typeOid).some(({ oid }) => oid === INTERVAL),
+    );
+    withIntervals.set(relation, hasIntervals);
+  }
+  const isUnreadable = (image: string): boolean => image.includes(UNREADABLE_INTERVAL);
+  return hasIntervals && (inserted.some(isUnreadable) || updated.some(([, after]) => isUnreadable(after)));
+}
 
 /** Which tables are plain, as `install/sql/plain.sql` decides it. Each is asked about once for each catalog. */
 export class PlainTables {

@@ -1,13 +1,13 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Version } from '../../shared/writeset.js';
-import type { CodeMay } from '../catalog/mentions.js';
 import { SqlError } from '../../shared/errors.js';
 import type { LockClaim } from '../../shared/links/certifier-link.js';
+import type { Version } from '../../shared/writeset.js';
 import type { AdvisoryCall, QueryPlan } from '../analysis/plan.js';
 import { call } from '../backend/caller.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError } from '../backend/connection.js';
+import type { CodeMay } from '../catalog/mentions.js';
 import { Loss } from '../loss.js';
+import type { Uses } from '../services.js';
 import { argumentsOf } from './lock-keys.js';
 
 /** A longer wait is made of several, each of which joins the queue anew. */
@@ -76,7 +76,10 @@ export class AdvisoryLocks {
   }
 
   /** `keyOf` yields null for a call whose key cannot be known beforehand. */
-  async acquire(calls: readonly AdvisoryCall[], keyOf: (lock: AdvisoryCall) => Promise<string | null>): Promise<void> {
+  async acquire(
+    calls: readonly AdvisoryCall[],
+    keyOf: (lock: AdvisoryCall) => Promise<string | null>,
+  ): Promise<void> {
     const { replica, barrier } = this.#options;
     // A session's locks outlive a rollback, so a replay would count them twice.
     if (calls.some(({ scope }) => scope === 'session')) barrier();

@@ -1,11 +1,11 @@
-import type { Uses } from '../services.js';
-import type { SideConnection } from '../backend/side-connection.js';
-import type { ServerAddress } from '../options.js';
 import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import type { TableCopy, TableDescription } from '../../shared/links/certifier-link.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import { connectAdmin, disconnect } from '../backend/admin.js';
+import type { SideConnection } from '../backend/side-connection.js';
+import type { ServerAddress } from '../options.js';
+import type { Uses } from '../services.js';
 import { digestSnapshot } from '../snapshot/digest.js';
 
 /** A snapshot that nobody has asked to digest by then is closed. */

@@ -1,5 +1,3 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
 import type { Settings } from '../../shared/settings.js';
 import {
   EVERYTHING,
@@ -11,6 +9,8 @@ import {
 } from '../../shared/writeset.js';
 import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { Watch } from '../apply/watchdog.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { laneOfRows, laneOfTable, locksRows, noteTypes } from './lane-names.js';
 
@@ -43,7 +43,9 @@ interface History {
 }
 
 export interface LanesOptions {
-  readonly replica: Uses<'membership' | 'sequencer' | 'watchdog' | 'heat' | 'recent' | 'laneHolders' | 'nextId'>;
+  readonly replica: Uses<
+    'membership' | 'sequencer' | 'watchdog' | 'heat' | 'recent' | 'laneHolders' | 'nextId'
+  >;
   readonly backend: Pick<ClientBackend, 'connection' | 'interruptible'>;
   /** The next snapshot must include this version. */
   readonly admission: { raiseFloor(version: Version): void };

@@ -1,17 +1,17 @@
-import type { Uses } from '../services.js';
 import type { CertificationRequest } from '../../shared/certification.js';
 import { invariant } from '../../shared/errors.js';
 import { type Readset, wholeTable } from '../../shared/readset.js';
 import { isRelation, type TableName } from '../../shared/writeset.js';
-import type { Catalog } from '../catalog/catalog.js';
-import { drawsOf } from '../sequences/handover.js';
 import type { ClientBackend } from '../backend/client-backend.js';
-import { addChanges, WritesetBuilder } from '../writeset/builder.js';
-import { sequenceSteps } from './sequence-steps.js';
-import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import { NO_CODE, type Observer, UNSEEN_CODE } from '../capture/observer.js';
+import type { Catalog } from '../catalog/catalog.js';
+import { drawsOf } from '../sequences/handover.js';
+import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
+import { addChanges, WritesetBuilder } from '../writeset/builder.js';
+import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
+import { sequenceSteps } from './sequence-steps.js';
 
 type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequences' | 'maxWritesetBytes'>;
 
@@ -50,7 +50,8 @@ export class Collector {
     if (tx.traces.deferred === 'none' && !fills && !tx.traces.usedSequences && !tx.traces.ownSchema) return;
     this.#observer.before(tx, opaque ? UNSEEN_CODE : { ...NO_CODE, capture: 'trigger' }, false);
     // Temporary tables, and those of this transaction, may have triggers that the catalog lacks.
-    const triggers = opaque && (this.#replica.catalog.defersTriggers || tx.traces.ownSchema || tx.traces.localEffects);
+    const triggers =
+      opaque && (this.#replica.catalog.defersTriggers || tx.traces.ownSchema || tx.traces.localEffects);
     if (tx.traces.deferred !== 'none')
       caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, [], undefined, relayNotice);
     if (fills) caller.queue(TRY_CURSORS);
@@ -73,7 +74,12 @@ export class Collector {
     const marks = builder.keys.marks.list();
     const writes = steps.length > 0 || marks.length > 0;
     const { name, sequences, membership } = this.#replica;
-    const draws = sequenceSteps(tx.traces.ownSchema ? NO_DRAWS : footprint.drawn, lastProbe, builder.setvals, name);
+    const draws = sequenceSteps(
+      tx.traces.ownSchema ? NO_DRAWS : footprint.drawn,
+      lastProbe,
+      builder.setvals,
+      name,
+    );
     steps.push(...draws);
     const owned = draws.flatMap((step) => (sequences.hasOwner(step.name) ? drawsOf(name, step.name) : []));
     const altered = [...builder.altered];

@@ -1,23 +1,23 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Observer } from '../capture/observer.js';
-import type { Lanes } from '../cluster/lanes.js';
-import type { Settings } from '../../shared/settings.js';
 import type { CertificationRequest, Verdict } from '../../shared/certification.js';
 import { invariant, messageOf, SqlError } from '../../shared/errors.js';
 import { DUPLICATE_REQUEST, type PendingCommit } from '../../shared/links/agent-link.js';
+import type { Settings } from '../../shared/settings.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Step, Version } from '../../shared/writeset.js';
 import { hasDdl } from '../apply/applier.js';
-import type { Plainness } from '../catalog/plain-tables.js';
-import { hearWitnesses, withSettings } from './hearing.js';
 import { COMMIT, NO_STATEMENT_TIMEOUT } from '../backend/calls.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Observer } from '../capture/observer.js';
+import { holdsUnreadable, type Plainness } from '../catalog/plain-tables.js';
+import type { Lanes } from '../cluster/lanes.js';
+import { calledOff, lostTo, tooOld } from '../loss.js';
+import type { Uses } from '../services.js';
+import type { Transaction } from '../transaction/transaction.js';
 import { NO_IDLE_TIMEOUT, SEAL } from './calls.js';
 import { type Collected, type Collector, mayHaveWritten } from './collect.js';
-import { calledOff, lostTo, tooOld } from '../loss.js';
+import { hearWitnesses, withSettings } from './hearing.js';
 import { OpenCommit } from './open-commit.js';
-import type { Transaction } from '../transaction/transaction.js';
 
 /**
  * How long a certified transaction waits for its turn on this replica. After that it is rolled back
@@ -29,7 +29,9 @@ const PATIENT_TURN_WAIT_MS = 120_000;
 const COSTLY_KEYS = 10_000;
 
 export interface CommitterOptions {
-  readonly replica: Uses<'name' | 'logger' | 'totals' | 'catalog' | 'plainTables' | 'membership' | 'sequencer' | 'early' | 'nextId'>;
+  readonly replica: Uses<
+    'name' | 'logger' | 'totals' | 'catalog' | 'plainTables' | 'membership' | 'sequencer' | 'early' | 'nextId'
+  >;
   readonly backend: ClientBackend;
   readonly collector: Collector;
   readonly observer: Pick<Observer, 'checkAlterations'>;
@@ -92,7 +94,8 @@ export class Committer {
     for (const step of steps) {
       if (step.kind === 'sequence' || step.kind === 'owner') continue;
       const relation = step.kind === 'rows' || step.kind === 'clear' ? catalog.byName(step.table) : undefined;
-      if (!relation) return 'runs code';
+      if (!relation || (step.kind === 'rows' && holdsUnreadable(relation, catalog.types, step)))
+        return 'runs code';
       relations.push(relation);
     }
     return plainTables.of(relations);

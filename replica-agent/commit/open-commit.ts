@@ -1,8 +1,8 @@
 import type { Version } from '../../shared/writeset.js';
 import type { LocalCommit } from '../apply/sequencer.js';
-import { BackendError } from '../backend/connection.js';
-import type { ClientBackend } from '../backend/client-backend.js';
 import { COMMIT } from '../backend/calls.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import { BackendError } from '../backend/connection.js';
 import { SEAL } from './calls.js';
 
 /** COMMIT fills a held cursor, and every later commit on this replica waits meanwhile. */

@@ -1,6 +1,6 @@
-import type { Setval } from '../writeset/ddl-texts.js';
 import type { Step, TableName } from '../../shared/writeset.js';
 import type { Probe } from '../capture/probe.js';
+import type { Setval } from '../writeset/ddl-texts.js';
 
 type SequenceStep = Extract<Step, { kind: 'sequence' }>;
 

@@ -15,7 +15,7 @@ export interface Drawable {
 const WORD = /"((?:[^"\s]|""| )+)"|[\w$\u0080-\uffff]+/g;
 /** Without one of these words, naming a sequence neither draws from it nor needs its position. */
 const USES_SEQUENCE =
-  /\b(nextval|setval|last_value|restart|minvalue|maxvalue|cycle)\b|^\s*alter\b.*\b(as|type)\b/is;
+  /\b(nextval|setval|last_value|restart|minvalue|maxvalue|cycle|rename|comment)\b|^\s*alter\b.*\b(as|type)\b/is;
 /** The same for naming a table that has one. */
 const USES_TABLE =
   /\b(insert|copy|setval|nextval|minvalue|maxvalue|cycle)\b|\bupdate\b.*\bdefault\b|\balter\b.*\b(type|restart)\b/is;

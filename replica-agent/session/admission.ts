@@ -1,10 +1,10 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Outbox } from './outbox.js';
-import type { BackendState } from './backend-state.js';
 import { SqlError } from '../../shared/errors.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Uses } from '../services.js';
+import type { BackendState } from './backend-state.js';
+import type { Outbox } from './outbox.js';
 
 /** How long a statement waits for its replica to catch up, as behind a long index build. */
 const MAX_CATCH_UP_MS = 120_000;

@@ -52,12 +52,30 @@ export function assemble({ replica, user, peer, outbox, connection, lose }: Ends
   const admission = new Admission({ replica, backend, outbox, state, mayMove });
   const lanes = new Lanes({ replica, backend, admission, client: state });
   const advisory = new AdvisoryLocks({ replica, backend, admission, client: state, barrier: outbox.barrier });
-  const reporter: StateReporter = new StateReporter({ replica, backend, outbox, state, statements, admission, lanes, advisory });
+  const reporter: StateReporter = new StateReporter({
+    replica,
+    backend,
+    outbox,
+    state,
+    statements,
+    admission,
+    lanes,
+    advisory,
+  });
 
   const needs = new SequenceNeeds(replica.sequences);
   const observer = new Observer(replica, backend, needs);
   const collector = new Collector(replica, backend, observer);
-  const committer = new Committer({ replica, backend, collector, observer, lanes, outbox, client: state, bind: () => reporter.bind() });
+  const committer = new Committer({
+    replica,
+    backend,
+    collector,
+    observer,
+    lanes,
+    outbox,
+    client: state,
+    bind: () => reporter.bind(),
+  });
   const control: TransactionControl = new TransactionControl({
     replica,
     backend,
@@ -77,10 +95,62 @@ export function assemble({ replica, user, peer, outbox, connection, lose }: Ends
   const explainer = new Explainer(replica, needs);
   const copyIn = new CopyIn({ inbox, outbox, backend, maxWritesetBytes: replica.maxWritesetBytes });
   const gate = new Gate({ replica, backend, state, forwarder, control, admission, lanes, advisory, needs });
-  const commands = new SessionCommands({ replica, backend, outbox, statements, state, reporter, forwarder, control, admission, advisory });
-  const executor = new Executor({
-    replica, backend, outbox, statements, state, forwarder, control, admission, gate, commands, observer, copyIn, explainer, lanes, advisory, lose,
+  const commands = new SessionCommands({
+    replica,
+    backend,
+    outbox,
+    statements,
+    state,
+    reporter,
+    forwarder,
+    control,
+    admission,
+    advisory,
   });
-  const requests = new Requests({ replica, backend, inbox, outbox, statements, state, reporter, control, admission, lanes, explainer, executor });
-  return { backend, inbox, statements, state, reporter, lanes, advisory, committer, control, copyIn, executor, requests };
+  const executor = new Executor({
+    replica,
+    backend,
+    outbox,
+    statements,
+    state,
+    forwarder,
+    control,
+    admission,
+    gate,
+    commands,
+    observer,
+    copyIn,
+    explainer,
+    lanes,
+    advisory,
+    lose,
+  });
+  const requests = new Requests({
+    replica,
+    backend,
+    inbox,
+    outbox,
+    statements,
+    state,
+    reporter,
+    control,
+    admission,
+    lanes,
+    explainer,
+    executor,
+  });
+  return {
+    backend,
+    inbox,
+    statements,
+    state,
+    reporter,
+    lanes,
+    advisory,
+    committer,
+    control,
+    copyIn,
+    executor,
+    requests,
+  };
 }

@@ -1,16 +1,22 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Outbox } from './outbox.js';
 import { SqlError } from '../../shared/errors.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Analyzer } from '../analysis/analyzer.js';
 import { CONTEXT_SETTINGS, type Context, type Isolation } from '../analysis/plan.js';
 import { call } from '../backend/caller.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 import type { Catalog } from '../catalog/catalog.js';
 import { ANYTHING, type CodeMay } from '../catalog/mentions.js';
+import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { arrayLiteral } from '../writeset/fields.js';
-import { DEFAULT_OWN_SETTINGS, OWN_SETTING_NAMES, type OwnSettings, timeoutMs, withSetting } from './settings.js';
+import type { Outbox } from './outbox.js';
+import {
+  DEFAULT_OWN_SETTINGS,
+  OWN_SETTING_NAMES,
+  type OwnSettings,
+  timeoutMs,
+  withSetting,
+} from './settings.js';
 import { Prepared, type Reading, type Statements } from './statements.js';
 import { type Values, Variables } from './variables.js';
 
@@ -127,7 +133,10 @@ export class BackendState {
   }
 
   get timeouts(): { lockMs: number; statementMs: number } {
-    return { lockMs: timeoutMs(this.#values.lock_timeout), statementMs: timeoutMs(this.#values.statement_timeout) };
+    return {
+      lockMs: timeoutMs(this.#values.lock_timeout),
+      statementMs: timeoutMs(this.#values.statement_timeout),
+    };
   }
 
   /** It is stale, or code may have set what we have not yet looked for. */
@@ -143,7 +152,9 @@ export class BackendState {
   /** The catalog has neither temporary functions nor those of the open transaction. */
   get codeMay(): CodeMay {
     const { replica, currentTransaction } = this.#options;
-    return this.#session.hasTemporaryCode || currentTransaction()?.traces.ownSchema ? ANYTHING : replica.catalog.codeMay;
+    return this.#session.hasTemporaryCode || currentTransaction()?.traces.ownSchema
+      ? ANYTHING
+      : replica.catalog.codeMay;
   }
 
   get defaultIsolation(): Isolation {

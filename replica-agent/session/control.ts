@@ -1,16 +1,16 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Outbox } from './outbox.js';
-import type { BackendState } from './backend-state.js';
-import type { State } from '../transaction/machine.js';
 import { SqlError } from '../../shared/errors.js';
 import { encodeCommandComplete, encodeWarning, type TransactionStatus } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Plan, TransactionModes } from '../analysis/plan.js';
-import { onlyDescribes, type Unit } from './units.js';
 import { accessModeCall, beginCall, SNAPSHOT_VERSION } from '../backend/calls.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 import type { Committer } from '../commit/committer.js';
+import type { Uses } from '../services.js';
+import type { State } from '../transaction/machine.js';
 import { Transaction } from '../transaction/transaction.js';
+import type { BackendState } from './backend-state.js';
+import type { Outbox } from './outbox.js';
+import { onlyDescribes, type Unit } from './units.js';
 
 /** The statements that the agent answers itself. */
 export type ControlPlan = Extract<Plan, { kind: 'begin' | 'commit' | 'rollback' | 'set-transaction' }>;
@@ -74,7 +74,12 @@ export class TransactionControl {
   /** Starts a transaction in any phase, as when the client's was begun on another backend. */
   start(given: Partial<State>): Transaction {
     const { replica, state } = this.#options;
-    const usual: State = { explicit: false, isolation: state.defaultIsolation, readOnly: undefined, phase: PENDING };
+    const usual: State = {
+      explicit: false,
+      isolation: state.defaultIsolation,
+      readOnly: undefined,
+      phase: PENDING,
+    };
     this.#tx = new Transaction({ ...usual, ...given }, replica.maxWritesetBytes);
     return this.#tx;
   }
@@ -98,7 +103,11 @@ export class TransactionControl {
   mayDescribe(unit: Unit): boolean {
     const { tx } = this;
     return (
-      onlyDescribes(unit) && tx?.explicit === true && !tx.failed && !tx.traces.ownSchema && !this.#options.state.dirty
+      onlyDescribes(unit) &&
+      tx?.explicit === true &&
+      !tx.failed &&
+      !tx.traces.ownSchema &&
+      !this.#options.state.dirty
     );
   }
 
@@ -120,7 +129,8 @@ export class TransactionControl {
   async run(plan: ControlPlan, last: boolean): Promise<Frame> {
     if (plan.kind === 'begin') {
       const tx = this.current();
-      if (tx.on({ kind: 'begin' }).kind === 'warn-nested') this.#warn('25001', 'there is already a transaction in progress');
+      if (tx.on({ kind: 'begin' }).kind === 'warn-nested')
+        this.#warn('25001', 'there is already a transaction in progress');
       if (plan.modes.isolation !== undefined || plan.modes.readOnly !== undefined)
         await this.#setModes(tx, plan.modes);
       return DONE[plan.tag];
@@ -138,8 +148,7 @@ export class TransactionControl {
     }
     if (command === 'COMMIT') await this.commit(last && !plan.chain ? [DONE.COMMIT] : null);
     else await this.rollBack();
-    if (plan.chain && tx)
-      this.start({ explicit: true, isolation: tx.isolation, readOnly: tx.readOnly });
+    if (plan.chain && tx) this.start({ explicit: true, isolation: tx.isolation, readOnly: tx.readOnly });
     return DONE[command];
   }
 

@@ -1,9 +1,9 @@
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Outbox } from './outbox.js';
-import type { Inbox } from './inbox.js';
 import { type Frame, protocolViolation } from '../../shared/wire/frames.js';
 import { encodeCopyFail, FLUSH, Frontend } from '../../shared/wire/frontend.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 import { writesetTooLarge } from '../capture/footprint.js';
+import type { Inbox } from './inbox.js';
+import type { Outbox } from './outbox.js';
 import type { Relay } from './relay.js';
 
 /** Text can be longer than the image of its row, as when it is padded. Past this it is surely too long. */

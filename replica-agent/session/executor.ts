@@ -1,28 +1,28 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Outbox } from './outbox.js';
-import type { BackendState } from './backend-state.js';
-import type { Statements } from './statements.js';
-import type { Admission } from './admission.js';
-import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
-import type { Lanes } from '../cluster/lanes.js';
-import type { Gate } from './gate.js';
-import type { TransactionControl } from './control.js';
-import type { Observer } from '../capture/observer.js';
 import { invariant, SqlError } from '../../shared/errors.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import { SCHEMA } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 import { writesetTooLarge } from '../capture/footprint.js';
+import type { Observer } from '../capture/observer.js';
+import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
+import type { Lanes } from '../cluster/lanes.js';
 import { lostTo } from '../loss.js';
+import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { rowKey } from '../writeset/keys.js';
+import type { Admission } from './admission.js';
+import type { BackendState } from './backend-state.js';
+import type { TransactionControl } from './control.js';
 import type { CopyIn } from './copy-in.js';
 import type { Explainer } from './explain.js';
 import type { Forwarder } from './forward.js';
+import type { Gate } from './gate.js';
 import { effectsOf, executionOf, forwardingOf, type Job, rewriteFor, shiftOf } from './job.js';
+import type { Outbox } from './outbox.js';
 import { Relay } from './relay.js';
 import type { SessionCommands } from './session-commands.js';
+import type { Statements } from './statements.js';
 import { takesSnapshot } from './traits.js';
 import type { Unit } from './units.js';
 
@@ -107,7 +107,12 @@ export class Executor {
       }
     } catch (error) {
       if (job.statement.plan.kind === 'maintenance') this.#options.replica.leftovers.drop();
-      throw explainer.explain(error, this.#options.control.tx, job.statement, query ? 0 : shiftOf(job, forwarding));
+      throw explainer.explain(
+        error,
+        this.#options.control.tx,
+        job.statement,
+        query ? 0 : shiftOf(job, forwarding),
+      );
     }
     if (relay.ending && job.statement.plan.kind === 'query') {
       this.#options.replica.totals.readOnly += 1;
@@ -181,7 +186,9 @@ export class Executor {
     traces.expect(plan, codeMay.notify);
     if (plan.configures) {
       const { values } = executionOf(job, null).parameters;
-      const names = plan.configures.map((name) => (name.startsWith('$') ? String(values[Number(name.slice(1)) - 1]) : name));
+      const names = plan.configures.map((name) =>
+        name.startsWith('$') ? String(values[Number(name.slice(1)) - 1]) : name,
+      );
       state.touched(names, plan.opaque);
       if (names.length > 0) traces.touchSession();
     }

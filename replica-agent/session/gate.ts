@@ -80,9 +80,16 @@ export class Gate {
   #getSequences(job: Job): Promise<void> | undefined {
     const { control, needs, state, backend } = this.#options;
     const { plan, sql, literals } = job.statement;
-    if (plan.kind !== 'query' || !(job.unit.execute || job.unit.simple) || this.runsAlone(job)) return undefined;
+    if (plan.kind !== 'query' || !(job.unit.execute || job.unit.simple) || this.runsAlone(job))
+      return undefined;
     const values = (): string[] => [...literals, ...executionOf(job, null).parameters.values.map(String)];
-    const wanting = needs.before(control.current().traces, plan, { sql, searchPath: state.session.searchPath, values });
+    const tx = control.current();
+    const wanting = needs.before(tx.traces, plan, {
+      late: tx.snapshot !== null,
+      sql,
+      searchPath: state.session.searchPath,
+      values,
+    });
     return wanting && backend.interruptible(wanting);
   }
 
@@ -129,7 +136,10 @@ export class Gate {
     let row: (Buffer | null)[] = [];
     const sql = `SELECT ${sources.map((source) => `(${source}\n)::pg_catalog.int8`).join(', ')}`;
     caller.unnamedUses += 1;
-    connection.send(encodeParse({ name: '', sql, types: prepared.resolvedTypes ?? [] }, state.reading.encoding), IGNORE);
+    connection.send(
+      encodeParse({ name: '', sql, types: prepared.resolvedTypes ?? [] }, state.reading.encoding),
+      IGNORE,
+    );
     connection.send(encodeBind({ portal: '', statement: '', formats, values, resultFormats: [] }), IGNORE);
     connection.send(encodeExecute({ portal: '', maxRows: 0 }), (frame) => {
       if (frame[0] === Backend.DataRow) row = decodeDataRow(frame);

@@ -1,10 +1,3 @@
-import type { Uses } from '../services.js';
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Outbox } from './outbox.js';
-import type { Inbox } from './inbox.js';
-import type { BackendState } from './backend-state.js';
-import type { StateReporter } from './state-reporter.js';
-import type { Lanes } from '../cluster/lanes.js';
 import { SqlError } from '../../shared/errors.js';
 import {
   Backend,
@@ -18,14 +11,21 @@ import {
 } from '../../shared/wire/backend.js';
 import { type Frame, FrameWriter, HEADER_BYTES, protocolViolation } from '../../shared/wire/frames.js';
 import { decodeQuery, decodeTarget, Frontend, PORTAL, STATEMENT } from '../../shared/wire/frontend.js';
-import { BackendError, IGNORE } from '../backend/connection.js';
-import { type Admission, Unavailable } from './admission.js';
 import { unmarked } from '../backend/calls.js';
-import { isControl, type TransactionControl } from './control.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import { BackendError, IGNORE } from '../backend/connection.js';
+import type { Lanes } from '../cluster/lanes.js';
 import { Loss } from '../loss.js';
+import type { Uses } from '../services.js';
+import { type Admission, Unavailable } from './admission.js';
+import type { BackendState } from './backend-state.js';
+import { isControl, type TransactionControl } from './control.js';
 import type { Executor } from './executor.js';
 import { type Explainer, isDeadlock } from './explain.js';
+import type { Inbox } from './inbox.js';
 import type { Job } from './job.js';
+import type { Outbox } from './outbox.js';
+import type { StateReporter } from './state-reporter.js';
 import { type Analysed, Prepared, type Statements } from './statements.js';
 import { emptyUnit, requireUtf8, significant, takeUnit, type Unit } from './units.js';
 

@@ -1,15 +1,15 @@
-import type { ClientBackend } from '../backend/client-backend.js';
-import type { Outbox } from './outbox.js';
-import type { BackendState } from './backend-state.js';
-import type { Statements } from './statements.js';
-import type { StateReporter } from './state-reporter.js';
-import type { TransactionControl } from './control.js';
-import type { Committer } from '../commit/committer.js';
-import type { Lanes } from '../cluster/lanes.js';
 import type { SessionReset } from '../../shared/links/agent-link.js';
 import { encodeTarget, Frontend, STATEMENT } from '../../shared/wire/frontend.js';
+import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError, IGNORE } from '../backend/connection.js';
+import type { Lanes } from '../cluster/lanes.js';
+import type { Committer } from '../commit/committer.js';
 import { evictedBy } from '../loss.js';
+import type { BackendState } from './backend-state.js';
+import type { TransactionControl } from './control.js';
+import type { Outbox } from './outbox.js';
+import type { StateReporter } from './state-reporter.js';
+import type { Statements } from './statements.js';
 
 interface Resettable {
   readonly backend: ClientBackend;

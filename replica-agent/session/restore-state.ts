@@ -2,8 +2,8 @@ import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
 import type { SessionState } from '../../shared/links/agent-link.js';
 import { call } from '../backend/caller.js';
-import { BackendError } from '../backend/connection.js';
 import type { ClientBackend } from '../backend/client-backend.js';
+import { BackendError } from '../backend/connection.js';
 
 const RUN = call('SELECT pg_onecopy.run($1)');
 const SET = call("SELECT pg_catalog.set_config($1, pg_catalog.convert_from($2, 'UTF8'), false)");

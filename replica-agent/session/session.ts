@@ -1,5 +1,3 @@
-import { assemble } from './assemble.js';
-import type { Services } from '../services.js';
 import { SqlError } from '../../shared/errors.js';
 import type {
   AgentSession,
@@ -16,9 +14,11 @@ import type { Blocker, Watch } from '../apply/watchdog.js';
 import { call } from '../backend/caller.js';
 import { BackendError, BackendLost, Connection } from '../backend/connection.js';
 import type { LoggedIn } from '../backend/login.js';
-import type { Drawer } from '../sequences/handover.js';
 import { evictedBy } from '../loss.js';
+import type { Drawer } from '../sequences/handover.js';
+import type { Services } from '../services.js';
 import { arrayLiteral } from '../writeset/fields.js';
+import { assemble } from './assemble.js';
 import { Outbox } from './outbox.js';
 import { takeOn } from './reset.js';
 import { OWN_SETTING_NAMES } from './settings.js';

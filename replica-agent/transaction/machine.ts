@@ -21,12 +21,26 @@ export interface Commit {
 export type Phase =
   | { readonly kind: 'pending' }
   /** After an error it has `failed`, and only a return to a savepoint opens it again. */
-  | { readonly kind: 'open' | 'failed'; readonly snapshot: Version | null; readonly savepoint: Savepoint | null }
+  | {
+      readonly kind: 'open' | 'failed';
+      readonly snapshot: Version | null;
+      readonly savepoint: Savepoint | null;
+    }
   /** It cannot commit, and is about to be rolled back. */
-  | { readonly kind: 'doomed'; readonly snapshot: Version | null; readonly loss: Error; readonly told: boolean }
+  | {
+      readonly kind: 'doomed';
+      readonly snapshot: Version | null;
+      readonly loss: Error;
+      readonly told: boolean;
+    }
   /** Its writeset is whole, so it can give up its locks and still commit. */
   | { readonly kind: 'committing'; readonly snapshot: Version | null; readonly commit: Commit }
-  | { readonly kind: 'aborted'; readonly snapshot: Version | null; readonly loss: Error | null; readonly told: boolean };
+  | {
+      readonly kind: 'aborted';
+      readonly snapshot: Version | null;
+      readonly loss: Error | null;
+      readonly told: boolean;
+    };
 
 /** One transaction as the client sees it. The backend's begins later, and may end sooner. */
 export interface State {
@@ -147,12 +161,18 @@ function advance(phase: Phase, event: Event): readonly [Phase, Work] {
   }
 }
 
-function whileRunning(phase: Extract<Phase, { kind: 'open' | 'failed' }>, event: Event): readonly [Phase, Work] {
+function whileRunning(
+  phase: Extract<Phase, { kind: 'open' | 'failed' }>,
+  event: Event,
+): readonly [Phase, Work] {
   const { snapshot } = phase;
   switch (event.kind) {
     case 'statement':
       if (snapshot !== null || event.snapshot === null) return [phase, NONE];
-      return [{ ...phase, snapshot: event.snapshot }, { kind: 'enter', begin: false, snapshot: true }];
+      return [
+        { ...phase, snapshot: event.snapshot },
+        { kind: 'enter', begin: false, snapshot: true },
+      ];
     case 'exact-snapshot':
       return [{ ...phase, snapshot: event.snapshot }, NONE];
     case 'savepoint':
@@ -162,7 +182,10 @@ function whileRunning(phase: Extract<Phase, { kind: 'open' | 'failed' }>, event:
       const savepoint = findSavepoint(phase, event.name);
       if (!savepoint) return [phase, NONE];
       if (event.kind === 'release-savepoint') return [{ ...phase, savepoint: savepoint.outer }, NONE];
-      return [{ kind: 'open', snapshot, savepoint }, { kind: 'rewind', mark: savepoint.mark }];
+      return [
+        { kind: 'open', snapshot, savepoint },
+        { kind: 'rewind', mark: savepoint.mark },
+      ];
     }
     case 'lost':
       return [{ kind: 'doomed', snapshot, loss: event.loss, told: wasTold(phase) }, { kind: 'interrupt' }];

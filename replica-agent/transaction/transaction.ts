@@ -2,7 +2,16 @@ import type { Version } from '../../shared/writeset.js';
 import type { Isolation } from '../analysis/plan.js';
 import { Footprint } from '../capture/footprint.js';
 import { Traces } from '../capture/traces.js';
-import { type Event, findSavepoint, lossOf, type State, snapshotOf, step, type Work, wasTold } from './machine.js';
+import {
+  type Event,
+  findSavepoint,
+  lossOf,
+  type State,
+  snapshotOf,
+  step,
+  type Work,
+  wasTold,
+} from './machine.js';
 
 /** A transaction's state, which only events change, and the record of what its statements did. */
 export class Transaction {

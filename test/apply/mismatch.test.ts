@@ -14,7 +14,14 @@ test.each([
     { updated: [['(1,good,0)', '(1,good,1)']] },
   ],
   [
-    'so does an update of the key',
+    'a value that may come from the damaged one is not taken',
+    KEYED,
+    { updated: [['(1,999,0)', '(1,1000,1)']] },
+    ['(1,10,0)'],
+    { updated: [['(1,10,0)', '(1,10,1)']] },
+  ],
+  [
+    'an update of the key keeps them too',
     KEYED,
     { deleted: ['(1,bad,0)'], inserted: ['(7,new,9)', '(2,bad,0)'] },
     ['(1,good,0)'],

@@ -82,13 +82,16 @@ function oldByIdentity(
   { consequences, environment }: Findings,
   image: (range: string) => string,
 ): string | null {
-  const { types } = environment.catalog;
+  const { types, casts } = environment.catalog;
   const key = relation.identity?.flatMap((position) => relation.columns[position] ?? []) ?? [];
   const usable = key.every(
     (column) =>
       column.kind !== 'opaque' &&
       // PostgreSQL has no equality for a domain over an enum.
       (column.typeOid === column.baseType || types.family(column.baseType) !== 'enum') &&
+      !casts.some(
+        (cast) => cast.automatic && cast.source === column.baseType && cast.source >= FIRST_USER_OID,
+      ) &&
       assigned?.includes(column.name) === false &&
       !consequences.mayOverride(relation, 'update', column),
   );

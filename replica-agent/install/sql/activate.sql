@@ -8,9 +8,9 @@ GRANT EXECUTE ON FUNCTION
   pg_onecopy.miscounted, pg_onecopy.misread, pg_onecopy.session, pg_onecopy.held_pass, pg_onecopy.is_agent,
   pg_onecopy.advisory_locks, pg_onecopy.vet_portal, pg_onecopy.lead_deferred, pg_onecopy.fire_deferred, pg_onecopy.try_cursors,
   pg_onecopy.cursors_to_fill, pg_onecopy.row_writes, pg_onecopy.aim_setval, pg_onecopy.pg_sequence, pg_onecopy.sequence_row,
-  pg_onecopy.pg_get_sequence_data, pg_onecopy.pg_sequence_last_value
+  pg_onecopy.state_of, pg_onecopy.pg_get_sequence_data, pg_onecopy.pg_sequence_last_value
   TO PUBLIC;
-GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns, pg_onecopy.sequence_states TO PUBLIC;
+GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;
 
 DO $$
 DECLARE

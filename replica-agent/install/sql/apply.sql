@@ -35,7 +35,12 @@ BEGIN
       FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
     'key', (
       SELECT jsonb_agg(jsonb_build_object('name', quote_ident(attname),
-        'equals', format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname),
+        -- An operator goes by its name, and only with the index's own types on both sides is it sure to be the index's.
+        -- One for many types can be outbid only through a cast of the column's type.
+        'equals', CASE WHEN typtype <> 'p' OR NOT EXISTS (
+            SELECT FROM pg_cast JOIN pg_onecopy.types_in(relation) ON castsource = type WHERE oid >= 16384 AND castcontext = 'i')
+          THEN format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) END,
+        'type', CASE WHEN typtype <> 'p' THEN format_type(opcintype, -1) END,
         'collation', nullif(indcollation[place], 0)::regcollation) ORDER BY place)
       FROM pg_index i, generate_series(0, indnkeyatts - 1) AS place
         LEFT JOIN LATERAL (SELECT * FROM pg_attribute WHERE attrelid = relation AND attnum = indkey[place]
@@ -46,7 +51,7 @@ BEGIN
           WHERE c.oid = indclass[place] AND opcmethod = 403) o ON true
       WHERE indrelid = relation AND indisunique AND indimmediate AND indisvalid AND indpred IS NULL
       GROUP BY indexrelid, indisprimary
-      -- Users can give their own types an operator of the same name, which would be chosen over that of the index.
+      -- PostgreSQL has no equality for a domain over an enum.
       HAVING bool_and(attname IS NOT NULL AND oprname IS NOT NULL AND (typtype <> 'p' OR NOT EXISTS (
         SELECT FROM pg_type t WHERE t.oid = atttypid AND t.typtype = 'd')))
       ORDER BY indisprimary DESC, indexrelid LIMIT 1));
@@ -152,8 +157,8 @@ BEGIN
     SELECT format('ALTER EXTENSION plpgsql DROP EVENT TRIGGER %1$I', evtname) FROM pg_event_trigger WHERE evtname ~ '^0_onecopy_'
     UNION ALL SELECT format('DROP EVENT TRIGGER %I', evtname) FROM pg_event_trigger WHERE evtname ~ '^0_onecopy_'
     UNION ALL SELECT format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass) FROM pg_trigger WHERE tgfoid = 'pg_onecopy.capture'::regproc
-    UNION ALL SELECT format('ALTER SEQUENCE %1$s INCREMENT BY %2$s; SELECT onecopy_setval(%1$L, %3$s, %4$L)',
-        sequence::regclass, declared, r.last_value, r.is_called)
+    UNION ALL SELECT format('ALTER SEQUENCE %1$s INCREMENT BY %2$s %5$s; SELECT onecopy_setval(%1$L, %3$s, %4$L)',
+        sequence::regclass, declared, r.last_value, r.is_called, CASE WHEN cycles THEN 'CYCLE' END)
       FROM pg_onecopy.sequence_states, pg_onecopy.sequence_row(sequence) r
   LOOP
     EXECUTE statement;

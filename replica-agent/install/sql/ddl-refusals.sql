@@ -55,8 +55,8 @@ BEGIN
     PERFORM pg_onecopy.refuse('cannot replicate a command that names SESSION_USER as a role', 'Use CURRENT_USER, or the name.');
   END IF;
   IF tag = 'CREATE TABLE' AND EXISTS (
-    SELECT FROM pg_partitioned_table p JOIN pg_opclass c ON c.oid = ANY (partclass)
-    WHERE partstrat = 'h' AND age(p.xmin) <= 0 AND opcintype IN ('anyenum'::regtype, 'record'::regtype)) THEN
+    SELECT FROM pg_partitioned_table p WHERE pg_onecopy.mine(p.xmin) AND partstrat = 'h'
+      AND (pg_onecopy.may_hash_enum(partrelid) OR EXISTS (SELECT FROM pg_opclass WHERE oid = ANY (partclass) AND opcintype = 'record'::regtype))) THEN
     PERFORM pg_onecopy.refuse('cannot replicate a table that is partitioned by the hash of an enum or a composite',
       'Enums hash by object id, which differs between replicas. Partition by LIST, or by another column.');
   END IF;

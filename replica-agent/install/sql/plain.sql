@@ -5,19 +5,35 @@ CREATE OR REPLACE FUNCTION pg_onecopy.is_compiled(routine oid) RETURNS boolean L
 RETURN routine < 16384 OR EXISTS (
   SELECT FROM pg_proc p JOIN pg_language l ON l.oid = prolang WHERE p.oid = routine AND lanname IN ('internal', 'c'));
 
--- Whether a stored expression only computes from its row, by PostgreSQL's and extensions' compiled code.
--- A cast through text may heed settings. PostgreSQL lets none that does into an index, but any into a check.
-CREATE OR REPLACE FUNCTION pg_onecopy.is_pure(tree pg_node_tree, indexed boolean) RETURNS boolean LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_onecopy.is_member(catalog regclass, object oid) RETURNS boolean LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_depend WHERE classid = catalog AND objid = object AND deptype = 'e');
+
+-- Whether making a value of this type checks no domain and compares no bounds: it is not of users' composing.
+CREATE OR REPLACE FUNCTION pg_onecopy.is_simple(type oid) RETURNS boolean LANGUAGE sql STABLE
+RETURN type < 16384 OR EXISTS (SELECT FROM pg_type t LEFT JOIN pg_type element ON element.oid = t.typelem
+  WHERE t.oid = type AND t.typtype IN ('b', 'e') AND coalesce(element.typtype, 'b') IN ('b', 'e'));
+
+-- Whether a stored expression only computes from its row's own columns, by PostgreSQL's and extensions' compiled code.
+-- With `printing` it may also cast through text in ways that heed settings, as from a float or to a date.
+CREATE OR REPLACE FUNCTION pg_onecopy.is_pure(tree pg_node_tree, printing boolean) RETURNS boolean LANGUAGE sql STABLE
 RETURN tree IS NULL OR (
-  NOT EXISTS (SELECT FROM regexp_matches(tree::text, '\{([A-Z_]+)', 'g') AS nodes (kind)
+  tree::text !~ ':varattno -'
+  AND NOT EXISTS (SELECT FROM regexp_matches(tree::text, '\{([A-Z_]+)', 'g') AS nodes (kind)
     WHERE kind[1] <> ALL ('{VAR, CONST, OPEXPR, FUNCEXPR, NAMEDARGEXPR, BOOLEXPR, NULLTEST, BOOLEANTEST, RELABELTYPE, COLLATEEXPR,
         SCALARARRAYOPEXPR, ARRAY, ARRAYEXPR, ARRAYCOERCEEXPR, CASE, CASEEXPR, WHEN, CASEWHEN, CASETESTEXPR, COALESCE, COALESCEEXPR,
-        DISTINCTEXPR, NULLIFEXPR, MINMAX, MINMAXEXPR, SUBSCRIPTINGREF, FIELDSELECT, COERCETODOMAINVALUE}')
-      AND NOT (kind[1] = 'COERCEVIAIO' AND indexed AND tree::text !~ ':resulttype \d{5}'))
+        DISTINCTEXPR, NULLIFEXPR, MINMAX, MINMAXEXPR, SUBSCRIPTINGREF, FIELDSELECT, COERCETODOMAINVALUE, COERCEVIAIO}'))
+  -- Only a cast through text has these two fields side by side.
+  AND NOT EXISTS (SELECT FROM regexp_matches(tree::text, ':resulttype (\d+) :resultcollid', 'g') AS casts (target)
+    WHERE target[1]::oid <> ALL ('{bool, int2, int4, int8, numeric, uuid, json, jsonb}'::regtype[]::oid[])
+      AND NOT (printing AND target[1]::oid < 16384))
+  AND NOT EXISTS (SELECT FROM regexp_matches(tree::text, ':(?:func|op)resulttype (\d+)', 'g') AS results (type)
+    WHERE NOT pg_onecopy.is_simple(type[1]::oid))
   AND NOT EXISTS (SELECT FROM regexp_matches(tree::text, ':(funcid|opno) (\d+)', 'g') AS calls (id)
       LEFT JOIN pg_operator o ON id[1] = 'opno' AND o.oid = id[2]::oid
       LEFT JOIN pg_proc p ON p.oid = coalesce(oprcode::oid, id[2]::oid)
-    WHERE (provolatile = 'i' AND pg_onecopy.is_compiled(p.oid)) IS NOT TRUE));
+    -- The planner may put an operator's negator or commutator in its place.
+    WHERE (provolatile = 'i' AND pg_onecopy.is_compiled(p.oid)
+      AND (o.oid IS NULL OR o.oid < 16384 OR pg_onecopy.is_member('pg_operator', o.oid))) IS NOT TRUE));
 
 -- The types that a table's values are made of. `nullable` says whether a null of that type can be among them.
 CREATE OR REPLACE FUNCTION pg_onecopy.types_in(relation oid) RETURNS TABLE (type oid, nullable boolean) LANGUAGE plpgsql STABLE AS $$
@@ -33,7 +49,8 @@ BEGIN
   SELECT p.type, bool_or(p.nullable) FROM parts p GROUP BY 1;
 END $$;
 
--- Whether every value that PostgreSQL can store in this type is read back from its text.
+-- Whether every value that PostgreSQL can store in this type is read back from its text. The agent looks out for
+-- the one interval that is not.
 CREATE OR REPLACE FUNCTION pg_onecopy.reads_back(type oid) RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_type t JOIN pg_proc p ON p.oid = typinput WHERE t.oid = type AND (
   typtype IN ('c', 'd', 'e', 'm', 'r') OR (typtype = 'b' AND typsubscript = 'array_subscript_handler'::regproc)
@@ -77,7 +94,8 @@ BEGIN
     OR EXISTS (SELECT FROM pg_amproc WHERE oid >= 16384 AND NOT pg_onecopy.is_compiled(amproc))
     OR EXISTS (SELECT FROM pg_amop a JOIN pg_operator o ON o.oid = amopopr WHERE a.oid >= 16384 AND NOT pg_onecopy.is_compiled(oprcode))
     OR EXISTS (SELECT FROM pg_range WHERE rngtypid >= 16384 AND NOT (pg_onecopy.is_compiled(rngsubdiff) AND pg_onecopy.is_compiled(rngcanonical))
-                 AND rngtypid IN (SELECT type FROM pg_onecopy.types_in(relation)));
+                 AND rngtypid IN (SELECT type FROM pg_onecopy.types_in(relation)
+                   UNION ALL SELECT type FROM pg_index, pg_onecopy.types_in(indexrelid) WHERE indrelid = relation));
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.impure_generated(relation oid) RETURNS int2[] LANGUAGE sql STABLE
@@ -107,11 +125,23 @@ BEGIN
     OR pg_onecopy.lacks_replica_identity(relation);
 END $$;
 
+-- An enum hashes by its object id, which differs between replicas, also inside an array, a row or a range.
+CREATE OR REPLACE FUNCTION pg_onecopy.may_hash_enum(partitioned oid) RETURNS boolean LANGUAGE sql STABLE
+RETURN EXISTS (
+  SELECT FROM pg_partitioned_table JOIN pg_opclass c ON c.oid = ANY (partclass) JOIN pg_type k ON k.oid = opcintype
+  WHERE partrelid = partitioned AND partstrat = 'h' AND k.typtype = 'p' AND (partexprs IS NOT NULL OR EXISTS (
+    SELECT FROM pg_onecopy.types_in(partrelid) JOIN pg_type t ON t.oid = type WHERE t.typtype = 'e')));
+
 CREATE OR REPLACE FUNCTION pg_onecopy.is_plain(relation oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
   RETURN EXISTS (SELECT FROM pg_class c JOIN pg_am a ON a.oid = relam WHERE c.oid = relation AND amname = 'heap')
     AND NOT EXISTS (SELECT FROM pg_onecopy.types_in(relation) WHERE NOT pg_onecopy.reads_back(type))
     AND NOT pg_onecopy.needs_stripping(relation) AND NOT pg_onecopy.runs_code(relation)
+    -- Which rows collide, and which partition takes a row, must hang on no setting and no object id.
+    AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = relation AND (indisunique OR indisexclusion)
+      AND NOT (pg_onecopy.is_pure(indexprs, false) AND pg_onecopy.is_pure(indpred, false)))
+    AND NOT EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid IN (SELECT pg_partition_ancestors(relation))
+      AND (pg_onecopy.may_hash_enum(partrelid) OR NOT pg_onecopy.is_pure(partexprs, false)))
     -- Its columns and filter must cover the replica identity for each kind of change that it publishes.
     AND NOT EXISTS (SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = prpubid
       WHERE pubupdate <> pubdelete AND (prqual IS NOT NULL OR prattrs IS NOT NULL)
@@ -119,4 +149,4 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.in_extension(relation oid) RETURNS boolean LANGUAGE sql STABLE
-RETURN EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = relation AND deptype = 'e');
+RETURN pg_onecopy.is_member('pg_class', relation);

@@ -1,13 +1,13 @@
 -- How sequences follow DDL, changes of owner and changes of membership.
 
--- LIKE copies the increment that the other table's identity has here, which may be a stride.
-CREATE OR REPLACE FUNCTION pg_onecopy.copied_increment(seq regclass, statement text) RETURNS bigint LANGUAGE sql STABLE
+-- The identity that LIKE has copied, as it is here: with a stride, or without its CYCLE.
+CREATE OR REPLACE FUNCTION pg_onecopy.copied_from(seq regclass, statement text) RETURNS pg_onecopy.sequence_states LANGUAGE sql STABLE
 RETURN (
   WITH identities AS (
     SELECT objid, attrelid, attname FROM pg_depend JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
     WHERE classid = 'pg_class'::regclass AND refclassid = 'pg_class'::regclass AND deptype = 'i' AND attidentity <> '')
-  SELECT declared FROM identities copy JOIN identities model USING (attname) JOIN pg_class c ON c.oid = model.attrelid
-    JOIN pg_onecopy.sequence_states ON sequence = model.objid JOIN pg_sequence ON seqrelid = seq AND seqincrement = stride
+  SELECT s FROM identities copy JOIN identities model USING (attname) JOIN pg_class c ON c.oid = model.attrelid
+    JOIN pg_onecopy.sequence_states s ON sequence = model.objid JOIN pg_sequence ON seqrelid = seq AND seqincrement = stride
   WHERE statement ~* '\mincluding\s+(all|identity)\M' AND copy.objid = seq AND model.attrelid IN (SELECT oid FROM pg_onecopy.locked())
     AND statement ~* ('\mlike\M[^,]*' || pg_onecopy.pattern_of(relname) || '"?\s+(in|ex)cluding\M')
   LIMIT 1);
@@ -19,6 +19,7 @@ CREATE OR REPLACE FUNCTION pg_onecopy.protect_sequence(seq regclass, statement t
 LANGUAGE plpgsql AS $$
 DECLARE
   s pg_onecopy.sequence_states;
+  model pg_onecopy.sequence_states;
   p pg_sequence;
   value bigint;
   called boolean;
@@ -30,19 +31,20 @@ BEGIN
   EXECUTE format('SELECT last_value, is_called FROM %s', seq) INTO value, called;
   afresh := s.sequence IS NULL OR (NOT called AND statement ~* '\mrestart\M');
   IF s.sequence IS NULL THEN
-    s.declared := coalesce(pg_onecopy.copied_increment(seq, statement), p.seqincrement);
-  ELSIF p.seqincrement <> s.stride OR statement ~* '\mincrement\s+(by\M|[-+\d])' THEN
-    s.declared := p.seqincrement;
+    model := pg_onecopy.copied_from(seq, statement);
+    s.declared := coalesce(model.declared, p.seqincrement);
+    s.cycles := coalesce(model.cycles, p.seqcycle);
+  ELSE
+    IF p.seqincrement <> s.stride OR statement ~* '\mincrement\s+(by\M|[-+\d])' THEN s.declared := p.seqincrement; END IF;
+    s.cycles := p.seqcycle OR (s.barred AND s.cycles AND statement !~* '\mno\s+cycle\M');
   END IF;
-  -- Nothing bars a sequence that cycles.
-  IF NOT afresh AND NOT (p.seqcycle AND s.owner IS NOT NULL) THEN
+  IF NOT afresh THEN
     PERFORM pg_onecopy.arrange_sequence(s);
     RETURN NULL;
   END IF;
-  IF NOT afresh AND s.barred THEN value := s.last_value; called := s.is_called; END IF;
-  s.owner := CASE WHEN origin AND NOT p.seqcycle THEN (SELECT name FROM pg_onecopy.node) END;
-  PERFORM pg_onecopy.place_sequence(seq, s.declared, s.owner, 0, value, called);
-  RETURN jsonb_build_object('name', pg_onecopy.name_of(seq), 'declared', s.declared::text, 'owner', s.owner, 'shift', 0,
+  s.owner := CASE WHEN origin THEN (SELECT name FROM pg_onecopy.node) END;
+  PERFORM pg_onecopy.place_sequence(seq, s.declared, s.cycles, s.owner, 0, value, called);
+  RETURN jsonb_build_object('name', pg_onecopy.name_of(seq), 'declared', s.declared::text, 'cycles', s.cycles, 'owner', s.owner, 'shift', 0,
     'value', value::text, 'called', called);
 END $$;
 
@@ -89,7 +91,7 @@ END $$;
 -- The step that the log needs to take a sequence from its present owner. It is shared unless it is barred here.
 CREATE OR REPLACE FUNCTION pg_onecopy.next_owner(seq regclass, taker text) RETURNS jsonb LANGUAGE sql
 RETURN (
-  SELECT jsonb_build_object('kind', 'owner', 'name', pg_onecopy.name_of(seq), 'declared', declared::text,
+  SELECT jsonb_build_object('kind', 'owner', 'name', pg_onecopy.name_of(seq), 'declared', declared::text, 'cycles', cycles,
     'owner', CASE WHEN barred THEN taker END, 'value', value::text, 'called', called,
     'shift', CASE WHEN barred THEN 0 ELSE mod(mod(pg_onecopy.steps_to(next, declared) - share - 1, shares) + shares, shares) END)
   FROM pg_onecopy.sequence_states, pg_onecopy.node, pg_onecopy.sequence_position(seq) WHERE sequence = seq AND (barred OR yielded));
@@ -106,7 +108,7 @@ DECLARE
 BEGIN
   SELECT * INTO s FROM pg_onecopy.sequence_states WHERE sequence = seq;
   -- The owner did not answer, so the taker knew only the log, which may have gone on since.
-  IF step ? 'forced' THEN
+  IF step ? 'forced' AND NOT s.cycles THEN
     here := pg_onecopy.sequence_position(seq);
     IF (here.value - value::numeric) * sign(s.declared) >= 0 THEN value := here.value; called := here.called; END IF;
   END IF;
@@ -116,7 +118,7 @@ BEGIN
     -- We are on our share already, and clients are drawing from it.
     UPDATE pg_onecopy.sequence_states SET owner = NULL, shift = (step ->> 'shift')::int, yielded = false WHERE sequence = seq;
   ELSE
-    PERFORM pg_onecopy.place_sequence(seq, (step ->> 'declared')::bigint, taker, (step ->> 'shift')::int, value, called);
+    PERFORM pg_onecopy.place_sequence(seq, (step ->> 'declared')::bigint, (step -> 'cycles')::boolean, taker, (step ->> 'shift')::int, value, called);
   END IF;
 END $$;
 
@@ -173,6 +175,6 @@ RETURN (
 -- For a logical copy, as steps for change_owner.
 CREATE OR REPLACE FUNCTION pg_onecopy.sequence_steps() RETURNS jsonb LANGUAGE sql
 RETURN (
-  SELECT coalesce(jsonb_agg(jsonb_build_object('name', pg_onecopy.name_of(sequence), 'declared', declared::text, 'owner', owner,
+  SELECT coalesce(jsonb_agg(jsonb_build_object('name', pg_onecopy.name_of(sequence), 'declared', declared::text, 'cycles', cycles, 'owner', owner,
     'shift', shift, 'value', r.last_value::text, 'called', r.is_called)), '[]')
   FROM pg_onecopy.sequence_states, pg_onecopy.sequence_row(sequence) r);

@@ -1,12 +1,18 @@
 -- The agent points clients' reads of sequences and their catalogs at these, which show what one server would.
 
+-- A session that has turned row_security off, as pg_dump does, could not read the table itself.
+CREATE OR REPLACE FUNCTION pg_onecopy.state_of(seq regclass) RETURNS pg_onecopy.sequence_states LANGUAGE plpgsql STABLE SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  RETURN (SELECT s FROM pg_onecopy.sequence_states s WHERE sequence = seq);
+END $$;
+
 -- Of a shared sequence, the last value that any replica may have logged: each keeps its own next value past those.
 CREATE OR REPLACE FUNCTION pg_onecopy.sequence_row(seq regclass, OUT last_value bigint, OUT log_cnt bigint, OUT is_called boolean)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-  s pg_onecopy.sequence_states;
+  s pg_onecopy.sequence_states := pg_onecopy.state_of(seq);
 BEGIN
-  SELECT * INTO s FROM pg_onecopy.sequence_states WHERE sequence = seq;
   IF s.barred AND has_sequence_privilege(seq, 'SELECT') THEN
     SELECT s.last_value, 0, s.is_called INTO last_value, log_cnt, is_called;
     RETURN;
@@ -26,12 +32,11 @@ LANGUAGE sql STABLE BEGIN ATOMIC
 END;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.pg_sequence_last_value(seq regclass) RETURNS bigint STRICT LANGUAGE sql
-RETURN CASE WHEN has_sequence_privilege(seq, 'SELECT, USAGE') AND (SELECT barred FROM pg_onecopy.sequence_states WHERE sequence = seq)
-  THEN (SELECT last_value FROM pg_onecopy.sequence_states WHERE sequence = seq AND is_called)
-  ELSE pg_catalog.pg_sequence_last_value(seq) END;
+RETURN (SELECT CASE WHEN (barred AND has_sequence_privilege(seq, 'SELECT, USAGE')) IS NOT TRUE THEN pg_catalog.pg_sequence_last_value(seq)
+  WHEN is_called THEN last_value END FROM pg_onecopy.state_of(seq));
 
-CREATE OR REPLACE FUNCTION pg_onecopy.pg_sequence() RETURNS SETOF pg_catalog.pg_sequence LANGUAGE sql STABLE BEGIN ATOMIC
-  SELECT seqrelid, seqtypid, seqstart, coalesce(declared, seqincrement) AS seqincrement, seqmax, seqmin, seqcache, seqcycle
+CREATE OR REPLACE FUNCTION pg_onecopy.pg_sequence() RETURNS SETOF pg_catalog.pg_sequence LANGUAGE sql STABLE SECURITY DEFINER BEGIN ATOMIC
+  SELECT seqrelid, seqtypid, seqstart, coalesce(declared, seqincrement), seqmax, seqmin, seqcache, coalesce(cycles, seqcycle)
   FROM pg_catalog.pg_sequence LEFT JOIN pg_onecopy.sequence_states ON sequence = seqrelid;
 END;
 

@@ -41,12 +41,12 @@ END;
 
 -- Keeps every other transaction from drawing until this one ends. The sequence gets a new file, so
 -- that whatever is done to it from here on is undone by a rollback.
-CREATE OR REPLACE FUNCTION pg_onecopy.lock_sequence(seq regclass, increment bigint) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_onecopy.lock_sequence(seq regclass, increment bigint, cycles boolean) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   muted jsonb := pg_onecopy.mute_event_triggers();
 BEGIN
   PERFORM pg_onecopy.open_command(true);
-  EXECUTE format('ALTER SEQUENCE %s INCREMENT BY %s', seq, increment);
+  EXECUTE format('ALTER SEQUENCE %s INCREMENT BY %s %s CYCLE', seq, increment, CASE WHEN NOT cycles THEN 'NO' END);
   PERFORM pg_onecopy.close_command(), pg_onecopy.unmute_event_triggers(muted);
 END $$;
 
@@ -60,7 +60,7 @@ DECLARE
 BEGIN
   s.barred := s.owner IS NOT NULL AND (s.owner IS DISTINCT FROM (SELECT name FROM pg_onecopy.node) OR (s.yielded AND s.barred));
   s.stride := CASE WHEN s.owner IS NULL OR (s.yielded AND NOT s.barred) THEN pg_onecopy.stride_of(s.declared) ELSE s.declared END;
-  PERFORM pg_onecopy.lock_sequence(s.sequence, s.stride);
+  PERFORM pg_onecopy.lock_sequence(s.sequence, s.stride, s.cycles AND NOT s.barred);
   SELECT * INTO p FROM pg_sequence WHERE seqrelid = s.sequence;
   IF s.last_value IS NULL THEN
     SELECT * INTO was FROM pg_onecopy.sequence_states WHERE sequence = s.sequence;
@@ -89,9 +89,10 @@ BEGIN
 END $$;
 
 -- Starts a sequence afresh at a position: it is new or restarted, or has changed hands.
-CREATE OR REPLACE FUNCTION pg_onecopy.place_sequence(seq regclass, declared bigint, owner text, shift int, value bigint, called boolean)
+CREATE OR REPLACE FUNCTION pg_onecopy.place_sequence(
+  seq regclass, declared bigint, cycles boolean, owner text, shift int, value bigint, called boolean)
 RETURNS void LANGUAGE sql
-RETURN pg_onecopy.arrange_sequence(ROW(seq, declared, declared, owner, shift, false, value, called, false, false, NULL));
+RETURN pg_onecopy.arrange_sequence(ROW(seq, declared, declared, owner, shift, false, value, called, false, false, NULL, cycles));
 
 -- The applier's: takes every value up to `last` out of use. Only with `reset` may the sequence move backwards.
 CREATE OR REPLACE FUNCTION pg_onecopy.take_values(seq regclass, last numeric, called boolean, reset boolean) RETURNS void
@@ -107,8 +108,11 @@ BEGIN
   IF NOT FOUND THEN RETURN; END IF;
   here := pg_onecopy.sequence_position(seq);
   -- Its owner's position is the true one.
-  reset := reset AND (s.barred OR s.owner IS NULL);
-  IF NOT reset AND ((here.last - last) * sign(s.declared) >= 0 OR (SELECT seqcycle FROM pg_sequence WHERE seqrelid = seq)) THEN RETURN; END IF;
+  -- And whoever set it back knew nothing of the values that open transactions have drawn here.
+  reset := CASE WHEN s.barred THEN reset OR s.cycles ELSE reset AND s.owner IS NULL AND NOT EXISTS (
+    SELECT FROM pg_locks WHERE relation = seq AND mode = 'RowExclusiveLock' AND pid <> pg_backend_pid()
+      AND database = (SELECT oid FROM pg_database WHERE datname = current_database())) END;
+  IF NOT reset AND ((here.last - last) * sign(s.declared) >= 0 OR s.cycles) THEN RETURN; END IF;
   IF s.barred THEN
     UPDATE pg_onecopy.sequence_states SET last_value = CASE WHEN called THEN last ELSE last + declared END, is_called = called
       WHERE sequence = seq;
@@ -162,7 +166,8 @@ BEGIN
   IF pg_onecopy.recording() THEN
     PERFORM pg_onecopy.record_step(jsonb_build_object('kind', 'setval', 'sequence', seq::oid::bigint, 'cycles', p.cycle_option,
       'last', (value::numeric - CASE WHEN called THEN 0 ELSE s.declared END)::text, 'next', next::text,
-      'backFrom', CASE WHEN (was - next) * sign(s.declared) > 0 THEN was::text END));
+      -- Giving back its own last value, as setval(s, nextval(s), false) does, concerns no other replica's share.
+      'backFrom', CASE WHEN (was - next) / s.stride > (s.stride <> s.declared)::int THEN was::text END));
   END IF;
   IF s.stride = s.declared OR (called AND next = value::numeric + s.stride) THEN RETURN; END IF;
   IF called AND next - s.stride BETWEEN p.minimum_value AND p.maximum_value THEN
@@ -188,7 +193,7 @@ LANGUAGE plpgsql AS $$
 DECLARE
   value bigint;
 BEGIN
-  PERFORM pg_onecopy.lock_sequence(seq, seqincrement) FROM pg_sequence WHERE seqrelid = seq;
+  PERFORM pg_onecopy.lock_sequence(seq, seqincrement, seqcycle) FROM pg_sequence WHERE seqrelid = seq;
   EXECUTE format('SELECT last_value FROM %s', seq) INTO value;
   PERFORM onecopy_setval(seq, clamped) FROM pg_sequence, least(greatest(value, low), high) AS clamped
     WHERE seqrelid = seq AND clamped <> value AND clamped BETWEEN seqmin AND seqmax;

@@ -130,7 +130,7 @@ BEGIN
   FOR s IN SELECT * FROM pg_onecopy.sequence_states WHERE sequence = ANY (locked) LOOP
     -- Our own table is as old as the snapshot, and a sequence with another file may have changed hands since.
     CONTINUE WHEN s.barred AND s.filenode = pg_relation_filenode(s.sequence);
-    IF s.owner IS NULL AND pg_onecopy.armed() AND (SELECT seqcycle FROM pg_sequence WHERE seqrelid = s.sequence) THEN
+    IF s.owner IS NULL AND pg_onecopy.armed() AND s.cycles THEN
       PERFORM pg_onecopy.keep_to_share(s);
     END IF;
     EXECUTE format('SELECT last_value, is_called FROM %s', s.sequence::regclass) INTO here;

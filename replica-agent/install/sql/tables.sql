@@ -43,7 +43,9 @@ CREATE TABLE pg_onecopy.sequence_states (
   -- It got its stride while in use, so the position in PostgreSQL's own log may fall short of the true one.
   underlogged boolean NOT NULL DEFAULT false,
   -- ALTER SEQUENCE and RESTART IDENTITY give it a new file.
-  filenode oid
+  filenode oid,
+  -- It was declared with CYCLE, which it lacks while it is barred.
+  cycles boolean NOT NULL DEFAULT false
 );
 
 CREATE TABLE pg_onecopy.known_facts (key text PRIMARY KEY, rank int NOT NULL, role name, put text, undo text);
@@ -64,5 +66,4 @@ GRANT SELECT ON SEQUENCE pg_onecopy.pass TO PUBLIC;
 ALTER TABLE pg_onecopy.node ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.applied ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.sequence_states ENABLE ROW LEVEL SECURITY;
-CREATE POLICY readable ON pg_onecopy.sequence_states FOR SELECT USING (true);
 ALTER TABLE pg_onecopy.known_facts ENABLE ROW LEVEL SECURITY;
