@@ -35,7 +35,7 @@ export interface RowChanges {
   readonly deleted: readonly Image[];
   readonly updated: readonly (readonly [before: Image, after: Image])[];
   readonly inserted: readonly Image[];
-  /** The writer's custom settings that functions in the table's indexes may read. */
+  /** The writer's settings that functions in the table's indexes may read. */
   readonly settings?: Readonly<Record<string, string>>;
 }
 

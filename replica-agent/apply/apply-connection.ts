@@ -29,15 +29,14 @@ const SETTINGS = {
 const OWN_PATH = `SET search_path = ${IMAGE_SETTINGS.search_path}`;
 /** Users' code is run from the temporary schema. If a trial made that, its rollback would void every cached plan. */
 const MAKE_TEMPORARY_SCHEMA = 'SET LOCAL search_path = pg_temp; SELECT pg_catalog.current_schema()';
-const SET_UP = encodeQuery(
-  `${OWN_PATH}; SELECT setval('pg_onecopy.pass', -1); ${LATE_SETTINGS}; ${MAKE_TEMPORARY_SCHEMA}`,
-);
+const TAKE_PASS = "SELECT pg_catalog.setval('pg_onecopy.pass', -1)";
+const SET_UP = encodeQuery(`${OWN_PATH}; ${TAKE_PASS}; ${LATE_SETTINGS}; ${MAKE_TEMPORARY_SCHEMA}`);
 const BEGIN = call('BEGIN');
 const COMMIT = call('COMMIT');
 const ROLLBACK = encodeQuery('ROLLBACK');
 const DEALLOCATE = call('DEALLOCATE ALL');
 const RESET = call('RESET ALL');
-const RESTORE_SETTINGS = [call(OWN_PATH), call(LATE_SETTINGS)];
+const RESTORE_SETTINGS = [call(OWN_PATH), call(LATE_SETTINGS), call(TAKE_PASS)];
 
 /** A backend in which the agent writes what others have committed, one transaction at a time. */
 export class ApplyConnection {
@@ -77,7 +76,7 @@ export class ApplyConnection {
     this.#caller.queue(statement, values, onRow);
   }
 
-  /** Users' code may leave settings and prepared statements behind, and we must use neither. */
+  /** Users' code may leave settings and prepared statements behind, which we must not use, and may discard our pass. */
   queueUsersCode(statement: Call, values: readonly Argument[], onRow?: RowHandler): void {
     this.#caller.queue(statement, values, onRow);
     this.#caller.queue(RESET);
@@ -117,6 +116,8 @@ export class ApplyConnection {
     // An error has skipped whatever followed it, as the end of users' code.
     this.#caller.distrust();
     if (this.#connection.status !== 'I') await this.#connection.query(ROLLBACK, IGNORE);
+    this.#caller.queue(call(TAKE_PASS));
+    await this.#connection.sync();
   }
 
   close(): void {

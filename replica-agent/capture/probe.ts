@@ -29,6 +29,8 @@ export interface Probe {
   readonly locked: readonly number[];
   /** Those locked as only DDL locks them. */
   readonly altered: readonly number[];
+  /** Those of the altered that a query has read too. */
+  readonly selected: readonly number[];
   /** The present names of the locked relations that replicate. */
   readonly names: Readonly<Record<string, TableName>>;
 }
@@ -46,7 +48,11 @@ export function barredIn(
 ): TableName[] {
   return probe.locked.flatMap((oid) => {
     const relation = catalog.byOid(oid);
-    if (relation?.kind !== 'sequence' || probe.altered.includes(oid)) return [];
+    if (relation?.kind !== 'sequence') return [];
+    if (probe.altered.includes(oid)) {
+      const misread = probe.selected.includes(oid) && oid in probe.names && !probe.sequences[oid];
+      return misread ? relation.name : [];
+    }
     return !probe.sequences[oid] || wasBarred(relation.name) ? relation.name : [];
   });
 }

@@ -4,8 +4,7 @@ import { Loss } from '../loss.js';
 import type { SequenceOwners } from '../sequences/owners.js';
 import type { Traces } from './traces.js';
 
-/** After a rename or a comment, the transaction's own lock would keep the sequence from changing hands. */
-const DRAWS_OR_LOCKS = /\b(nextval|setval|rename|comment)\b/i;
+const DRAWS = /\b(nextval|setval)\b/i;
 
 /** What a statement shows of the sequences that it may use. */
 export interface Clues {
@@ -37,7 +36,7 @@ export class SequenceNeeds {
     const draws =
       plan.sequences !== 'none' || (typeof plan.capture === 'object' && plan.capture.sequences.length > 0);
     // A late ALTER would lose to the very change of owner that it had asked for, and seldom needs the position.
-    const asks = draws && !(clues.late && plan.ddl && !DRAWS_OR_LOCKS.test(clues.sql));
+    const asks = draws && !(clues.late && plan.ddl && !DRAWS.test(clues.sql));
     const guessed = likely && asks ? likely.of(plan, clues.sql, clues.searchPath, clues.values) : [];
     if (guessed.length + this.#missed.length === 0) return undefined;
     const names = [...guessed, ...this.#missed].filter((name) => this.#owners.hasOwner(name));

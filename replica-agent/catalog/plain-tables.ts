@@ -9,10 +9,13 @@ export type Plainness = 'plain' | 'doubtful' | 'runs code';
 const PLAINNESS = `SELECT oid, CASE WHEN pg_onecopy.is_plain(oid) THEN 'plain'
   WHEN pg_onecopy.runs_code(oid) THEN 'runs code' ELSE 'doubtful' END AS plainness FROM unnest($1::oid[]) AS oid`;
 
-const withIntervals = new WeakMap<Relation, boolean>();
-const INTERVAL = 1186;
-/** The hours of the lowest interval, which PostgreSQL prints and cannot read. */
-const UNREADABLE_INTERVAL = '-2562047788:';
+/** By type, text that PostgreSQL prints and cannot read: the lowest interval, and the last timestamp rounded up. */
+const UNREADABLE = new Map([
+  [1186, '-2562047788:'],
+  [1114, '294277-01-01'],
+  [1184, '294277-01-01'],
+]);
+const unreadableIn = new WeakMap<Relation, readonly string[]>();
 
 /** Whether new rows of a plain table may hold a value that is not read back after all. */
 export function holdsUnreadable(
@@ -20,15 +23,16 @@ export function holdsUnreadable(
   types: Types,
   { updated, inserted }: RowChanges,
 ): boolean {
-  let hasIntervals = withIntervals.get(relation);
-  if (hasIntervals === undefined) {
-    hasIntervals = relation.columns.some(({ typeOid }) =>
-      types.parts(typeOid).some(({ oid }) => oid === INTERVAL),
-    );
-    withIntervals.set(relation, hasIntervals);
+  let texts = unreadableIn.get(relation);
+  if (!texts) {
+    const parts = relation.columns.flatMap(({ typeOid }) => types.parts(typeOid));
+    texts = [...new Set(parts.flatMap(({ oid }) => UNREADABLE.get(oid) ?? []))];
+    unreadableIn.set(relation, texts);
   }
-  const isUnreadable = (image: string): boolean => image.includes(UNREADABLE_INTERVAL);
-  return hasIntervals && (inserted.some(isUnreadable) || updated.some(([, after]) => isUnreadable(after)));
+  return texts.some(
+    (text) =>
+      inserted.some((image) => image.includes(text)) || updated.some(([, after]) => after.includes(text)),
+  );
 }
 
 /** Which tables are plain, as `install/sql/plain.sql` decides it. Each is asked about once for each catalog. */

@@ -45,7 +45,7 @@ export class Collector {
   /** Whatever PostgreSQL would do at COMMIT must happen now, while we can still see it and refuse. */
   async finishWork(tx: Transaction, holdsCursors: boolean): Promise<void> {
     const { caller, relayNotice } = this.#backend;
-    const fills = holdsCursors && tx.traces.changedRows;
+    const fills = holdsCursors && mayHaveWritten(tx);
     const opaque = tx.traces.deferred === 'opaque' || fills;
     if (tx.traces.deferred === 'none' && !fills && !tx.traces.usedSequences && !tx.traces.ownSchema) return;
     this.#observer.before(tx, opaque ? UNSEEN_CODE : { ...NO_CODE, capture: 'trigger' }, false);
@@ -54,7 +54,7 @@ export class Collector {
       opaque && (this.#replica.catalog.defersTriggers || tx.traces.ownSchema || tx.traces.localEffects);
     if (tx.traces.deferred !== 'none')
       caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, [], undefined, relayNotice);
-    if (fills) caller.queue(TRY_CURSORS);
+    if (fills || (triggers && tx.traces.deferred !== 'none')) caller.queue(TRY_CURSORS);
     if (opaque || tx.traces.usedSequences || tx.traces.ownSchema) this.#observer.probe(tx, NO_CODE);
     await this.#backend.sync();
     await this.#observer.review(tx);

@@ -109,10 +109,10 @@ export class Committer {
     letGo: () => void,
   ): Promise<CertificationRequest> {
     const { replica, backend } = this.#options;
-    const names = plainness === 'runs code' ? replica.catalog.readSettings : [];
     backend.caller.queue(NO_IDLE_TIMEOUT);
     await backend.sync();
-    const request = await withSettings(given, names, backend);
+    const request =
+      plainness === 'runs code' ? await withSettings(given, replica.catalog.readSettings, backend) : given;
     if (!hasDdl(request.writeset.steps)) letGo();
     const finding = await hearWitnesses(request, computed, backend, replica.membership);
     if (finding.kind === 'lost') throw refusalOf(finding.verdict);

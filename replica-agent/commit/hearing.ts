@@ -11,6 +11,18 @@ import { arrayLiteral } from '../writeset/fields.js';
 const READ_SETTINGS = call(`SELECT name, pg_catalog.convert_to(pg_catalog.current_setting(name, true), 'UTF8')
   FROM pg_catalog.unnest($1::pg_catalog.text[]) AS name`);
 
+/** What a function that is only declared immutable may heed, of the settings under which images are still read aright. */
+const HEEDED = [
+  'TimeZone',
+  'DateStyle',
+  'IntervalStyle',
+  'extra_float_digits',
+  'bytea_output',
+  'lc_time',
+  'lc_numeric',
+  'default_text_search_config',
+];
+
 /** The transaction's own backend, where it is still open. */
 export interface OriginBackend {
   run(statement: Call, values: readonly Argument[], onRow: RowHandler): Promise<void>;
@@ -22,19 +34,18 @@ export type Finding =
   | { readonly kind: 'sound'; readonly witnessedAt: Version }
   | { readonly kind: 'lost'; readonly verdict: Exclude<Verdict, { kind: 'commit' }> };
 
-/** Gives a request's rows the writer's values of these custom settings. */
+/** Gives a request's rows the writer's settings, for the functions in their indexes. `names` are the custom ones. */
 export async function withSettings(
   request: CertificationRequest,
   names: readonly string[],
   backend: OriginBackend,
 ): Promise<CertificationRequest> {
   const { writeset } = request;
-  if (names.length === 0 || !writeset.steps.some((step) => step.kind === 'rows')) return request;
+  if (!writeset.steps.some((step) => step.kind === 'rows')) return request;
   const settings: Record<string, string> = {};
-  await backend.run(READ_SETTINGS, [arrayLiteral(names)], ([name, value]) => {
+  await backend.run(READ_SETTINGS, [arrayLiteral([...HEEDED, ...names])], ([name, value]) => {
     if (value) settings[String(name)] = String(value);
   });
-  if (Object.keys(settings).length === 0) return request;
   const steps = writeset.steps.map((step) => (step.kind === 'rows' ? { ...step, settings } : step));
   return { ...request, writeset: { ...writeset, steps } };
 }

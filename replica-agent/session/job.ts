@@ -1,6 +1,6 @@
 import { decodeDataRow } from '../../shared/wire/backend.js';
 import type { Execution, Parameters, Rewrite, Statement } from '../analysis/plan.js';
-import { scrolling } from '../analysis/statements/substitutes.js';
+import { runningOnce, scrolling } from '../analysis/statements/substitutes.js';
 import { unmarked } from '../backend/calls.js';
 import { type Effects, NO_CODE, UNSEEN_CODE } from '../capture/observer.js';
 import type { Transaction } from '../transaction/transaction.js';
@@ -29,7 +29,11 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
     sql = unmarked(plan.substitute(statement as Statement));
   }
   // A block may go on to write, and its commit then runs the cursor to its end and back: see try_cursors.
-  if (plan.kind === 'query' && plan.declares?.hold && tx && (tx.explicit || !unit.last)) sql = scrolling(sql);
+  if (plan.kind === 'query' && plan.declares?.hold && tx) {
+    const draws = plan.sequences !== 'none';
+    if (draws) sql = runningOnce(sql);
+    if (draws || tx.explicit || !unit.last) sql = scrolling(sql);
+  }
   const binary = plan.kind === 'cursor' && tx?.traces.cursor(plan.cursor ?? '')?.binary === true;
   return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null };
 }

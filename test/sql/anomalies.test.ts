@@ -289,6 +289,11 @@ describe('reads that the text hides', () => {
       await expectLossAfter(() => a.run(IN_WORKERS, "SELECT n('')"));
     });
 
+    test('by a sample', async () => {
+      await a.run(counting('doctors TABLESAMPLE SYSTEM (100) WHERE on_call'));
+      await expectLossAfter(() => a.run("SELECT n('') FROM doctors WHERE name = 'ann'"));
+    });
+
     test('by ctid', async () => {
       await a.run(`CREATE FUNCTION run(text) RETURNS bool LANGUAGE plpgsql AS
         $$ DECLARE found_ bool; BEGIN EXECUTE $1 INTO found_; RETURN found_; END $$`);

@@ -173,6 +173,61 @@ test('a shared identity shows, and is copied with, its declared increment', asyn
   expect(await ids(a, `INSERT INTO copy ${THREE}`)).toEqual([1, 3, 5]);
 });
 
+test("a block may rename, set and read another replica's sequence", async () => {
+  await a.run(
+    'CREATE TABLE moved (id serial); CREATE TABLE loaded (id serial); INSERT INTO moved DEFAULT VALUES',
+  );
+  await b.run('BEGIN', 'SELECT FROM moved', 'ALTER SEQUENCE moved_id_seq RENAME TO moved_old');
+  expect(await b.value('SELECT last_value::int FROM moved_old')).toBe(1);
+  expect(await b.value('INSERT INTO moved DEFAULT VALUES RETURNING id')).toBe(2);
+  await b.run(
+    'SELECT clock_timestamp()',
+    "SELECT setval(pg_get_serial_sequence('loaded', 'id'), 7)",
+    'COMMIT',
+  );
+  expect(await next(a, 'loaded_id_seq')).toBe(8);
+});
+
+test("code that alters another replica's sequence reads its true position", async () => {
+  await a.run("CREATE SEQUENCE source; CREATE TABLE seen (n bigint); SELECT setval('source', 5)");
+  await b.run(`DO $$ BEGIN EXECUTE 'ALTER SEQUENCE sou' || 'rce CACHE 1';
+    EXECUTE 'INSERT INTO seen SELECT last_value FROM sou' || 'rce'; END $$`);
+  expect(await a.value('SELECT n::int FROM seen')).toBe(5);
+});
+
+test('one replica alone goes through all of a cycle', async () => {
+  await a.run('CREATE SEQUENCE round MAXVALUE 4 CYCLE');
+  expect(await b.value("SELECT array_agg(nextval('round')::int) FROM generate_series(1, 6)")).toEqual([
+    1, 2, 3, 4, 1, 2,
+  ]);
+});
+
+test('giving a value back on one replica repeats none on another', async () => {
+  await a.run('CREATE TABLE peeked (id serial PRIMARY KEY)', 'BEGIN', 'INSERT INTO peeked DEFAULT VALUES');
+  await b.run('BEGIN', 'INSERT INTO peeked SELECT FROM generate_series(1, 5)');
+  await a.run('COMMIT', "SELECT setval('peeked_id_seq', nextval('peeked_id_seq'), false)");
+  await (await cluster.connect('r2')).run('SELECT FROM peeked');
+  await b.run('INSERT INTO peeked SELECT FROM generate_series(1, 5)', 'COMMIT');
+  expect(await a.value('SELECT count(*)::int FROM peeked')).toBe(11);
+});
+
+test('an ordinary role reads sequences with row security off, as pg_dump does', async () => {
+  await a.run('CREATE ROLE dumper; CREATE SEQUENCE dumped START 3; GRANT SELECT ON dumped TO dumper');
+  await b.run('BEGIN', 'SET LOCAL ROLE dumper', 'SET LOCAL row_security = off');
+  expect(await b.value('SELECT last_value::int FROM dumped')).toBe(3);
+  await b.run('COMMIT');
+});
+
+test('a held cursor draws once, and the log has its values', async () => {
+  await a.run(
+    'CREATE SEQUENCE held',
+    "DECLARE h CURSOR WITH HOLD FOR SELECT nextval('held')::int AS n FROM generate_series(1, 3); -- end",
+  );
+  expect(await a.run('FETCH ALL h')).toEqual([{ n: 1 }, { n: 2 }, { n: 3 }]);
+  await a.run('CLOSE h');
+  expect(await b.value("SELECT last_value::int FROM pg_sequences WHERE sequencename = 'held'")).toBe(3);
+});
+
 test('a crash just after a sequence was shared repeats no value', async () => {
   await a.run('CREATE TABLE crashed (id serial PRIMARY KEY)');
   await share('crashed_id_seq');

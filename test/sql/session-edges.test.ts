@@ -40,3 +40,12 @@ test('a client that leaves while it logs in is told nothing', async () => {
   await Promise.race([connecting, cluster.run('SELECT')]);
   expect(reports).toEqual([]);
 });
+
+test("a deferred trigger's held cursor fails the commit, as on one server", async () => {
+  const [a, b] = [await cluster.connect('r1'), await cluster.connect('r2')];
+  await a.run(`CREATE TABLE divisors (n int); CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS
+    $$ BEGIN EXECUTE 'DECLARE h SCROLL CURSOR WITH HOLD FOR SELECT 1 / n FROM divisors'; RETURN NULL; END $$;
+    CREATE CONSTRAINT TRIGGER hold AFTER INSERT ON divisors INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION hold()`);
+  await expect(a.run('INSERT INTO divisors VALUES (0)')).rejects.toMatchObject({ code: '22012' });
+  expect(await b.run('TABLE divisors')).toEqual([]);
+});

@@ -12,7 +12,9 @@ const REFUSED = { code: '0A000', hint: expect.any(String) };
 beforeAll(async () => {
   cluster = await startCluster({ flags: ['--rebuild=off'] });
   [a, b] = [await cluster.connect('r1'), await cluster.connect('r2')];
-  await a.run("CREATE ROLE app LOGIN PASSWORD 'secret'; GRANT ALL ON SCHEMA public TO app");
+  await a.run(
+    "CREATE ROLE app LOGIN PASSWORD 'secret'; GRANT ALL ON SCHEMA public TO app; GRANT CREATE ON DATABASE postgres TO app",
+  );
   app = await cluster.connect({ replica: 'r1', user: 'app', password: 'secret' });
 });
 afterAll(() => cluster?.stop());
@@ -36,9 +38,19 @@ describe('what another replica cannot apply is refused with its reason, and not 
     ['regproc', "'abs(int)'::regprocedure", 'more than one function'],
     ['regclass', '4000000000::oid', 'other values'],
     ['timetz', "timetz '12:00+00' AT TIME ZONE interval '20 hours'", 'out of range'],
+    ['interval', "interval '-9223372036854775807 us' - interval '1 us'", 'interval'],
+    ['timestamp', "timestamp '294276-12-31 23:59:59.999999'::timestamp(0)", 'out of range'],
   ])('a %s that is not read back', async (type, value, reason) => {
     await a.run(`CREATE TABLE of_${type} (v ${type}); INSERT INTO of_${type} VALUES (NULL)`);
     await expectRefusal(a, `UPDATE of_${type} SET v = ${value}`, reason);
+  });
+
+  test('a value that is unique only as the writer prints it', async () => {
+    await a.run(`CREATE TABLE printed (v float8); CREATE UNIQUE INDEX ON printed ((v::text));
+      INSERT INTO printed VALUES (0.30000000000000004)`);
+    const coarse = await cluster.connect('r1');
+    await coarse.run('SET extra_float_digits = 0');
+    await expectRefusal(coarse, 'INSERT INTO printed VALUES (0.30000000000000004)', 'duplicate key');
   });
 
   test('a grant to a role that only the origin has', async () => {
@@ -75,6 +87,43 @@ describe('what another replica cannot apply is refused with its reason, and not 
   });
 });
 
+test.each([
+  [
+    'an enum key that casts to text by itself',
+    `CREATE TYPE kind AS ENUM ('a'); CREATE CAST (kind AS text) WITH INOUT AS IMPLICIT; CREATE CAST (kind AS varchar) WITH INOUT AS IMPLICIT;
+      CREATE TABLE y (k kind PRIMARY KEY, v int); INSERT INTO y VALUES ('a', 1)`,
+  ],
+  [
+    'a column generated from an object id',
+    'CREATE TEMP TABLE shift (t text); CREATE TABLE y (v int, rel oid GENERATED ALWAYS AS (tableoid) STORED); INSERT INTO y VALUES (1)',
+  ],
+  [
+    'a domain over a row type that has gained a field',
+    `CREATE TYPE pair AS (l int); CREATE DOMAIN whole AS pair CHECK (VALUE IS NOT NULL); CREATE TABLE y (v int, p whole NOT NULL);
+      INSERT INTO y VALUES (1, ROW(1)); ALTER TYPE pair ADD ATTRIBUTE r int`,
+  ],
+])('rows replicate with %s', async (_, definition) => {
+  await a.run('DROP TABLE IF EXISTS y', definition, 'UPDATE y SET v = 2');
+  expect(await b.value('SELECT v FROM y')).toBe(2);
+  expect(await b.value('SELECT y::text FROM y')).toBe(await a.value('SELECT y::text FROM y'));
+});
+
+test("an index function gets the writer's time zone, and cannot take the agent's pass", async () => {
+  const [one, other] = [await cluster.connect('r1'), await cluster.connect('r2')];
+  for (const db of [one, other])
+    await db.run("SET TimeZone = 'Asia/Tokyo'; SET DateStyle = German; SET enable_seqscan = off");
+  await one.run(`CREATE FUNCTION tidy() RETURNS void LANGUAGE plpgsql AS
+      $$ BEGIN IF current_setting('application_name') ~ '^onecopy ' THEN DISCARD SEQUENCES; END IF; END $$;
+    CREATE FUNCTION day(timestamptz) RETURNS date IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN PERFORM tidy(); RETURN $1; END $$;
+    CREATE TABLE days (at timestamptz PRIMARY KEY, source regclass DEFAULT 'days'); CREATE INDEX ON days (day(at))`);
+  await one.run(
+    "INSERT INTO days VALUES ('2025-01-02 02:00')",
+    "UPDATE days SET at = at + interval '1 hour'",
+  );
+  expect(await other.value("SELECT count(*)::int FROM days WHERE day(at) = '2025-01-02'")).toBe(1);
+  await one.run('CREATE TABLE later (n int)', 'INSERT INTO later VALUES (1)');
+});
+
 test('an index is built though a reader on another replica keeps a row that it cannot take', async () => {
   await a.run("CREATE TABLE cleaned (v text); INSERT INTO cleaned VALUES ('1'), ('none')");
   await b.run('BEGIN', 'SELECT 1 FROM pg_am LIMIT 1');
@@ -104,7 +153,13 @@ describe("an ordinary role's code never runs as the agent", () => {
       $$ BEGIN IF current_user <> 'app' THEN RAISE 'run as %', current_user; END IF; RETURN $1; END $$;
       CREATE DOMAIN guarded AS int CHECK (as_app(VALUE) = VALUE AND as_app(1) = 1);
       CREATE FUNCTION gap(int, int) RETURNS float8 IMMUTABLE LANGUAGE sql AS 'SELECT public.as_app($1 - $2)';
-      CREATE TYPE span AS RANGE (subtype = int, subtype_diff = gap)`),
+      CREATE TYPE span AS RANGE (subtype = int, subtype_diff = gap);
+      CREATE FUNCTION differs(int, int) RETURNS bool IMMUTABLE LANGUAGE sql AS 'SELECT public.as_app($1) <> $2';
+      CREATE OPERATOR !== (leftarg = int, rightarg = int, function = differs);
+      CREATE OPERATOR === (leftarg = int, rightarg = int, function = int4eq, negator = !==);
+      CREATE TYPE shape AS (n guarded); CREATE EXTENSION hstore; CREATE EXTENSION citext; CREATE DOMAIN email AS citext;
+      CREATE FUNCTION same(email, email) RETURNS bool IMMUTABLE LANGUAGE sql AS 'SELECT public.as_app(1) = 1';
+      CREATE OPERATOR = (leftarg = email, rightarg = email, function = same)`),
   );
 
   test.each([
@@ -115,6 +170,16 @@ describe("an ordinary role's code never runs as the agent", () => {
     ['a domain in an index', 'CREATE TABLE x (n int); CREATE INDEX ON x (n) WHERE n::guarded > 0'],
     ['statistics', 'CREATE TABLE x (n int); CREATE STATISTICS x ON (n + as_app(1)) FROM x'],
     ['a range', "CREATE TABLE x (n int, s span DEFAULT '[1,5)'); CREATE INDEX ON x USING gist (s)"],
+    [
+      'a range that only an index makes',
+      'CREATE TABLE x (n int); CREATE INDEX ON x USING gist (span(n, 9999)); INSERT INTO x SELECT generate_series(3, 2000)',
+    ],
+    ["an operator's negator", 'CREATE TABLE x (n int CHECK (NOT (n === 0)))'],
+    ['an operator on a key', 'CREATE TABLE x (n int, k email PRIMARY KEY DEFAULT gen_random_uuid()::text)'],
+    [
+      "an extension's function that fills a row",
+      "CREATE TABLE x (n int, h hstore DEFAULT 'n=>1' CHECK ((populate_record(NULL::shape, h)).n > 0))",
+    ],
     [
       'a partition key',
       'CREATE TABLE x (n int) PARTITION BY LIST ((n + as_app(1))); CREATE TABLE x1 PARTITION OF x FOR VALUES IN (2, 3, 4)',

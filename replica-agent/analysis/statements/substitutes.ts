@@ -63,6 +63,15 @@ export function querySubstitute(node: Node, found: Survey, source: Source, envir
   return substituting(edits);
 }
 
+/** DECLARE whose query runs once, however often the cursor is rewound. */
+export function runningOnce(sql: string): string {
+  const tokens = [...tokensOf(sql)];
+  const keyword = tokens.findIndex((token, at) => at > 1 && isToken(token, 'cursor'));
+  const start = tokens.find((token, at) => at > keyword && isToken(token, 'for'))?.end;
+  const end = tokens.findLast((token) => sql.slice(token.start, token.end) !== ';')?.end;
+  return `${sql.slice(0, start)} WITH onecopy_held AS MATERIALIZED (${sql.slice(start, end)}) TABLE onecopy_held`;
+}
+
 /** A stand-in goes by an alias, so a column can no longer be named with the schema. */
 function unqualifyColumns(edits: Edits, node: Node, source: Source, { relname }: RangeVar): void {
   walk(node, (key, value) => {

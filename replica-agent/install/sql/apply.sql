@@ -25,7 +25,7 @@ BEGIN
     'inExtension', pg_onecopy.in_extension(relation),
     'ownersSettings', CASE WHEN runs_code THEN jsonb_build_object('search_path', pg_onecopy.path_for(relation)) END,
     'bare', NOT plain AND (runs_code OR pg_onecopy.needs_stripping(relation)),
-    'image', pg_onecopy.image_sql(relation, true),
+    'image', pg_onecopy.image_sql(relation, true, runs_code),
     'columns', ARRAY(
       SELECT jsonb_build_object('name', quote_ident(attname), 'generated', attgenerated <> '' AND attnum <> ALL (written_as_logged),
         'namesObjects', pg_onecopy.names_objects(atttypid),

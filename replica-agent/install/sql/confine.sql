@@ -88,14 +88,21 @@ RETURN (
 CREATE OR REPLACE FUNCTION pg_onecopy.names_objects(type oid) RETURNS boolean LANGUAGE sql STABLE
 RETURN (SELECT typoutput::oid < 16384 AND typoutput::text ^@ 'reg' FROM pg_type WHERE oid = type);
 
+CREATE OR REPLACE FUNCTION pg_onecopy.printed(value anyelement) RETURNS text LANGUAGE plpgsql STABLE SET image_settings AS $$
+BEGIN
+  RETURN value::text;
+END $$;
+
 -- The SQL for the image of row `t`. A trigger sees virtual columns as null, and the images of one row must be equal.
 -- The name of a dropped object is its id, which differs between replicas: with `comparable`, it prints as 0.
-CREATE OR REPLACE FUNCTION pg_onecopy.image_sql(relation oid, comparable boolean) RETURNS text LANGUAGE sql STABLE
+-- With `unsettled` it is for a statement that runs under other settings than ours.
+CREATE OR REPLACE FUNCTION pg_onecopy.image_sql(relation oid, comparable boolean, unsettled boolean DEFAULT false) RETURNS text LANGUAGE sql STABLE
 RETURN (
-  SELECT format('pg_catalog.textin(pg_catalog.record_out(ROW(%s))) COLLATE pg_catalog."C"', string_agg(format(CASE
+  SELECT format(CASE WHEN unsettled THEN 'pg_onecopy.image(ROW(%s))' ELSE 'pg_catalog.textin(pg_catalog.record_out(ROW(%s)))' END,
+    string_agg(format(CASE
       WHEN attgenerated = 'v' THEN 'NULL'
-      WHEN comparable AND pg_onecopy.names_objects(atttypid) THEN $$pg_catalog.regexp_replace(t.%I::pg_catalog.text, '^[0-9]+$', '0')$$
-      ELSE 't.%I' END, attname), ', ' ORDER BY attnum))
+      WHEN comparable AND pg_onecopy.names_objects(atttypid) THEN $$pg_catalog.regexp_replace(pg_onecopy.printed(t.%I), '^[0-9]+$', '0')$$
+      ELSE 't.%I' END, attname), ', ' ORDER BY attnum)) || ' COLLATE pg_catalog."C"'
   FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped);
 
 -- `SELECT list` over a table's rows, each of which is one text named `image`. The planner evaluates what it can
@@ -118,7 +125,7 @@ BEGIN
       EXECUTE format('CREATE TEMP VIEW onecopy_images AS %s; GRANT SELECT ON pg_temp.onecopy_images TO %s', images, owner);
       PERFORM pg_onecopy.make_definer(owner, format('LANGUAGE sql BEGIN ATOMIC SELECT %s FROM pg_temp.onecopy_images; END', list));
       PERFORM set_config('search_path', pg_onecopy.path_for(relation), true)
-        WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND pg_onecopy.names_objects(atttypid));
+        WHERE comparable OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND pg_onecopy.names_objects(atttypid));
       RETURN QUERY SELECT pg_temp.onecopy_run(NULL::pg_catalog.text, NULL::pg_catalog.text, NULL::pg_catalog.text);
       RAISE SQLSTATE 'OC002';
     EXCEPTION WHEN SQLSTATE 'OC002' THEN

@@ -50,7 +50,7 @@ BEGIN
 END $$;
 
 -- Whether every value that PostgreSQL can store in this type is read back from its text. The agent looks out for
--- the one interval that is not.
+-- the one interval and the one timestamp that are not.
 CREATE OR REPLACE FUNCTION pg_onecopy.reads_back(type oid) RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_type t JOIN pg_proc p ON p.oid = typinput WHERE t.oid = type AND (
   typtype IN ('c', 'd', 'e', 'm', 'r') OR (typtype = 'b' AND typsubscript = 'array_subscript_handler'::regproc)
@@ -68,7 +68,10 @@ DECLARE
 BEGIN
   SELECT array_agg(t.oid), coalesce(array_agg(t.oid) FILTER (WHERE p.nullable), '{}') INTO domains, nullable
     FROM pg_onecopy.types_in(relation) p JOIN pg_type t ON t.oid = p.type WHERE typtype = 'd';
-  IF EXISTS (SELECT FROM pg_constraint WHERE contypid = ANY (domains) AND NOT (convalidated AND pg_onecopy.is_pure(conbin, false))) THEN
+  IF EXISTS (SELECT FROM pg_constraint WHERE contypid = ANY (domains) AND NOT (convalidated AND pg_onecopy.is_pure(conbin, false)))
+    -- A row type can gain a field, and no domain over it is checked again.
+    OR EXISTS (SELECT FROM pg_constraint WHERE contypid = ANY (domains) AND contype = 'c')
+      AND EXISTS (SELECT FROM pg_onecopy.types_in(relation) p JOIN pg_type t ON t.oid = p.type WHERE typtype = 'c') THEN
     RETURN domains;
   END IF;
   FOREACH domain IN ARRAY nullable LOOP
@@ -142,10 +145,8 @@ BEGIN
       AND NOT (pg_onecopy.is_pure(indexprs, false) AND pg_onecopy.is_pure(indpred, false)))
     AND NOT EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid IN (SELECT pg_partition_ancestors(relation))
       AND (pg_onecopy.may_hash_enum(partrelid) OR NOT pg_onecopy.is_pure(partexprs, false)))
-    -- Its columns and filter must cover the replica identity for each kind of change that it publishes.
-    AND NOT EXISTS (SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = prpubid
-      WHERE pubupdate <> pubdelete AND (prqual IS NOT NULL OR prattrs IS NOT NULL)
-        AND (prrelid = relation OR prrelid IN (SELECT pg_partition_ancestors(relation))));
+    -- A publication makes demands of each kind of change that it publishes, and the applier's kind may differ.
+    AND NOT EXISTS (SELECT FROM pg_publication WHERE pubupdate <> pubdelete);
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.in_extension(relation oid) RETURNS boolean LANGUAGE sql STABLE

@@ -28,7 +28,7 @@ BEGIN
   SELECT * INTO s FROM pg_onecopy.sequence_states WHERE sequence = seq;
   IF s.filenode = pg_relation_filenode(seq) THEN RETURN NULL; END IF;
   SELECT * INTO p FROM pg_sequence WHERE seqrelid = seq;
-  EXECUTE format('SELECT last_value, is_called FROM %s', seq) INTO value, called;
+  SELECT here.last_value, here.is_called INTO value, called FROM pg_onecopy.peek_sequence(seq) here;
   afresh := s.sequence IS NULL OR (NOT called AND statement ~* '\mrestart\M');
   IF s.sequence IS NULL THEN
     model := pg_onecopy.copied_from(seq, statement);

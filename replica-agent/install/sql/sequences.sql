@@ -2,6 +2,15 @@
 -- barred. Of a shared one each replica draws its own share: the increment is multiplied by the number of replicas,
 -- and the position is kept on this replica's values. Arithmetic is numeric, which cannot overflow.
 
+-- Reads a sequence's own row and lets go of the lock, so that a reader's lock is always the client's.
+CREATE OR REPLACE FUNCTION pg_onecopy.peek_sequence(seq regclass, OUT last_value bigint, OUT is_called boolean) LANGUAGE plpgsql AS $$
+BEGIN
+  EXECUTE format('SELECT last_value, is_called FROM %s', seq) INTO last_value, is_called;
+  RAISE no_data_found;
+EXCEPTION WHEN no_data_found THEN
+  RETURN;
+END $$;
+
 -- `last` is the last value that is taken, which before the first draw lies outside the sequence.
 CREATE OR REPLACE FUNCTION pg_onecopy.sequence_position(
   seq regclass, OUT value bigint, OUT called boolean, OUT last numeric, OUT next numeric, OUT ahead bigint
@@ -143,11 +152,13 @@ DECLARE
   p record;
   was numeric;
   next numeric;
+  drew boolean;
 BEGIN
   IF coalesce(pg_onecopy.held_pass(), -1) = -1 OR current_setting('transaction_read_only')::boolean THEN RETURN; END IF;
   IF (SELECT relnamespace FROM pg_class WHERE oid = seq) = 'pg_onecopy'::regnamespace THEN PERFORM pg_onecopy.refuse_own(); END IF;
   SELECT * INTO s FROM pg_onecopy.sequence_states WHERE sequence = seq;
   IF NOT FOUND THEN RETURN; END IF;
+  drew := s.stride <> s.declared AND EXISTS (SELECT FROM pg_locks WHERE relation = seq AND pid = pg_backend_pid() AND mode = 'RowExclusiveLock');
   -- This takes the lock of a draw. What follows reads the newest catalog, where our own table is as old as the snapshot.
   PERFORM pg_sequence_last_value(seq);
   p := pg_sequence_parameters(seq);
@@ -167,7 +178,7 @@ BEGIN
     PERFORM pg_onecopy.record_step(jsonb_build_object('kind', 'setval', 'sequence', seq::oid::bigint, 'cycles', p.cycle_option,
       'last', (value::numeric - CASE WHEN called THEN 0 ELSE s.declared END)::text, 'next', next::text,
       -- Giving back its own last value, as setval(s, nextval(s), false) does, concerns no other replica's share.
-      'backFrom', CASE WHEN (was - next) / s.stride > (s.stride <> s.declared)::int THEN was::text END));
+      'backFrom', CASE WHEN (was - next) / s.stride > drew::int THEN was::text END));
   END IF;
   IF s.stride = s.declared OR (called AND next = value::numeric + s.stride) THEN RETURN; END IF;
   IF called AND next - s.stride BETWEEN p.minimum_value AND p.maximum_value THEN

@@ -101,6 +101,7 @@ DECLARE
   sequences jsonb := '{}';
   locked oid[];
   altered oid[];
+  selected oid[];
   edits_catalog boolean;
   s pg_onecopy.sequence_states;
   here record;
@@ -111,8 +112,8 @@ BEGIN
   END IF;
   writing := pg_onecopy.armed() AND pg_current_xact_id_if_assigned() IS NOT NULL;
   SELECT coalesce(array_agg(oid) FILTER (WHERE oid >= 16384), '{}'), coalesce(array_agg(oid) FILTER (WHERE l.altered AND oid >= 16384), '{}'),
-      bool_or(oid < 16384)
-    INTO locked, altered, edits_catalog FROM pg_onecopy.locked() l;
+      coalesce(array_agg(oid) FILTER (WHERE l.altered AND l.selected), '{}'), bool_or(oid < 16384)
+    INTO locked, altered, selected, edits_catalog FROM pg_onecopy.locked() l;
   IF writing THEN
     PERFORM pg_onecopy.account_for_catalogs();
     IF altered <> '{}' AND currval('pg_onecopy.explained') <> -1 THEN PERFORM pg_onecopy.record_restarts(); END IF;
@@ -133,7 +134,7 @@ BEGIN
     IF s.owner IS NULL AND pg_onecopy.armed() AND s.cycles THEN
       PERFORM pg_onecopy.keep_to_share(s);
     END IF;
-    EXECUTE format('SELECT last_value, is_called FROM %s', s.sequence::regclass) INTO here;
+    here := pg_onecopy.peek_sequence(s.sequence);
     CONTINUE WHEN here.is_called AND s.filenode <> pg_relation_filenode(s.sequence)
       AND here.last_value = (SELECT CASE WHEN s.declared > 0 THEN seqmax ELSE seqmin END FROM pg_sequence WHERE seqrelid = s.sequence);
     sequences := sequences || jsonb_build_object(s.sequence, jsonb_build_object('called', here.is_called, 'ascending', s.declared > 0,
@@ -142,7 +143,7 @@ BEGIN
   END LOOP;
   RETURN convert_to(jsonb_build_object(
     'counters', pg_onecopy.counters(), 'captured', captured, 'sequences', sequences, 'serial', serial, 'armed', pg_onecopy.armed(),
-    'locked', locked::bigint[], 'altered', altered::bigint[],
+    'locked', locked::bigint[], 'altered', altered::bigint[], 'selected', selected::bigint[],
     'names', (SELECT coalesce(jsonb_object_agg(oid, pg_onecopy.name_of(oid)), '{}') FROM pg_onecopy.replicated() WHERE oid = ANY (locked))
   )::text, 'UTF8');
 END $$;
