@@ -5,7 +5,7 @@ const MAX_VARIABLES = 1000;
 /** Restored last and in this order: after them the session may lack the right to restore others. */
 const IDENTITY = ['session_authorization', 'role'];
 /** Settings that do not outlast a transaction, or cannot be read back. */
-const NOT_STATE = /^(transaction_(isolation|read_only|deferrable)|seed|onecopy\.origin)$/;
+const NOT_STATE = /^(transaction_(isolation|read_only|deferrable)|seed|onecopy\.(origin|emptied))$/;
 
 /** Settings by name, as `current_setting` prints them. */
 export type Values = Readonly<Record<string, string | null>>;

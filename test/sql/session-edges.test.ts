@@ -49,3 +49,14 @@ test("a deferred trigger's held cursor fails the commit, as on one server", asyn
   await expect(a.run('INSERT INTO divisors VALUES (0)')).rejects.toMatchObject({ code: '22012' });
   expect(await b.run('TABLE divisors')).toEqual([]);
 });
+
+test('temporary tables that would fail the COMMIT fail the transaction before it', async () => {
+  const db = await cluster.connect('r1');
+  await db.run('CREATE TABLE kept (n int)');
+  const block = (onCommit: string) => `BEGIN; INSERT INTO kept VALUES (1);
+    CREATE TEMP TABLE parent (id int PRIMARY KEY) ON COMMIT DELETE ROWS;
+    CREATE TEMP TABLE child (id int REFERENCES parent) ON COMMIT ${onCommit} ROWS; COMMIT`;
+  await expect(db.run(block('PRESERVE'))).rejects.toMatchObject({ code: '0A000' });
+  await db.run('ROLLBACK', block('DELETE'));
+  expect(await db.run('TABLE kept')).toEqual([{ n: 1 }]);
+});

@@ -72,3 +72,20 @@ BEGIN
       HINT = 'Make the change in a statement of its own.';
   END IF;
 END $$;
+
+-- COMMIT fails if it is to empty a temporary table to which one that it does not empty refers. No catalog says
+-- which it empties, so they are noted as they are made, and the command that would doom the COMMIT fails instead.
+CREATE OR REPLACE FUNCTION pg_onecopy.vet_emptied(statement text, subjects oid[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  emptied oid[] := coalesce(nullif(current_setting('onecopy.emptied', true), ''), '{}');
+  k record;
+BEGIN
+  IF statement ~* '\mon\s+commit\s+delete\M' THEN
+    emptied := ARRAY(SELECT oid FROM pg_class WHERE oid = ANY (emptied || subjects) AND relkind IN ('r', 'p'));
+    PERFORM set_config('onecopy.emptied', emptied::text, false);
+  END IF;
+  FOR k IN SELECT conrelid, confrelid FROM pg_constraint WHERE emptied <> '{}' AND confrelid = ANY (emptied) AND conrelid <> ALL (emptied) LOOP
+    RAISE feature_not_supported USING MESSAGE = 'unsupported ON COMMIT and foreign key combination',
+      DETAIL = format('Table %s refers to %s, whose rows are deleted at each commit, and its own are not.', k.conrelid::regclass, k.confrelid::regclass);
+  END LOOP;
+END $$;

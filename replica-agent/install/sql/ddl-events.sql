@@ -188,6 +188,7 @@ BEGIN
   -- A command that reports nothing did nothing, unless it is one of those that never report.
   lasting := lasting OR (NOT temporary AND statement !~* '\mif\s+(not\s+)?exists\M');
 
+  IF temporary AND TG_TAG ~ 'TABLE' THEN PERFORM pg_onecopy.vet_emptied(statement, subjects); END IF;
   logged := lasting AND pg_onecopy.recording();
   IF logged THEN
     IF ours OR (TG_TAG IN ('GRANT', 'REVOKE') AND granted_on ~ '\mpg_onecopy\M') THEN PERFORM pg_onecopy.refuse_own(); END IF;
