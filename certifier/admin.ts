@@ -41,6 +41,8 @@ export interface CertifierAdmin {
   drain(name: string, force?: boolean): Promise<void>;
   /** Puts a drained replica back in service. */
   resume(name: string): Promise<void>;
+  /** At once: transactions that are open on the old home are no longer excluded by those on the new. */
+  moveHome(name: string, database?: string): Promise<void>;
   /** The last that serves or is caught up needs `force`. The only one with the data is always refused. */
   remove(name: string, force?: boolean): Promise<void>;
   /** Keeps the log from being cut past its present start while a replica is copied, for `ms` at most. */
@@ -91,6 +93,8 @@ export interface ClusterStatus {
   readonly version: Version;
   readonly log: { readonly firstVersion: Version; readonly store: 'sqlite' | 'postgres' };
   readonly replicas: readonly ReplicaStatus[];
+  /** The replica that is each database's home. */
+  readonly homes: Readonly<Record<string, string>>;
   /** Running totals since this certifier took the lead. */
   readonly totals: ClientCounts & {
     readonly commits: number;

@@ -31,6 +31,13 @@ export function adminOf(parts: Parts): CertifierAdmin {
     confirmRebuild: (name) => healing.confirm(name),
     drain: (name, force = false) => membership.drain(name, force),
     resume: (name) => membership.resume(name),
+    async moveHome(name, database) {
+      const replicated = state.current.founding?.traits.database;
+      if (database !== undefined && database !== replicated)
+        throw new OperatorError(`the cluster has no database named ${JSON.stringify(database)}`);
+      parts.roster.moveHome(name);
+      await log.synced();
+    },
     remove: (name, force = false) => membership.remove(name, force),
     holdLog(name, ms) {
       checkName(name);
@@ -47,6 +54,7 @@ export function adminOf(parts: Parts): CertifierAdmin {
 }
 
 function statusOf({ log, state, mode, roster, statistics, lanes }: Parts): ClusterStatus {
+  const database = state.current.founding?.traits.database;
   return {
     clusterId: state.current.clusterId,
     mode,
@@ -54,6 +62,7 @@ function statusOf({ log, state, mode, roster, statistics, lanes }: Parts): Clust
     version: log.durableVersion,
     log: { firstVersion: log.firstVersion, store: log.store.kind },
     replicas: roster.members.map((member) => member.status()),
+    homes: database === undefined || roster.home === null ? {} : { [database]: roster.home },
     totals: { ...statistics.totals, syncs: log.syncs },
     latency: statistics.latency,
     lanes: lanes.status(),

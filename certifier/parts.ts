@@ -61,6 +61,9 @@ export async function assembleParts(
   const commitParts = { core, log, book, lanes, parking, statistics: new Statistics(conflicts), fail };
   const pipeline = new Pipeline(commitParts);
   const roster = new Roster(state.current, logger);
+  roster.watch(({ home = null }) => {
+    if (home !== state.current.home && !log.closed) state.update({ home });
+  });
   const events = new Events(state, logger);
   const quarantine = new Quarantine({ state, roster, events });
   const votes = new Votes({ log, state, roster, events, quarantine });

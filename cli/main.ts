@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import { OperatorError } from '../shared/errors.js';
-import { replicaCommands, statusCommand, verifyCommand } from './commands/operate.js';
+import { homeCommand, replicaCommands, statusCommand, verifyCommand } from './commands/operate.js';
 import { agentCommand, balancerCommand, certifierCommand, upCommand } from './commands/serve.js';
 import { addCommand, variableOf } from './config/command.js';
 import { readEnvFile } from './config/environment.js';
@@ -32,7 +32,15 @@ const program = new Command('onecopy')
   .description(description)
   .version(version)
   .configureOutput({ outputError: (message, write) => write(oneLine(message)) });
-const commands = [upCommand, certifierCommand, agentCommand, balancerCommand, statusCommand, verifyCommand];
+const commands = [
+  upCommand,
+  certifierCommand,
+  agentCommand,
+  balancerCommand,
+  statusCommand,
+  verifyCommand,
+  homeCommand,
+];
 for (const command of commands) addCommand(program, command, exit);
 const replica = program.command('replica').description('Add, drain, resume or remove a replica');
 for (const command of replicaCommands) addCommand(replica, command, exit);

@@ -4,6 +4,7 @@ import { createSecureContext, type SecureContextOptions } from 'node:tls';
 import type { Logger } from 'pino';
 import type { AgentLink } from '../shared/links/agent-link.js';
 import type { CertifierLink, ReplicaView } from '../shared/links/certifier-link.js';
+import type { IsolationPolicy } from '../shared/settings.js';
 import { Connections } from './connection/connections.js';
 import type { Context } from './context.js';
 import { DEFAULT_LIMITS, type Limits } from './limits.js';
@@ -22,6 +23,8 @@ export interface BalancerOptions {
   /** With it, clients on other machines must use TLS. */
   readonly tls?: SecureContextOptions;
   readonly routing: Routing;
+  /** The default of `onecopy.isolation`. */
+  readonly isolation?: IsolationPolicy;
   readonly certifier: CertifierLink;
   /** Undefined while there is no way to reach that replica. */
   agentFor(replica: ReplicaView): AgentLink | undefined;
@@ -45,10 +48,17 @@ export interface Balancer {
 
 /** Rejects with Node's own error when the port cannot be had. */
 export async function startBalancer(options: BalancerOptions): Promise<Balancer> {
-  const { certifier, logger } = options;
+  const { certifier, logger, isolation } = options;
   const router = new Router(options.routing, (replica) => options.agentFor(replica));
   const tally = new Tally();
-  const context = { router, certifier, tally, logger, limits: { ...DEFAULT_LIMITS, ...options.limits } };
+  const context = {
+    router,
+    certifier,
+    tally,
+    logger,
+    isolation,
+    limits: { ...DEFAULT_LIMITS, ...options.limits },
+  };
   const authenticator = new Authenticator(context);
   const connections = new Connections(context);
   const tls = options.tls && createSecureContext(options.tls);

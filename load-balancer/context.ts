@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import type { CertifierLink } from '../shared/links/certifier-link.js';
+import type { IsolationPolicy } from '../shared/settings.js';
 import type { Limits } from './limits.js';
 import type { Router } from './routing/router.js';
 import type { Tally } from './tally.js';
@@ -8,6 +9,7 @@ import type { Tally } from './tally.js';
 export interface Context {
   readonly router: Router;
   readonly certifier: Pick<CertifierLink, 'outcome' | 'committedAs'>;
+  readonly isolation?: IsolationPolicy;
   readonly tally: Tally;
   readonly limits: Limits;
   readonly logger: Logger;

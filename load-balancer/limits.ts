@@ -12,6 +12,8 @@ export interface Limits {
   readonly replicaWaitMs: number;
   /** How long a request waits for its pinned replica. Short, since the SET that unpins waits too. */
   readonly pinnedWaitMs: number;
+  /** How long a request waits for the home, before it runs elsewhere. It spans the drain of a home. */
+  readonly homeWaitMs: number;
   /** How long `stop` lets open transactions run. */
   readonly stopGraceMs: number;
 }
@@ -23,5 +25,6 @@ export const DEFAULT_LIMITS: Limits = {
   maxMessageBytes: 256 * 1024 * 1024,
   replicaWaitMs: 10_000,
   pinnedWaitMs: 3000,
+  homeWaitMs: 6000,
   stopGraceMs: 5000,
 };

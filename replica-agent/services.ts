@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import type { StatementShape } from '../shared/certification.js';
-import type { Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
+import type { ClusterView, Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
 import type { Version } from '../shared/writeset.js';
 import type { Analyzer } from './analysis/analyzer.js';
 import type { EarlyCertifier } from './apply/early-certifier.js';
@@ -44,6 +44,7 @@ export interface Services {
   readonly leftovers: Leftovers;
   /** The backends whose sessions hold lanes. */
   readonly laneHolders: Set<number>;
+  readonly view: ClusterView;
   /** Whether this replica is behind while another one is not. */
   readonly outrun: boolean;
   /** Unique in the cluster. The certifier can tell from it how old it is. */

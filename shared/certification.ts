@@ -15,6 +15,11 @@ export interface CertificationRequest {
   /** Keys that nobody may have marked since the snapshot. */
   readonly checks: readonly TableKeys[];
   /**
+   * For READ COMMITTED: checks and guards count from this later version. What their tables have had since the
+   * snapshot was all committed on the transaction's own server, whose locks have already had their say.
+   */
+  readonly lockedSince?: Version;
+  /**
    * Names that nobody may have altered since the snapshot, such as views. `EVERYTHING` and each
    * table that the request names elsewhere count without being listed.
    */

@@ -3,6 +3,7 @@ import type { Logger } from 'pino';
 import { OperatorError } from '../../shared/errors.js';
 import type { ClusterView } from '../../shared/links/certifier-link.js';
 import type { ClusterState } from '../log/cluster-state.js';
+import { Home } from './home.js';
 import { Member } from './member.js';
 
 interface Wait {
@@ -17,6 +18,7 @@ export class Roster {
   readonly #members = new Map<string, Member>();
   readonly #listeners = new Set<(view: ClusterView) => void>();
   readonly #waits = new Set<Wait>();
+  readonly #home: Home;
   #view: ClusterView;
 
   constructor(state: ClusterState, logger: Logger) {
@@ -24,11 +26,23 @@ export class Roster {
     for (const name of state.members)
       this.ensure(name).drain = state.drained.includes(name) ? 'draining' : null;
     for (const { name, reason } of state.condemned) this.get(name).condemned = reason;
-    this.#view = { replicas: this.members.map((member) => member.view()) };
+    this.#home = new Home(state.home, performance.now());
+    this.#view = { replicas: this.members.map((member) => member.view()), home: state.home };
   }
 
   get members(): Member[] {
     return [...this.#members.values()];
+  }
+
+  get home(): string | null {
+    return this.#home.name;
+  }
+
+  moveHome(name: string): void {
+    const { state } = this.get(name);
+    if (state !== 'serving') throw new OperatorError(`${name} cannot be the home while it is ${state}`);
+    this.#home.move(name);
+    this.review();
   }
 
   find(name: string): Member | undefined {
@@ -78,16 +92,19 @@ export class Roster {
   /** To be called after any member may have changed, and as time passes. */
   review(): void {
     const replicas = this.members.map((member) => member.view());
-    if (!isDeepStrictEqual(replicas, this.#view.replicas)) {
+    const nowMs = performance.now();
+    this.#home.review(replicas, nowMs);
+    const view = { replicas, home: this.home };
+    if (!isDeepStrictEqual(view, this.#view)) {
+      if (view.home !== this.#view.home) this.#logger.info({ replica: view.home }, 'the home moved');
       for (const { name, state } of replicas) {
         if (this.#view.replicas.find((replica) => replica.name === name)?.state === state) continue;
         const level = state === 'failed' || state === 'lagging' ? 'warn' : 'info';
         this.#logger[level]({ replica: name, state }, 'replica changed state');
       }
-      this.#view = { replicas };
+      this.#view = view;
       for (const listener of [...this.#listeners]) this.#tell(listener);
     }
-    const nowMs = performance.now();
     for (const wait of this.#waits) {
       const met = wait.met();
       if (!met && nowMs < wait.deadlineMs) continue;

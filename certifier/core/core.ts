@@ -36,14 +36,14 @@ export class Core {
   /** The request must be well formed, with a snapshot that exists. A dry run leaves no trace. */
   certify(request: CertificationRequest, dryRun = false): Judgement {
     const { db } = this;
-    const { snapshot, writeset } = request;
+    const { snapshot, lockedSince = snapshot, writeset } = request;
     if (snapshot < db.horizon) return { kind: 'too-old', horizon: db.horizon };
     db.startRequest();
     const conflict =
       alterationConflict(db, request) ??
       witnessConflict(db, request) ??
-      keyConflict(db, request.checks, snapshot) ??
-      readConflict(db, request.guards, snapshot) ??
+      keyConflict(db, request.checks, lockedSince) ??
+      readConflict(db, request.guards, lockedSince) ??
       (this.#rssi
         ? this.#rssi.admit(request, dryRun)
         : (readConflict(db, request.readset.reads, snapshot) ?? joinConflict(db, request)));

@@ -22,7 +22,11 @@ export function validateRequest(request: CertificationRequest, newest: Version):
   if (request.snapshot > newest) {
     throw new OperatorError(`snapshot ${request.snapshot} is ahead of the log, which ends at ${newest}`);
   }
-  const { readset, writeset, source } = request;
+  const { readset, writeset, source, snapshot, lockedSince = snapshot } = request;
+  check(
+    isCount(lockedSince) && lockedSince >= snapshot && lockedSince <= newest,
+    'its locks date from no version',
+  );
   check(isObject(readset) && all(readset.reads, isRead), 'a read is not well formed');
   check(all(readset.joins, isJoin), 'a join is not well formed');
   check(all(request.guards, isRead), 'a guard is not well formed');

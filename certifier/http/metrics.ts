@@ -47,6 +47,8 @@ const OF_STATUS: readonly Metric<ClusterStatus>[] = [
   ['lane_waiters', 'Transactions queued on lanes.', (s) => s.lanes.reduce((sum, lane) => sum + lane.waiting, 0)],
   ['replica_state', '1 for the state that a replica is in.',
     (s) => s.replicas.map(({ name, state }) => ({ labels: { replica: name, state }, value: 1 })), 'replica', 'state'],
+  ['home', "1 for the replica that is a database's home.",
+    (s) => Object.entries(s.homes).map(([database, replica]) => ({ labels: { database, replica }, value: 1 })), 'database', 'replica'],
   ['replica_lag_versions', 'Versions that a replica has yet to apply.',
     (s) => perReplica((r) => Math.max(0, s.version - r.appliedVersion))(s), 'replica'],
   ['replica_sessions', 'Client sessions.', perReplica((r) => r.sessions), 'replica'],

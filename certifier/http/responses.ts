@@ -32,6 +32,7 @@ export const statusResponse = z.object({
   version,
   log: z.object({ firstVersion: version, store: z.enum(['sqlite', 'postgres']) }),
   replicas: z.array(replicaResponse),
+  homes: z.record(z.string(), z.string()).describe("The replica that is each database's home."),
   totals: z
     .object({
       commits: count,

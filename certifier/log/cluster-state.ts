@@ -40,7 +40,14 @@ export interface RecordedRuling {
 }
 
 /** What a log of format 1 lacks. */
-const ADDED_IN_FORMAT_2 = { condemned: [], tolerated: [], libraries: {}, rulings: [], events: [] } as const;
+const ADDED_IN_FORMAT_2 = {
+  home: null,
+  condemned: [],
+  tolerated: [],
+  libraries: {},
+  rulings: [],
+  events: [],
+} as const;
 
 /** Everything durable that is not an entry or a memo. Changing it takes no version. */
 export interface ClusterState {
@@ -49,6 +56,7 @@ export interface ClusterState {
   /** In the order of the last `members` step. */
   readonly members: readonly string[];
   readonly drained: readonly string[];
+  readonly home: string | null;
   /** Names whose agents may still be running, and must not slip back in. */
   readonly removed: readonly string[];
   /** Members whose data is wrong. */

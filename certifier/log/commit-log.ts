@@ -87,6 +87,10 @@ export class CommitLog {
     this.#batch().forget.push([register, upToSerial]);
   }
 
+  get closed(): boolean {
+    return this.#closed;
+  }
+
   setState(state: Uint8Array): void {
     this.#batch().state = state;
   }

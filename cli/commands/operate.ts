@@ -5,7 +5,7 @@ import { data, httpUrls, postgresUrl, tlsCa, token } from '../config/settings.js
 import * as parse from '../config/values.js';
 import { addBetweenServers, addByJob } from '../operate/add-replica.js';
 import type { ApiClient, Target } from '../operate/api-client.js';
-import { formatStatus, formatVerification } from '../operate/report.js';
+import { formatHomes, formatStatus, formatVerification } from '../operate/report.js';
 
 /** The command did its work, and found the cluster at fault. Failing to do the work is 1. */
 const UNHEALTHY = 2;
@@ -47,6 +47,28 @@ export const verifyCommand = defineCommand({
     const verification = await (await apiOf(values)).request<Verification>('POST', '/v1/verify');
     print(values.json, verification, formatVerification(verification));
     return verification.ok ? 0 : UNHEALTHY;
+  },
+});
+
+export const homeCommand = defineCommand({
+  usage: 'home [replica]',
+  summary: 'Show the replica on which transactions that count on locks run, or choose it',
+  settings: {
+    ...settings,
+    database: { argument: 'name', parse: (text: string) => text, help: 'the database whose home it is' },
+  },
+  async run(values, [replica]) {
+    const { database } = values;
+    const api = await apiOf(values);
+    const query = new URLSearchParams(database === undefined ? {} : { database });
+    const status = await (replica === undefined
+      ? api.status()
+      : api.request<ClusterStatus>('POST', `/v1/replicas/${encodeURIComponent(replica)}/home?${query}`));
+    const homes = Object.entries(status.homes).filter(([name]) => name === (database ?? name));
+    if (homes.length === 0 && database !== undefined)
+      throw new OperatorError(`the cluster has no database named ${JSON.stringify(database)}`);
+    print(values.json, { homes: Object.fromEntries(homes) }, formatHomes(homes));
+    return 0;
   },
 });
 

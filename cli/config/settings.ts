@@ -86,8 +86,14 @@ const balancing = {
   routing: {
     argument: 'policy',
     default: 'least-busy',
-    parse: parse.oneOf('least-busy', 'round-robin'),
-    help: 'least-busy or round-robin',
+    parse: parse.oneOf('least-busy', 'round-robin', 'home'),
+    help: 'least-busy, round-robin or home',
+  },
+  isolation: {
+    argument: 'policy',
+    default: 'serializable',
+    parse: parse.oneOf('serializable', 'requested'),
+    help: 'the default of onecopy.isolation: serializable or requested',
   },
   maxConnections: {
     argument: 'count',

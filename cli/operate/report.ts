@@ -1,17 +1,21 @@
 import type { ClusterStatus, Verification } from '../../certifier/admin.js';
 
-export function formatStatus({ version, mode, replicas }: ClusterStatus): string {
+export function formatStatus({ version, mode, replicas, homes }: ClusterStatus): string {
   const heading = `version ${version}, certified by ${mode}`;
   if (replicas.length === 0) return `${heading}, with no replica`;
-  const rows = replicas.map(({ name, state, appliedVersion, sessions, reason = '' }) => [
+  const rows = replicas.map(({ name, state, appliedVersion, sessions, reason }) => [
     name,
     state,
     String(appliedVersion),
     String(version - appliedVersion),
     String(sessions),
-    reason,
+    reason ?? (Object.values(homes).includes(name) ? 'home' : ''),
   ]);
   return `${heading}\n\n${table([['REPLICA', 'STATE', 'APPLIED', 'LAG', 'SESSIONS', ''], ...rows])}`;
+}
+
+export function formatHomes(homes: readonly (readonly [database: string, replica: string])[]): string {
+  return table([['DATABASE', 'HOME'], ...homes]);
 }
 
 export function formatVerification({

@@ -37,9 +37,18 @@ export async function serveSql(
   values: BalancingValues,
   lifetime: Lifetime,
 ): Promise<Balancer> {
-  const { host, port, routing, maxConnections, loginTimeout: loginTimeoutMs } = values;
+  const { host, port, routing, isolation, maxConnections, loginTimeout: loginTimeoutMs } = values;
   const limits = { maxConnections, loginTimeoutMs };
-  const options = { ...links, host, port, routing, limits, tls: tlsOf(values), logger: lifetime.logger };
+  const options = {
+    ...links,
+    host,
+    port,
+    routing,
+    isolation,
+    limits,
+    tls: tlsOf(values),
+    logger: lifetime.logger,
+  };
   const balancer = await listening('--port', host, port, startBalancer(options));
   lifetime.defer(() => balancer.stop());
   return balancer;

@@ -28,7 +28,11 @@ export class Connections {
         detail: `The balancer takes at most ${maxConnections} connections.`,
       });
     }
-    const connection = new Connection(this.#context, login, client);
+    const connection = new Connection(
+      this.#context,
+      { ...login, isolation: this.#context.isolation },
+      client,
+    );
     this.#all.add(connection);
     void connection.ended.then(() => this.#all.delete(connection));
     return connection;

@@ -21,7 +21,7 @@ export function cheapest(
 }
 
 /** Rendezvous hashing: all balancers agree, and a change of members moves only the lanes that it must. */
-export function homeOfLane(lane: string, replicas: readonly Replica[]): Replica | undefined {
+export function replicaOfLane(lane: string, replicas: readonly Replica[]): Replica | undefined {
   const quick = replicas.filter((replica) => !replica.view.slow);
   return cheapest(quick.length > 0 ? quick : replicas, (replica) =>
     createHash('sha256').update(`${replica.name}\0${lane}`).digest().readUInt32BE(),

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import type { AgentLink, SessionState } from '../../shared/links/agent-link.js';
 import type { ClusterView, ReplicaView } from '../../shared/links/certifier-link.js';
-import { cheapest, evenOut, homeOfLane, shed } from './policies.js';
+import { cheapest, evenOut, replicaOfLane, shed } from './policies.js';
 import { Replica, SLOW_FACTOR } from './replica.js';
 
-export type Routing = 'least-busy' | 'round-robin';
+export type Routing = 'least-busy' | 'round-robin' | 'home';
 
 /** How often the owner calls `tick`. */
 export const TICK_MS = 100;
@@ -12,14 +12,14 @@ export const TICK_MS = 100;
 const OFFLINE_GRACE_TICKS = 10_000 / TICK_MS;
 /** Long enough for the view to report a replica that has just died. */
 const SUSPECT_TICKS = 1000 / TICK_MS;
-/** Clients choose lane names, so the homes that are remembered need a bound. */
-const MAX_LANE_HOMES = 4096;
+/** Clients choose lane names, so the replicas that are remembered for them need a bound. */
+const MAX_LANES = 4096;
 
 /** Decides where transactions run. It has no clock and does no I/O. */
 export class Router {
   readonly #routing: Routing;
   readonly #agentFor: (replica: ReplicaView) => AgentLink | undefined;
-  readonly #laneHomes = new LRUCache<string, Replica>({ max: MAX_LANE_HOMES });
+  readonly #byLane = new LRUCache<string, Replica>({ max: MAX_LANES });
   #replicas = new Map<string, Replica>();
   #serving: readonly Replica[] = [];
   /** Those that serve and are not suspect. */
@@ -27,6 +27,7 @@ export class Router {
   /** One round of round robin, in which a slow replica has fewer turns. */
   #round: readonly Replica[] = [];
   #turn = 0;
+  #home: Replica | undefined;
 
   constructor(routing: Routing, agentFor: (replica: ReplicaView) => AgentLink | undefined) {
     this.#routing = routing;
@@ -43,6 +44,12 @@ export class Router {
 
   get anyTrusted(): boolean {
     return this.#trusted.length > 0;
+  }
+
+  /** The home, for a connection in this state that belongs there. */
+  homeFor({ level, settings }: SessionState): Replica | undefined {
+    const countsOnLocks = level === 'weak' || (level === 'weak raised' && this.#routing === 'home');
+    return countsOnLocks && settings.replica === null ? this.#home : undefined;
   }
 
   named(name: string): Replica | undefined {
@@ -67,6 +74,7 @@ export class Router {
       removed.view = { ...removed.view, state: 'drained' };
       removed.keepsSessions = false;
     }
+    this.#home = this.#replicas.get(cluster.home ?? '');
     this.#classify();
   }
 
@@ -77,7 +85,7 @@ export class Router {
       if (replica.suspectTicks > 0 && --replica.suspectTicks === 0) changed = true;
     }
     if (changed) this.#classify();
-    if (this.#routing === 'least-busy') evenOut(this.#trusted);
+    if (this.#routing !== 'round-robin') evenOut(this.#trusted);
   }
 
   suspect(replica: Replica): void {
@@ -87,14 +95,18 @@ export class Router {
   }
 
   /** Where a connection on `current` had best run its next transaction; null when it must not be there. */
-  route(current: Replica, { settings, mobility, channels, home }: SessionState): Replica | null {
+  route(current: Replica, state: SessionState): Replica | null {
+    const { settings, mobility, channels, lane } = state;
     if (mobility === 'bound') return current;
     if (!current.keepsSessions) return null;
     if (settings.replica !== null) return settings.replica === current.name ? current : null;
+    const home = this.homeFor(state);
+    if (home?.view.state === 'draining') return null;
+    if (home) return home.serving && home.suspectTicks === 0 ? home : current;
     // A listener that moved could miss a notification, or get one twice.
     if (mobility === 'reluctant' || channels.length > 0 || !current.serving) return current;
-    if (settings.lanes.length > 0) return this.#homeOf(settings.lanes) ?? current;
-    if (home) return this.#homeOf([home]) ?? current;
+    if (settings.lanes.length > 0) return this.#replicaOf(settings.lanes) ?? current;
+    if (lane) return this.#replicaOf([lane]) ?? current;
     if (this.#routing === 'round-robin') return this.#round[this.#turn++ % this.#round.length] ?? current;
     if (current.shedTo) return shed(current, current.shedTo);
     if (!current.view.slow) return current;
@@ -120,14 +132,14 @@ export class Router {
   }
 
   /** The first lane by name stands for all, in whatever order a client lists them. */
-  #homeOf(lanes: readonly string[]): Replica | undefined {
+  #replicaOf(lanes: readonly string[]): Replica | undefined {
     const [lane = ''] = lanes.toSorted();
-    let home = this.#laneHomes.get(lane);
-    if (!home) {
-      home = homeOfLane(lane, this.#trusted);
-      this.#laneHomes.set(lane, home);
+    let replica = this.#byLane.get(lane);
+    if (!replica) {
+      replica = replicaOfLane(lane, this.#trusted);
+      this.#byLane.set(lane, replica);
     }
-    return home;
+    return replica;
   }
 
   #classify(): void {
@@ -137,7 +149,7 @@ export class Router {
     this.#round = Array.from({ length: SLOW_FACTOR }, (_, pass) =>
       this.#trusted.filter((replica) => pass === 0 || !replica.view.slow),
     ).flat();
-    this.#laneHomes.clear();
+    this.#byLane.clear();
     for (const replica of replicas) {
       const excused = replica.offlineTicks < OFFLINE_GRACE_TICKS || !this.anyServing;
       replica.keepsSessions = replica.serving || (replica.view.state === 'offline' && excused);

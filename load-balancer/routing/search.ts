@@ -17,6 +17,8 @@ export interface Wish {
   /** The replica that the connection is pinned to. */
   readonly pin?: string | null;
   /** Where the connection has a live session, which will do unless there is a reason to leave. */
+  own?(): Replica | undefined;
+  /** The home, if the connection belongs there. It may move during the search. */
   home?(): Replica | undefined;
 }
 
@@ -50,7 +52,7 @@ export class Search {
   async run<Result>(wish: Wish, attempt: (replica: Replica) => Promise<Result>): Promise<Result> {
     let full: SqlError | undefined;
     for (;;) {
-      const replica = this.#next(wish);
+      const replica = this.#next(full ? { ...wish, home: undefined } : wish);
       if (!replica) {
         // As on one server, a client that finds no room is told so at once.
         if (full) throw full;
@@ -74,14 +76,16 @@ export class Search {
     }
   }
 
-  #next({ pin, home }: Wish): Replica | undefined {
+  #next(wish: Wish): Replica | undefined {
     const { router, limits } = this.#context;
-    const own = home?.();
+    const [{ pin }, own, home] = [wish, wish.own?.(), wish.home?.()];
     const usable = (replica: Replica) =>
       !this.#tried.has(replica) && (replica === own ? replica.keepsSessions : replica.serving);
     const pinned = pin ? router.named(pin) : undefined;
     if (pinned && usable(pinned)) return pinned;
     if (pinned && this.#waitedMs < limits.pinnedWaitMs) return undefined;
+    if (home && usable(home)) return home;
+    if (home && this.#waitedMs < limits.homeWaitMs) return undefined;
     // The agent of any other replica refuses all but the settings, so the client can still lift its pin.
     return own && usable(own) ? own : router.choose(this.#tried);
   }

@@ -59,7 +59,11 @@ export class Placement {
       if (await this.restore(reset)) return;
       throw boundStateLost();
     }
-    const wish = { pin: reset.state.settings.replica, home: () => this.#current?.replica };
+    const wish = {
+      pin: reset.state.settings.replica,
+      own: () => this.#current?.replica,
+      home: () => this.#context.router.homeFor(reset.state),
+    };
     await search.run(wish, (replica) => this.#enter(replica, reset));
   }
 

@@ -153,6 +153,8 @@ export interface Rewrite {
   readonly command: 'insert' | 'update' | 'delete';
   /** Whether the client asked for rows of its own. */
   readonly returning: boolean;
+  /** Whether the old image is read from the statement's snapshot, for want of `RETURNING old`. */
+  readonly looksUpOld: boolean;
   /** Columns that every inserted row fills from their sequence. */
   readonly sequences: readonly number[];
   /** `REWRITTEN_MARK`, the statement's own text unchanged, then what was added. */

@@ -65,6 +65,8 @@ export class Sequencer {
   lastAltered: Version = 0;
   readonly #alteredAt = new Map<TableName, Version>();
   readonly #changedAt = new Map<TableName, Version>();
+  /** The same for changes that came as refreshes, which no lock or constraint of this server has had a say in. */
+  readonly #refreshedAt = new Map<TableName, Version>();
   readonly #host: SequencerHost;
   readonly #pending: Refresh[] = [];
   readonly #local = new Map<string, LocalCommit>();
@@ -150,9 +152,14 @@ export class Sequencer {
     return this.#changedAt.get(table) ?? null;
   }
 
+  /** Whether one of these tables has been changed since `snapshot` by anything but a transaction that committed right here. */
+  refreshedSince(snapshot: Version, tables: readonly TableName[]): boolean {
+    return tables.some((table) => (this.#refreshedAt.get(table) ?? 0) > snapshot);
+  }
+
   /** Forgets the changes that no open transaction can have missed. */
   forgetChanges(oldestSnapshot: Version): void {
-    for (const changes of [this.#alteredAt, this.#changedAt]) {
+    for (const changes of [this.#alteredAt, this.#changedAt, this.#refreshedAt]) {
       for (const [table, version] of changes) if (version <= oldestSnapshot) changes.delete(table);
     }
   }
@@ -181,6 +188,7 @@ export class Sequencer {
           this.#singlyUntil = this.applied + batch.length;
           continue;
         }
+        for (const entry of batch) this.#refreshed(entry);
       }
       if (changesSchema(first)) await this.#host.schemaChanged(first);
       this.schemaInFlux = false;
@@ -227,6 +235,11 @@ export class Sequencer {
         this.lastAltered = entry.version;
       }
     }
+  }
+
+  #refreshed({ version, writeset }: Refresh): void {
+    for (const { table } of writeset.marks) this.#refreshedAt.set(table, version);
+    for (const step of writeset.steps) if ('table' in step) this.#refreshedAt.set(step.table, version);
   }
 
   #settle(isDue: (waiter: Waiter) => boolean, reached: boolean): void {

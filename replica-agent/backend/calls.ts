@@ -12,14 +12,25 @@ export const NO_STATEMENT_TIMEOUT = call('SET LOCAL statement_timeout = 0');
 
 export const COMMIT = call('COMMIT');
 export const BEGIN_READ_WRITE = call('BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE');
-const BEGIN = 'BEGIN ISOLATION LEVEL REPEATABLE READ';
-const BEGIN_DEFAULT = call(BEGIN);
-const BEGIN_READING = call(`${BEGIN} READ ONLY`);
-const BEGIN_WRITING = call(`${BEGIN} READ WRITE`);
 
-export function beginCall(readOnly: boolean | undefined): Call {
-  if (readOnly === undefined) return BEGIN_DEFAULT;
-  return readOnly ? BEGIN_READING : BEGIN_WRITING;
+const levelSql = (readCommitted: boolean): string =>
+  `ISOLATION LEVEL ${readCommitted ? 'READ COMMITTED' : 'REPEATABLE READ'}`;
+
+function beginCalls(readCommitted: boolean): Record<'usual' | 'reading' | 'writing', Call> {
+  const begin = `BEGIN ${levelSql(readCommitted)}`;
+  return { usual: call(begin), reading: call(`${begin} READ ONLY`), writing: call(`${begin} READ WRITE`) };
+}
+const BEGIN_READ_COMMITTED = beginCalls(true);
+const BEGIN_SNAPSHOT = beginCalls(false);
+
+export function beginCall(readOnly: boolean | undefined, readCommitted: boolean): Call {
+  const calls = readCommitted ? BEGIN_READ_COMMITTED : BEGIN_SNAPSHOT;
+  if (readOnly === undefined) return calls.usual;
+  return readOnly ? calls.reading : calls.writing;
+}
+
+export function levelCall(readCommitted: boolean): Call {
+  return call(`SET TRANSACTION ${levelSql(readCommitted)}`);
 }
 
 export function accessModeCall(readOnly: boolean): Call {

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { decodeError } from '../../shared/wire/backend.js';
 import { encodeQuery } from '../../shared/wire/frontend.js';
 import type { Version } from '../../shared/writeset.js';
@@ -16,6 +17,9 @@ export interface BackendHost {
   /** Resolves once the signal is sent. */
   cancel(pid: number): Promise<void>;
 }
+
+/** An idle timeout that is shorter than this can still end a wait. */
+const PULSE_MS = 200;
 
 /** A client's backend, with the rules on when it may be interrupted and when it may be left unread. */
 export class ClientBackend {
@@ -111,6 +115,17 @@ export class ClientBackend {
       this.#stopWait = reject;
       wait.then(resolve, reject);
     });
+  }
+
+  /** The same for a wait that on one server would be part of a statement, and so must not count as idle time. */
+  async busyWith<Result>(wait: Promise<Result>): Promise<Result> {
+    const outcome = this.interruptible(wait);
+    const over = outcome.then(
+      () => true,
+      () => true,
+    );
+    while (!(await Promise.race([over, sleep(PULSE_MS, false, { ref: false })]))) await this.sync();
+    return outcome;
   }
 
   /** Stops the statement or wait in progress, if any, which then fails with `cause`. */

@@ -31,6 +31,7 @@ export class Traces {
   /** Sequences with an owner that it expects to draw from. */
   readonly expectedDraws = new Set<TableName>();
   readonly #footprint: Footprint;
+  #onlyRead = true;
   #armed = false;
   #captured = false;
   #ownSchema = false;
@@ -46,6 +47,11 @@ export class Traces {
 
   constructor(footprint: Footprint) {
     this.#footprint = footprint;
+  }
+
+  /** All its statements were plain reads. */
+  get onlyRead(): boolean {
+    return this.#onlyRead && !this.#armed;
   }
 
   /** The capture trigger may record for it. */
@@ -106,6 +112,7 @@ export class Traces {
 
   /** Notes what a statement may do, before it runs and perhaps fails half way. */
   expect(plan: QueryPlan, codeMayNotify: boolean): void {
+    this.#onlyRead &&= plan.plain;
     this.#defer(plan.deferred);
     this.#usedSequences ||= plan.sequences !== 'none';
     this.#notifies ||= plan.notifies || (plan.opaque && codeMayNotify);

@@ -179,7 +179,7 @@ export class AdvisoryLocks {
   async #take(claim: LockClaim, waitMs: number): Promise<boolean> {
     const { replica, backend, admission } = this.#options;
     try {
-      const version = await backend.interruptible(replica.membership.lock(claim, waitMs));
+      const version = await backend.busyWith(replica.membership.lock(claim, waitMs));
       if (version === null) return false;
       this.#held.set(idOf(claim), claim);
       // What the last holder wrote is what the lock protects.

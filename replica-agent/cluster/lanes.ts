@@ -26,7 +26,7 @@ const LOSSES_TO_STOP_THE_WORLD = 12;
 /** A transaction that ran this long fences at its first loss: it would lose to short ones for ever. */
 const LONG_MS = 250;
 
-/** A session gains or loses its home after eight more transactions in a lane than outside one, or fewer. */
+/** A session gains or loses its usual lane after eight more transactions in a lane than outside one, or fewer. */
 const SHARE_STEP = 1 / 8;
 
 const FENCE_WATCH: Watch = {
@@ -55,7 +55,7 @@ export interface LanesOptions {
 /** The lanes and fences of one session's transactions. They only spare aborts, and decide nothing. */
 export class Lanes {
   /** The learned lane in which most of its transactions queue. Such sessions do best on one replica. */
-  home: string | null = null;
+  usual: string | null = null;
   readonly #options: LanesOptions;
   #admitted: Transaction | null = null;
   #holder: string | null = null;
@@ -86,7 +86,7 @@ export class Lanes {
     const fences: TableName[] = [];
     if (!this.hasAdmitted(tx)) this.#atStart(tx, plan, execution, lanes, fences);
     this.#admitted = tx;
-    if (plan.queue) {
+    if (plan.queue && !tx.readCommitted) {
       this.#queue = plan.queue;
       lanes.push(`queue ${plan.queue}`);
       if (this.#options.replica.heat.isContested(plan.queue, performance.now())) fences.push(plan.queue);
@@ -164,15 +164,15 @@ export class Lanes {
     if (this.#current) this.#options.replica.heat.shown(this.#current.kind, performance.now());
   }
 
-  /** Counts a transaction towards `home`. `lane` is the learned lane of a whole table that it queued in. */
+  /** Counts a transaction towards `usual`. `lane` is the learned lane of a whole table that it queued in. */
   tally(lane: string | null): void {
     if (lane === null && this.#queuedShare === 0) return;
     this.#queuedShare = Math.max(
       0,
       Math.min(1, this.#queuedShare + (lane === null ? -SHARE_STEP : SHARE_STEP)),
     );
-    if (this.#queuedShare === 1) this.home = lane;
-    else if (this.#queuedShare === 0) this.home = null;
+    if (this.#queuedShare === 1) this.usual = lane;
+    else if (this.#queuedShare === 0) this.usual = null;
   }
 
   #atStart(
@@ -193,7 +193,9 @@ export class Lanes {
     this.#queue = null;
     lanes.push(...client.settings.lanes);
     for (const table of history.fences) (table === SCHEMA ? lanes : fences).push(table);
-    const advice = lanes.length > 0 ? null : replica.heat.adviceFor(kind, performance.now());
+    // Under READ COMMITTED a waiter goes on with what the holder wrote, so a lane would spare it nothing.
+    const advice =
+      lanes.length > 0 || tx.readCommitted ? null : replica.heat.adviceFor(kind, performance.now());
     const byTables = advice !== null && advice !== 'rows' ? advice.map(laneOfTable).sort() : [];
     const byRows = byTables.length === 0 && (advice === 'rows' || this.#locksRows(tx, plan));
     const rows = byRows ? laneOfRows(plan, execution) : null;
@@ -208,9 +210,9 @@ export class Lanes {
    * A block that opens by locking rows would, on one server, wait for their last holder and then go on.
    * Here it would lose, and a replay could not hide that, since it goes on to read what the holder wrote.
    */
-  #locksRows({ explicit }: Transaction, plan: QueryPlan): boolean {
+  #locksRows({ explicit, readCommitted }: Transaction, plan: QueryPlan): boolean {
     const { retry, consistency } = this.#options.client.settings;
-    return explicit && retry && consistency === 'strong' && locksRows(plan);
+    return explicit && !readCommitted && retry && consistency === 'strong' && locksRows(plan);
   }
 
   #warnOthers(shape: string, nowMs: number): void {

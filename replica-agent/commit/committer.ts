@@ -11,12 +11,13 @@ import type { ClientBackend } from '../backend/client-backend.js';
 import type { Observer } from '../capture/observer.js';
 import { holdsUnreadable, type Plainness } from '../catalog/plain-tables.js';
 import type { Lanes } from '../cluster/lanes.js';
-import { calledOff, lostTo, tooOld } from '../loss.js';
+import { calledOff, Loss, lostTo, tooOld } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { NO_IDLE_TIMEOUT, SEAL } from './calls.js';
 import { type Collected, type Collector, mayHaveWritten } from './collect.js';
 import { hearWitnesses, withSettings } from './hearing.js';
+import { lockedSince } from './local-locks.js';
 import { OpenCommit } from './open-commit.js';
 
 /**
@@ -27,6 +28,8 @@ const TURN_WAIT_MS = 2000;
 /** The same, where a refresh would cost much or could not redo everything. */
 const PATIENT_TURN_WAIT_MS = 120_000;
 const COSTLY_KEYS = 10_000;
+/** A READ COMMITTED transaction asks again only when another has just committed. */
+const MAX_REQUESTS = 1000;
 
 export interface CommitterOptions {
   readonly replica: Uses<
@@ -77,7 +80,14 @@ export class Committer {
       observer.checkAlterations(tx, true);
       const collected = await collector.collect(tx);
       const { steps, marks } = collected.request.writeset;
-      if (steps.length + marks.length > 0 || certifiesReads) return this.#certify(tx, collected, completion);
+      if (steps.length + marks.length > 0 || certifiesReads) {
+        for (
+          let request = 1;
+          !(await this.#certify(tx, collected, completion, request < MAX_REQUESTS));
+          request += 1
+        );
+        return;
+      }
     }
     if (tx.loss) throw tx.loss;
     if (this.#options.outbox.muted) throw calledOff();
@@ -119,12 +129,20 @@ export class Committer {
     return { ...request, witnessedAt: finding.witnessedAt };
   }
 
-  async #certify(tx: Transaction, collected: Collected, completion: readonly Frame[] | null): Promise<void> {
+  /** Resolves with false if it is to ask again. */
+  async #certify(
+    tx: Transaction,
+    collected: Collected,
+    completion: readonly Frame[] | null,
+    mayRepeat: boolean,
+  ): Promise<boolean> {
     const { replica, backend, outbox, client, lanes } = this.#options;
     invariant(tx.snapshot !== null, 'a transaction that did anything has a snapshot');
     const id = replica.nextId();
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
     let request: CertificationRequest = { id, snapshot: tx.snapshot, ...collected.request, source };
+    if (tx.readCommitted)
+      request = { ...request, lockedSince: await lockedSince(request, replica.sequencer, backend) };
     const { writeset } = request;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
     const { holdsCursors } = client.session;
@@ -135,6 +153,7 @@ export class Committer {
       if (tx.loss) throw tx.loss;
       if (!tx.traces.localEffects && !tx.traces.notifies) tx.on({ kind: 'committing', commit: local });
     };
+    let repeats = false;
     try {
       const known = this.#plainness(writeset.steps);
       const plainness = typeof known === 'string' ? known : await known;
@@ -166,11 +185,34 @@ export class Committer {
         );
       replica.totals[readOnly ? 'readOnly' : 'updates'] += 1;
       lanes.committed(verdict.version, writeset);
+    } catch (error) {
+      replica.sequencer.forget(id);
+      repeats =
+        mayRepeat && tx.readCommitted && local.open && (await this.#lostToNeighbour(tx, request, error));
+      if (repeats) return false;
+      throw error;
     } finally {
       replica.sequencer.forget(id);
-      await local.abandon();
+      if (!repeats) await local.abandon();
     }
-    if (await local.abandon()) return;
+    if (!(await local.abandon())) this.#leftToApplier(tx, id, local);
+    return true;
+  }
+
+  /** Whether the winner committed on this very server, only too late for `lockedSince` to have passed over it. */
+  async #lostToNeighbour(tx: Transaction, request: CertificationRequest, error: unknown): Promise<boolean> {
+    const { replica, backend } = this.#options;
+    if (!(error instanceof Loss) || error.winner === null || tx.loss) return false;
+    const { winner } = error;
+    if (winner <= (request.lockedSince ?? winner)) return false;
+    tx.on({ kind: 'refused' });
+    await backend.interruptible(replica.sequencer.reached(winner, TURN_WAIT_MS));
+    return !tx.loss && (await lockedSince(request, replica.sequencer, backend)) >= winner;
+  }
+
+  /** It has committed in the log, and not in its own backend. */
+  #leftToApplier(tx: Transaction, id: string, local: OpenCommit): void {
+    const { replica, client, outbox } = this.#options;
     if (local.failure) {
       replica.logger.error({ id, code: local.failure.code }, 'broken invariant: a certified COMMIT failed');
       client.ruin(commitFailed(local.failure));

@@ -1,4 +1,4 @@
-import type { SessionPeer } from '../../shared/links/agent-link.js';
+import type { Login, SessionPeer } from '../../shared/links/agent-link.js';
 import { ClientBackend } from '../backend/client-backend.js';
 import type { Connection } from '../backend/connection.js';
 import { Observer } from '../capture/observer.js';
@@ -25,7 +25,7 @@ import { Statements } from './statements.js';
 
 export interface Ends {
   readonly replica: Services;
-  readonly user: string;
+  readonly login: Pick<Login, 'user' | 'isolation'>;
   readonly peer: Pick<SessionPeer, 'drained'>;
   readonly outbox: Outbox;
   readonly connection: Connection;
@@ -34,7 +34,7 @@ export interface Ends {
 }
 
 /** Builds one session's parts from the bottom up. Each is given only those that were built before it. */
-export function assemble({ replica, user, peer, outbox, connection, lose }: Ends) {
+export function assemble({ replica, login, peer, outbox, connection, lose }: Ends) {
   const backend = new ClientBackend(connection, outbox.push, {
     secret: replica.secret,
     totals: replica.totals,
@@ -45,9 +45,9 @@ export function assemble({ replica, user, peer, outbox, connection, lose }: Ends
   const statements = new Statements(outbox);
   // The two questions that go upwards.
   const currentTransaction = (): TransactionControl['tx'] => control.tx;
-  const mayMove = (): boolean => reporter.mobility !== 'bound';
+  const mayMove = (): boolean => reporter.mobility !== 'bound' && !control.tx?.readCommitted;
 
-  const state = new BackendState({ replica, backend, outbox, statements, user, currentTransaction });
+  const state = new BackendState({ replica, backend, outbox, statements, login, currentTransaction });
   const forwarder = new Forwarder({ backend, outbox, statements, state });
   const admission = new Admission({ replica, backend, outbox, state, mayMove });
   const lanes = new Lanes({ replica, backend, admission, client: state });

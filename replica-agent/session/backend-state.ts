@@ -1,4 +1,6 @@
 import { SqlError } from '../../shared/errors.js';
+import type { Login, SessionState } from '../../shared/links/agent-link.js';
+import type { IsolationPolicy } from '../../shared/settings.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Analyzer } from '../analysis/analyzer.js';
 import { CONTEXT_SETTINGS, type Context, type Isolation } from '../analysis/plan.js';
@@ -23,6 +25,7 @@ import { type Values, Variables } from './variables.js';
 const ALWAYS_READ = [
   ...CONTEXT_SETTINGS,
   'default_transaction_isolation',
+  'default_transaction_read_only',
   'lock_timeout',
   'statement_timeout',
 ];
@@ -54,7 +57,7 @@ export interface BackendStateOptions {
   readonly backend: ClientBackend;
   readonly outbox: Pick<Outbox, 'push'>;
   readonly statements: Pick<Statements, 'get'>;
-  readonly user: string;
+  readonly login: Pick<Login, 'user' | 'isolation'>;
   currentTransaction(): Transaction | null;
 }
 
@@ -88,7 +91,7 @@ export class BackendState {
 
   constructor(options: BackendStateOptions) {
     this.#options = options;
-    this.#variables = new Variables(options.user);
+    this.#variables = new Variables(options.login.user);
   }
 
   get settings(): OwnSettings {
@@ -157,11 +160,24 @@ export class BackendState {
       : replica.catalog.codeMay;
   }
 
+  get isolationPolicy(): IsolationPolicy {
+    return this.#settings.isolation ?? this.#options.login.isolation ?? 'serializable';
+  }
+
   get defaultIsolation(): Isolation {
-    // While it may have changed, the stronger level is the safe guess.
-    return !this.#dirty && this.#values.default_transaction_isolation === 'repeatable read'
-      ? 'repeatable read'
+    // While it may have changed, the strongest level is the safe guess.
+    const level = this.#dirty ? null : this.#values.default_transaction_isolation;
+    if (level === 'repeatable read') return level;
+    return this.isolationPolicy === 'requested' &&
+      (level === 'read committed' || level === 'read uncommitted')
+      ? level
       : 'serializable';
+  }
+
+  get level(): SessionState['level'] {
+    if (this.#values.default_transaction_read_only === 'on') return 'read-only';
+    if (this.isolationPolicy === 'requested') return 'weak';
+    return this.#values.default_transaction_isolation?.startsWith('read ') ? 'weak raised' : 'strong';
   }
 
   get reading(): Reading {

@@ -2,7 +2,7 @@ import { SqlError } from '../../shared/errors.js';
 import { encodeCommandComplete, encodeWarning, type TransactionStatus } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Plan, TransactionModes } from '../analysis/plan.js';
-import { accessModeCall, beginCall, SNAPSHOT_VERSION } from '../backend/calls.js';
+import { accessModeCall, beginCall, levelCall, SNAPSHOT_VERSION } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import type { Committer } from '../commit/committer.js';
 import type { Uses } from '../services.js';
@@ -42,7 +42,7 @@ export interface TransactionControlOptions {
   readonly replica: Uses<'membership' | 'sequencer' | 'maxWritesetBytes'>;
   readonly backend: ClientBackend;
   readonly outbox: Pick<Outbox, 'push' | 'barrier'>;
-  readonly state: Pick<BackendState, 'defaultIsolation' | 'dirty'>;
+  readonly state: Pick<BackendState, 'defaultIsolation' | 'isolationPolicy' | 'dirty'>;
   readonly committer: Pick<Committer, 'commit'>;
   /** The backend has left the transaction, whether or not the client knows yet. */
   ended(tx: Transaction, committed: boolean): Promise<void> | undefined;
@@ -77,6 +77,7 @@ export class TransactionControl {
     const usual: State = {
       explicit: false,
       isolation: state.defaultIsolation,
+      raises: state.isolationPolicy === 'serializable',
       readOnly: undefined,
       phase: PENDING,
     };
@@ -87,12 +88,15 @@ export class TransactionControl {
   /** Queues what must precede a statement in the backend. */
   enter(tx: Transaction, takesSnapshot: boolean): void {
     const { replica, backend } = this.#options;
+    // What a READ COMMITTED transaction has merely read binds it to nothing.
+    if (tx.readCommitted && tx.snapshot !== null && tx.traces.onlyRead)
+      tx.on({ kind: 'snapshot', snapshot: replica.sequencer.applied });
     const work = tx.on({ kind: 'statement', snapshot: takesSnapshot ? replica.sequencer.applied : null });
     if (work.kind !== 'enter') return;
-    if (work.begin) backend.caller.queue(beginCall(tx.readOnly));
+    if (work.begin) backend.caller.queue(beginCall(tx.readOnly, tx.readCommitted));
     if (!work.snapshot || replica.membership.mode !== 'rssi') return;
     backend.caller.queue(SNAPSHOT_VERSION, [], ([version]) => {
-      if (version) tx.on({ kind: 'exact-snapshot', snapshot: Number(version.readBigInt64BE()) });
+      if (version) tx.on({ kind: 'snapshot', snapshot: Number(version.readBigInt64BE()) });
     });
   }
 
@@ -192,8 +196,13 @@ export class TransactionControl {
   }
 
   async #setModes(tx: Transaction, { isolation, readOnly }: TransactionModes): Promise<void> {
-    if (isolation !== undefined && tx.on({ kind: 'isolation', isolation }).kind === 'refuse-isolation')
+    const work = isolation && tx.on({ kind: 'isolation', isolation });
+    if (work?.kind === 'refuse-isolation')
       throw new SqlError('25001', 'SET TRANSACTION ISOLATION LEVEL must be called before any query');
+    if (work?.kind === 'switch-level' && tx.begun) {
+      this.#options.backend.caller.queue(levelCall(tx.readCommitted));
+      await this.#options.backend.sync();
+    }
     if (readOnly === undefined) return;
     if (tx.begun) {
       this.#options.backend.caller.queue(accessModeCall(readOnly));

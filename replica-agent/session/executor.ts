@@ -80,7 +80,7 @@ export class Executor {
       (this.#options.backend.connection.status === 'I') === (tx === null),
       'only the agent begins and ends transactions',
     );
-    if (first) this.#options.outbox.saw(replica.sequencer.visible);
+    if (first || tx?.readCommitted) this.#options.outbox.saw(replica.sequencer.visible);
     if (plan.kind === 'unparsed')
       throw new SqlError('42601', 'syntax error', {
         detail: "PostgreSQL 18's grammar, which onecopy uses, rejects this text.",
@@ -126,7 +126,7 @@ export class Executor {
     const { unit, statement } = job;
     const plan = statement.plan.kind === 'query' ? statement.plan : null;
     const executes = unit.execute !== null || unit.simple !== null;
-    const rewrite = rewriteFor(job);
+    const rewrite = rewriteFor(job, tx);
     const effects = effectsOf(job, tx);
     const { catalog } = replica;
     const { footprint } = tx;
@@ -173,7 +173,7 @@ export class Executor {
     if (executes && job.portal) job.portal.started = true;
     if (catalog !== replica.catalog || replica.sequencer.schemaInFlux) await this.#recheckPlan(job, plan, tx);
     observer.checkAlterations(tx, rewrite !== null);
-    if (rewrite) this.#certifyEarly(tx, changesBefore);
+    if (rewrite && !tx.readCommitted) this.#certifyEarly(tx, changesBefore);
     relay.noteDraws();
     if (mayLock) await this.#options.advisory.reconcile();
     return relay.ending;

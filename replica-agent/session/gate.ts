@@ -100,17 +100,18 @@ export class Gate {
     const plan = statement.plan.kind === 'query' ? statement.plan : null;
     if (this.runsAlone(job)) return admission.admit(plan?.plain && !state.stale ? plan : null);
     const tx = control.current();
+    const needsFreshness = (): boolean => tx.snapshot === null || tx.readCommitted;
     const runs = (unit.execute || unit.simple) && !job.portal?.started;
     if (!plan || (lanes.hasAdmitted(tx) && !(runs && (plan.ddl || plan.advisory || plan.queue)))) {
-      return tx.snapshot === null ? admission.admit(null) : undefined;
+      return needsFreshness() ? admission.admit(null) : undefined;
     }
     const queued = lanes.claim(tx, plan, executionOf(job, null));
     const locks = runs && plan.advisory;
-    if (!queued && !locks) return tx.snapshot === null ? admission.admit(null) : undefined;
+    if (!queued && !locks) return needsFreshness() ? admission.admit(null) : undefined;
     return (async () => {
       await queued;
       if (locks) await advisory.acquire(locks, (lock) => this.#keyOf(lock, tx, plan, job));
-      await (tx.snapshot === null ? admission.admit(null) : admission.reach(plan.ddl ? admission.floor : 0));
+      await (needsFreshness() ? admission.admit(null) : admission.reach(plan.ddl ? admission.floor : 0));
     })();
   }
 

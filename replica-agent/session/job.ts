@@ -39,10 +39,11 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
 }
 
 /** A portal that is left open, or read a few rows at a time, might never show us all of its images. */
-export function rewriteFor({ unit, statement: { plan }, prepared }: Job): Rewrite | null {
+export function rewriteFor({ unit, statement: { plan }, prepared }: Job, tx: Transaction): Rewrite | null {
   if (!prepared || plan.kind !== 'query' || typeof plan.capture !== 'object') return null;
   if (unit.bind && (!unit.execute || (unit.execute.maxRows > 0 && plan.capture.returning))) return null;
-  return plan.capture;
+  // After a wait, PostgreSQL updates a newer row than the statement's snapshot has.
+  return tx.readCommitted && plan.capture.looksUpOld ? null : plan.capture;
 }
 
 export function effectsOf({ statement: { plan }, unit }: Job, tx: Transaction): Effects {

@@ -29,7 +29,7 @@ const SAVEPOINT_COMMANDS = {
 const SESSION_CHARACTERISTICS = ['default_transaction_isolation', 'default_transaction_read_only'];
 
 export interface SessionCommandsOptions {
-  readonly replica: Uses<'name' | 'membership' | 'sequencer' | 'maintenance' | 'requireMember'>;
+  readonly replica: Uses<'name' | 'view' | 'membership' | 'sequencer' | 'maintenance' | 'requireMember'>;
   readonly backend: ClientBackend;
   readonly outbox: Pick<Outbox, 'seen' | 'barrier'>;
   readonly statements: Pick<Statements, 'get' | 'remove'>;
@@ -64,11 +64,16 @@ export class SessionCommands {
   prepare(plan: AnyPlan, unit: Unit, relay: Relay, tx: Transaction | null): void {
     const { backend, statements, state, replica, outbox } = this.#options;
     if (!unit.execute && !unit.simple) return;
-    if (plan.kind === 'show') {
-      const isolation =
-        plan.name === 'transaction_isolation' ? (tx?.isolation ?? state.defaultIsolation) : null;
-      if (isolation) relay.shown = isolation === 'repeatable read' ? isolation : 'serializable';
-      else relay.shown = shown(plan.name, state.settings, replica.name, outbox.seen);
+    if (plan.kind === 'show' && plan.name === 'transaction_isolation') {
+      relay.shown = tx ? tx.level : state.defaultIsolation;
+    } else if (plan.kind === 'show') {
+      const home = replica.view.home ?? '';
+      relay.shown = shown(plan.name, state.settings, {
+        replica: replica.name,
+        home,
+        isolation: state.isolationPolicy,
+        seen: outbox.seen,
+      });
     }
     // SQL may name a statement of the protocol, which this backend may never have had.
     const name = plan.kind === 'deallocate' ? plan.name : plan.kind === 'query' ? plan.executes : null;

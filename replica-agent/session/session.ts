@@ -74,7 +74,14 @@ export class Session implements AgentSession, Blocker, Drawer {
       lost: (cause) => void this.#backendLost(cause),
     });
     const lose = (cause: Error): void => this.#lose(cause);
-    this.#parts = assemble({ replica, user: login.user, peer, outbox, connection, lose });
+    this.#parts = assemble({
+      replica,
+      login: { user: login.user, isolation: login.isolation },
+      peer,
+      outbox,
+      connection,
+      lose,
+    });
   }
 
   /** Readies the backend. Rejects with the error to give the client. */

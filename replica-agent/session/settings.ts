@@ -1,5 +1,5 @@
 import { SqlError } from '../../shared/errors.js';
-import { DEFAULT_SETTINGS, type Settings } from '../../shared/settings.js';
+import { DEFAULT_SETTINGS, type IsolationPolicy, type Settings } from '../../shared/settings.js';
 import type { Version } from '../../shared/writeset.js';
 
 const MAX_LANES = 32;
@@ -33,6 +33,15 @@ const PARSERS: Readonly<Record<string, (name: string, value: string) => Partial<
   'onecopy.consistency': (name, value) => ({
     consistency: oneOf(name, value || 'strong', ['strong', 'session', 'eventual']),
   }),
+  'onecopy.isolation': (name, value) => ({
+    isolation: value === '' ? null : oneOf(name, value, ['serializable', 'requested']),
+  }),
+  'onecopy.home': (name, value) => {
+    if (value === '') return {};
+    throw new SqlError('55P02', `parameter "${name}" cannot be changed`, {
+      hint: 'Move it with "onecopy home REPLICA".',
+    });
+  },
   'onecopy.commit': (name, value) => ({ commit: oneOf(name, value || 'durable', ['durable', 'applied']) }),
   'onecopy.retry': (name, value) => {
     const retry = BOOLEANS.get(value.toLowerCase() || 'on');
@@ -74,12 +83,20 @@ export function withSetting(settings: OwnSettings, name: string, value: string |
 export function shown(
   name: string,
   settings: OwnSettings,
-  replica: string,
-  seen: Version,
+  {
+    replica,
+    home,
+    isolation,
+    seen,
+  }: Readonly<{ replica: string; home: string; isolation: IsolationPolicy; seen: Version }>,
 ): string | undefined {
   switch (name) {
     case 'onecopy.replica':
       return replica;
+    case 'onecopy.home':
+      return home;
+    case 'onecopy.isolation':
+      return isolation;
     case 'onecopy.consistency':
       return settings.consistency;
     case 'onecopy.commit':

@@ -17,7 +17,7 @@ export interface StateReporterOptions {
   readonly state: BackendState;
   readonly statements: Pick<Statements, 'namesUserTypes'>;
   readonly admission: Pick<Admission, 'reach'>;
-  readonly lanes: Pick<Lanes, 'home'>;
+  readonly lanes: Pick<Lanes, 'usual'>;
   readonly advisory: Pick<AdvisoryLocks, 'holding'>;
 }
 
@@ -45,7 +45,9 @@ export class StateReporter {
   get unsettled(): boolean {
     const { state, lanes } = this.#options;
     const reported = this.#reported;
-    return state.dirty || state.stale || reported?.mobility !== this.mobility || reported.home !== lanes.home;
+    return (
+      state.dirty || state.stale || reported?.mobility !== this.mobility || reported.lane !== lanes.usual
+    );
   }
 
   /** At the end of a request, outside any transaction. */
@@ -71,7 +73,7 @@ export class StateReporter {
   async restore(wanted: SessionState): Promise<void> {
     const { backend, admission, outbox, state } = this.#options;
     const present = this.unsettled || !this.#reported ? await this.#report() : this.#reported;
-    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility, home: present.home }, present)) {
+    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility, lane: present.lane }, present)) {
       // Roles and tables that it names may be new.
       await admission.reach(outbox.seen);
       await restoreState(backend, present, wanted);
@@ -88,7 +90,8 @@ export class StateReporter {
     const present: SessionState = {
       settings,
       mobility: this.mobility,
-      home: lanes.home,
+      lane: lanes.usual,
+      level: state.level,
       variables: state.lastingVariables,
       prepares: state.session.prepares.map(({ name, sql }) => [name, sql]),
       channels: state.session.channels,

@@ -47,6 +47,8 @@ export interface State {
   /** False for the transaction around statements that came without BEGIN. */
   readonly explicit: boolean;
   readonly isolation: Isolation;
+  /** Whether a level below REPEATABLE READ is raised to SERIALIZABLE. */
+  readonly raises: boolean;
   /** Undefined leaves it to `default_transaction_read_only`. */
   readonly readOnly: boolean | undefined;
   readonly phase: Phase;
@@ -60,7 +62,8 @@ export type Event =
   | { readonly kind: 'access'; readonly readOnly: boolean }
   /** A statement is about to go to the backend. `snapshot` is what the replica has applied, if it takes one. */
   | { readonly kind: 'statement'; readonly snapshot: Version | null }
-  | { readonly kind: 'exact-snapshot'; readonly snapshot: Version }
+  /** The snapshot's version is now known better, or nothing that the transaction did hangs on the older one. */
+  | { readonly kind: 'snapshot'; readonly snapshot: Version }
   | { readonly kind: 'savepoint'; readonly name: string; readonly mark: Mark }
   | { readonly kind: 'release-savepoint' | 'rollback-to'; readonly name: string }
   /** Another transaction has won a row or needs a lock. */
@@ -68,6 +71,8 @@ export type Event =
   /** The client is about to get an error. With a `loss`, no savepoint can save the transaction. */
   | { readonly kind: 'error'; readonly loss: Error | null }
   | { readonly kind: 'committing'; readonly commit: Commit }
+  /** It was refused, still has its locks, and will ask again. */
+  | { readonly kind: 'refused' }
   /** The backend has left the transaction. */
   | { readonly kind: 'released' };
 
@@ -75,6 +80,8 @@ export type Work =
   | { readonly kind: 'none' }
   /** Tell the client that it is in a block already, or that it is too late to choose a level. */
   | { readonly kind: 'warn-nested' | 'refuse-isolation' }
+  /** Tell the backend, if it has begun, that it is to take snapshots in the other way. */
+  | { readonly kind: 'switch-level' }
   /** Queue BEGIN, or the question for the snapshot's version, or both. */
   | { readonly kind: 'enter'; readonly begin: boolean; readonly snapshot: boolean }
   | { readonly kind: 'rewind'; readonly mark: Mark }
@@ -88,6 +95,17 @@ const NONE: Work = { kind: 'none' };
 
 export function snapshotOf(phase: Phase): Version | null {
   return phase.kind === 'pending' ? null : phase.snapshot;
+}
+
+/** The level that it gets. */
+export function levelOf({ isolation, raises }: State): Isolation {
+  return raises && isolation !== 'repeatable read' ? 'serializable' : isolation;
+}
+
+/** Whether each statement has a snapshot of its own. */
+export function isReadCommitted(state: State): boolean {
+  const level = levelOf(state);
+  return level === 'read committed' || level === 'read uncommitted';
 }
 
 export function lossOf(phase: Phase): Error | null {
@@ -110,10 +128,12 @@ export function step(state: State, event: Event): readonly [State, Work] {
       return state.explicit ? [state, { kind: 'warn-nested' }] : [{ ...state, explicit: true }, NONE];
     case 'leave-block':
       return [{ ...state, explicit: false }, NONE];
-    case 'isolation':
-      if (event.isolation === state.isolation) return [state, NONE];
+    case 'isolation': {
+      const next = { ...state, isolation: event.isolation };
+      if (levelOf(next) === levelOf(state)) return [next, NONE];
       if (snapshotOf(state.phase) !== null) return [state, { kind: 'refuse-isolation' }];
-      return [{ ...state, isolation: event.isolation }, NONE];
+      return [next, isReadCommitted(next) === isReadCommitted(state) ? NONE : { kind: 'switch-level' }];
+    }
     case 'access':
       return [{ ...state, readOnly: event.readOnly }, NONE];
     case 'error':
@@ -155,6 +175,7 @@ function advance(phase: Phase, event: Event): readonly [Phase, Work] {
     case 'doomed':
       return [phase, event.kind === 'lost' ? { kind: 'interrupt' } : NONE];
     case 'committing':
+      if (event.kind === 'refused') return [{ kind: 'open', snapshot, savepoint: null }, NONE];
       return [phase, event.kind === 'lost' ? { kind: 'abandon', commit: phase.commit } : NONE];
     default:
       return whileRunning(phase, event);
@@ -173,7 +194,7 @@ function whileRunning(
         { ...phase, snapshot: event.snapshot },
         { kind: 'enter', begin: false, snapshot: true },
       ];
-    case 'exact-snapshot':
+    case 'snapshot':
       return [{ ...phase, snapshot: event.snapshot }, NONE];
     case 'savepoint':
       return [{ ...phase, savepoint: { name: event.name, mark: event.mark, outer: phase.savepoint } }, NONE];

@@ -5,6 +5,8 @@ import { Traces } from '../capture/traces.js';
 import {
   type Event,
   findSavepoint,
+  isReadCommitted,
+  levelOf,
   lossOf,
   type State,
   snapshotOf,
@@ -41,9 +43,17 @@ export class Transaction {
     return this.#state.isolation;
   }
 
-  /** An explicit REPEATABLE READ gets snapshot isolation. Every other level is serializable. */
+  /** The level that it gets, where `isolation` is the one that it asked for. */
+  get level(): Isolation {
+    return levelOf(this.#state);
+  }
+
   get serializable(): boolean {
-    return this.#state.isolation !== 'repeatable read';
+    return this.level === 'serializable';
+  }
+
+  get readCommitted(): boolean {
+    return isReadCommitted(this.#state);
   }
 
   get readOnly(): boolean | undefined {

@@ -1,5 +1,5 @@
 import type { SqlError } from '../errors.js';
-import type { Settings } from '../settings.js';
+import type { IsolationPolicy, Settings } from '../settings.js';
 import type { Frame } from '../wire/frames.js';
 import type { Version } from '../writeset.js';
 
@@ -19,6 +19,8 @@ export interface Login {
   readonly clientKey: Buffer;
   /** The other parameters of the startup message, `options` among them. */
   readonly parameters: Readonly<Record<string, string>>;
+  /** The default of `onecopy.isolation`, where the balancer has one. */
+  readonly isolation?: IsolationPolicy;
 }
 
 /**
@@ -120,7 +122,9 @@ export interface SessionState {
    */
   readonly mobility: 'free' | 'reluctant' | 'bound';
   /** A learned lane in which most of its transactions queue. It routes as a declared one does. */
-  readonly home?: string | null;
+  readonly lane?: string | null;
+  /** What its transactions are unless they say otherwise. A `weak` one counts on locks, and may be given its level or raised. */
+  readonly level?: 'read-only' | 'strong' | 'weak raised' | 'weak';
   /** Session-level PostgreSQL settings, in the order in which to restore them. */
   readonly variables: readonly (readonly [name: string, value: string])[];
   /** Statements made with PREPARE. */

@@ -243,6 +243,8 @@ export interface ReplicaView {
 
 export interface ClusterView {
   readonly replicas: readonly ReplicaView[];
+  /** The replica on which transactions that count on locks run. It may be draining, or have just died. */
+  readonly home?: string | null;
 }
 
 export interface ClientCounts {

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { CODE, SCHEMA } from '../../shared/writeset.js';
+import { CODE } from '../../shared/writeset.js';
 import { Bench } from './harness.js';
 
 const plpgsql = (signature: string, body: string) =>
@@ -164,8 +164,8 @@ describe('opacity', () => {
 describe('effects', () => {
   test.each([
     ['SELECT random(), now(), pg_sleep(0)', { plain: true, depends: [] }],
-    ["SELECT to_regclass('t')", { plain: true, depends: [SCHEMA], tables: [] }],
-    ['TABLE information_schema.tables', { plain: true, depends: [SCHEMA] }],
+    ["SELECT to_regclass('t')", { plain: true, depends: [], tables: [] }],
+    ['TABLE information_schema.tables', { plain: true, depends: [] }],
     ['TABLE plain_view', { plain: true, depends: ['public.plain_view'], tables: ['public.t'] }],
     ['TABLE whole', { depends: ['public.whole'], tables: ['public.part'] }],
     ['SELECT last_value FROM s', { plain: true, tables: [] }],

@@ -2,7 +2,13 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { type Event, lossOf, type State, snapshotOf, step } from '../../replica-agent/transaction/machine.js';
 
-const BLOCK: State = { explicit: true, isolation: 'serializable', readOnly: undefined, phase: { kind: 'pending' } };
+const BLOCK: State = {
+  explicit: true,
+  isolation: 'serializable',
+  raises: true,
+  readOnly: undefined,
+  phase: { kind: 'pending' },
+};
 const loss = new Error('lost');
 const commit = { abandon() {} };
 const mark = (changes: number) => ({ changes, bytes: 0, writers: 0 });
@@ -18,7 +24,12 @@ function run(events: Event[], state = BLOCK) {
 }
 
 test('the backend is entered once, and the snapshot is that of the first statement to take one', () => {
-  const { state, work } = run([statement(null), statement(5), statement(9), { kind: 'isolation', isolation: 'read committed' }]);
+  const { state, work } = run([
+    statement(null),
+    statement(5),
+    statement(9),
+    { kind: 'isolation', isolation: 'repeatable read' },
+  ]);
   expect(work).toEqual([
     { kind: 'enter', begin: true, snapshot: false },
     { kind: 'enter', begin: false, snapshot: true },
@@ -61,7 +72,11 @@ test('once it has lost, nothing lets it commit', () => {
     { kind: 'error', loss: null },
     { kind: 'committing', commit },
   );
-  const lost: Event[] = [statement(1), { kind: 'savepoint', name: 's', mark: mark(0) }, { kind: 'lost', loss }];
+  const lost: Event[] = [
+    statement(1),
+    { kind: 'savepoint', name: 's', mark: mark(0) },
+    { kind: 'lost', loss },
+  ];
   fc.assert(
     fc.property(fc.array(event), (events) => {
       expect(run([...lost, ...events]).state.phase).toMatchObject({ kind: 'doomed', loss });

@@ -68,7 +68,11 @@ function replicaTable({ status, maintenance }: Overview): HTMLElement {
     { title: 'Name', cell: ({ name }) => h('strong', {}, name) },
     {
       title: 'State',
-      cell: ({ state, reason }) => [badge(TONE_OF_STATE[state], state), reason && note(reason)],
+      cell: ({ name, state, reason }) => [
+        badge(TONE_OF_STATE[state], state),
+        Object.values(status.homes).includes(name) && note('home'),
+        reason && note(reason),
+      ],
     },
     { title: 'Lag', class: 'end', cell: (row) => count(Math.max(0, status.version - row.appliedVersion)) },
     { title: 'Applied', class: 'end optional', cell: (row) => count(row.appliedVersion) },

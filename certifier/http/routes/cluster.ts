@@ -126,6 +126,24 @@ export function replicaRoutes(app: HttpServer, leader: Leader): void {
   );
 
   app.post(
+    '/v1/replicas/:name/home',
+    {
+      schema: {
+        summary: "Make a replica a database's home",
+        params: replicaParams,
+        querystring: z.object({ database: z.string().optional() }),
+        response: { 200: statusResponse },
+      },
+    },
+    async ({ params, query }) => {
+      const { admin } = leader;
+      requireMember(admin, params.name);
+      await admin.moveHome(params.name, query.database);
+      return admin.status();
+    },
+  );
+
+  app.post(
     '/v1/replicas/:name/hold-log',
     {
       schema: {

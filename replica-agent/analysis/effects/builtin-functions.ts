@@ -21,15 +21,12 @@ const BY_NAME: readonly (readonly [RegExp, Effects])[] = [
   [/^(pg_sleep|pg_is_in_recovery$|pg_backend_pid$|pg_typeof$|pg_column_size$|pg_size_)/, Effect.none],
   [/^(pg_trigger_depth|current_query|bernoulli|system|suppress_redundant_updates_trigger)$/, Effect.none],
   [/^tsvector_update_trigger/, Effect.none],
-  [/^pg_\w+_size$|^pg_partition_|^pg_stat_get_|^pg_lock_status$|^pg_blocking_pids$/, Effect.schema],
+  [/^pg_\w+_size$|^pg_partition_|^pg_stat_get_|^pg_lock_status$|^pg_blocking_pids$/, Effect.none],
 ];
-
-const READS_CATALOG = /^(_?pg_|has_|to_reg|reg[a-z]+$|enum_|acl|row_security|format_type)|_description$/;
 
 export function builtinEffects({ name, volatility, isAggregate }: BuiltinFunction): Effects {
   if (isAggregate) return Effect.aggregate;
   const listed = BY_NAME.find(([pattern]) => pattern.test(name));
   if (listed) return listed[1];
-  if (volatility === 'i') return Effect.none;
-  return (READS_CATALOG.test(name) ? Effect.schema : 0) | (volatility === 'v' ? Effect.session : 0);
+  return volatility === 'v' ? Effect.session : Effect.none;
 }

@@ -47,7 +47,7 @@ export class CodeEffects {
     if (!type) return Effect.opaque;
     return memoized(this.#types, oid, () =>
       union(this.#catalog.types.parts(oid), (part) => {
-        if (part.oid < FIRST_USER_OID) return part.name.startsWith('reg') ? Effect.schema : Effect.none;
+        if (part.oid < FIRST_USER_OID) return Effect.none;
         return union(part.checks, (check) => this.ofCode(check));
       }),
     );

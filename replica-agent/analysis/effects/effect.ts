@@ -7,15 +7,13 @@ export const Effect = {
   opaque: 1 << 0,
   /** It runs a function that a user can replace. */
   code: 1 << 1,
-  /** It reads the system catalogs. */
-  schema: 1 << 2,
   /** It draws from a sequence. */
-  draws: 1 << 3,
+  draws: 1 << 2,
   /** It uses or changes state of the session or the server. */
-  session: 1 << 4,
+  session: 1 << 3,
   /** It notifies, takes an advisory lock, sets a setting or a sequence: the agent must follow it. */
-  tracked: 1 << 5,
-  aggregate: 1 << 6,
+  tracked: 1 << 4,
+  aggregate: 1 << 5,
 } as const;
 
 /** The effects of code that the statement's text does not show, where we cannot follow tracked calls. */

@@ -71,7 +71,8 @@ function readRange(found: Findings, range: RangeVar, scope: Scope): Item {
 export function readRelation(found: Findings, range: RangeVar, scope: Scope): Item {
   const relation = scope.names.relation(range);
   const system = scope.names.systemSchemaOf(range);
-  if (!relation) found.add(system ? Effect.schema : Effect.opaque);
+  // As in PostgreSQL's own SERIALIZABLE, a read of the system catalogs conflicts with nothing.
+  if (!relation && !system) found.add(Effect.opaque);
   const row = relation ? rowOfRelation(found, relation, range.inh === true) : UNKNOWN_ROW;
   if (range.alias) return aliased(row, range.alias);
   return itemOf(row, range.relname ?? null, relation?.schema ?? system ?? range.schemaname ?? null);

@@ -1,5 +1,5 @@
 import type { CopyStmt, Node } from 'libpg-query';
-import { CODE, SCHEMA, type TableName } from '../../../shared/writeset.js';
+import { CODE, type TableName } from '../../../shared/writeset.js';
 import { Effect, type Effects } from '../effects/effect.js';
 import type { QueryPlan } from '../plan.js';
 import { boundOf, insertBoundOf } from '../reads/bounds.js';
@@ -95,7 +95,6 @@ function tablesOf({ scans, consequences }: Findings): TableName[] {
 function dependenciesOf({ depends, consequences }: Findings, effects: Effects): TableName[] {
   const names = new Set(depends);
   for (const relation of consequences.written) if (!storesRows(relation)) names.add(relation.name);
-  if (effects & Effect.schema) names.add(SCHEMA);
   if (effects & (Effect.code | Effect.opaque)) names.add(CODE);
   return [...names];
 }

@@ -25,11 +25,11 @@ export function rewriteOf(node: Node, found: Findings): Rewrite | null {
   const printer = printsAsImage(relation, environment) ? 'pg_catalog.record_out' : `${OWN_SCHEMA}.image`;
   const image = (range: string) => `${printer}(${pg.escapeIdentifier(range)}.*)`;
   const images = [image(name)];
+  const looksUpOld = command === 'update' && environment.catalog.serverVersion < OLD_IN_RETURNING;
   if (command === 'update') {
-    const old =
-      environment.catalog.serverVersion >= OLD_IN_RETURNING
-        ? oldByName(statement.returningClause, others.add(name), image)
-        : oldByIdentity(write, name, found, image);
+    const old = looksUpOld
+      ? oldByIdentity(write, name, found, image)
+      : oldByName(statement.returningClause, others.add(name), image);
     if (old === null) return null;
     images.unshift(old);
   }
@@ -37,7 +37,14 @@ export function rewriteOf(node: Node, found: Findings): Rewrite | null {
   // The line break ends any comment at the end of the client's text.
   const suffix = `\n${returning ? ',' : 'RETURNING'} ${images.join(', ')}`;
   const { sequences } = found.consequences;
-  return { relation, command, returning, sequences, sql: ({ sql }) => REWRITTEN_MARK + sql + suffix };
+  return {
+    relation,
+    command,
+    returning,
+    looksUpOld,
+    sequences,
+    sql: ({ sql }) => REWRITTEN_MARK + sql + suffix,
+  };
 }
 
 function mayRewrite({ relation, reached }: Write, { consequences, environment }: Findings): boolean {
