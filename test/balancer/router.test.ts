@@ -94,3 +94,23 @@ it('an offline replica keeps its sessions for ten seconds, or for as long as no 
   show({ state: 'offline' }, { state: 'offline' });
   expect(router.route(first, stateWith())).toBe(first);
 });
+
+it('sends home the connections that count on locks, and holds them back while it drains', () => {
+  const routed = (
+    routing: Routing,
+    state: ReturnType<typeof stateWith>,
+    homeState: ReplicaView['state'] = 'serving',
+  ) => {
+    const { router, first } = cluster(routing, {}, {});
+    router.update({ replicas: [first.view, { ...first.view, name: 'r2', state: homeState }], home: 'r2' });
+    return router.route(first, state)?.name;
+  };
+  const weak = stateWith({ lanes: ['a'] }, { level: 'weak', mobility: 'reluctant' });
+  expect(routed('least-busy', weak)).toBe('r2');
+  expect(routed('least-busy', weak, 'draining')).toBeUndefined();
+  expect(routed('least-busy', stateWith({ replica: 'r1' }, { level: 'weak' }))).toBe('r1');
+  expect(routed('least-busy', stateWith({}, { level: 'weak raised' }))).toBe('r1');
+  expect(routed('home', stateWith({}, { level: 'weak raised' }))).toBe('r2');
+  expect(routed('home', stateWith({}, { level: 'strong' }))).toBe('r1');
+  expect(routed('home', stateWith({}, { level: 'read-only' }))).toBe('r1');
+});

@@ -1,0 +1,183 @@
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { type Cluster, startCluster } from '../support/cluster.js';
+import { Command, PROJECT_ROOT } from '../support/command.js';
+import type { Connection } from '../support/connection.js';
+import { until } from '../support/until.js';
+
+let cluster: Cluster;
+let pool: Connection[];
+let a: Connection;
+let b: Connection;
+const LOST = { code: '40001' };
+
+beforeAll(async () => {
+  cluster = await startCluster({ flags: ['--isolation=requested', '--rebuild=off'] });
+  pool = await Promise.all(Array.from({ length: 6 }, () => cluster.connect()));
+  [a, b] = pool;
+  // So that no replay hides a loss.
+  for (const db of pool) await db.run('SET onecopy.retry = off');
+});
+afterAll(async () => {
+  await cluster?.expectConverged().finally(() => cluster.stop());
+});
+
+const home = () => a.value<string>('SHOW onecopy.home');
+const away = async () => cluster.connect((await home()) === 'r3' ? 'r2' : 'r3');
+const untilBlocked = (db: Connection) => until(() => db.value('SELECT bool_or(NOT granted) FROM pg_locks'));
+
+test('a transaction gets the level that it asks for, on the home', async () => {
+  for (const db of pool) expect(await db.value('SHOW onecopy.replica')).toBe(await home());
+  expect((await cluster.status()).homes).toEqual({ postgres: await home() });
+  await a.run('CREATE TABLE seen (n int); INSERT INTO seen VALUES (0)');
+  const writer = await away();
+  for (const [begin, level, sees] of [
+    ['BEGIN', 'read committed', 1],
+    [
+      'BEGIN; SET LOCAL work_mem = 999; SET TRANSACTION ISOLATION LEVEL REPEATABLE READ',
+      'repeatable read',
+      0,
+    ],
+    ['BEGIN ISOLATION LEVEL SERIALIZABLE', 'serializable', 0],
+  ] as const) {
+    await a.run(begin);
+    const before = await a.value<number>('TABLE seen');
+    await writer.run('UPDATE seen SET n = n + 1');
+    expect([await a.value('SHOW transaction_isolation'), await a.value('TABLE seen')]).toEqual([
+      level,
+      before + sees,
+    ]);
+    await a.run('COMMIT');
+  }
+});
+
+test("a role's setting outranks the flag", async () => {
+  await a.run(
+    "CREATE ROLE strict LOGIN PASSWORD 'secret'; ALTER ROLE strict SET onecopy.isolation = serializable",
+  );
+  const db = await cluster.connect({ user: 'strict', password: 'secret' });
+  expect(await db.value('SHOW transaction_isolation')).toBe('serializable');
+  await expect(db.run("SET onecopy.home = 'r2'")).rejects.toMatchObject({ code: '55P02' });
+});
+
+test('a waiter goes on with what the holder wrote, and the loser of a key recovers', async () => {
+  await a.run('CREATE TABLE stock (id int PRIMARY KEY, n int); INSERT INTO stock VALUES (1, 0)');
+  await a.run('BEGIN', 'UPDATE stock SET n = n + 1', 'INSERT INTO stock VALUES (2, 0)');
+  await expect(b.run('SELECT FROM stock FOR UPDATE NOWAIT')).rejects.toMatchObject({ code: '55P03' });
+  const waited = b.run('BEGIN', 'UPDATE stock SET n = n + 10 WHERE id = 1', 'SAVEPOINT s');
+  await untilBlocked(a);
+  await a.run('COMMIT');
+  await waited;
+  await expect(b.run('INSERT INTO stock VALUES (2, 0)')).rejects.toMatchObject({ code: '23505' });
+  await b.run('ROLLBACK TO s', 'COMMIT');
+  expect(await (await away()).value('SELECT n FROM stock WHERE id = 1')).toBe(11);
+});
+
+test('workers take each job once, and count them in one row', async () => {
+  await a.run(`CREATE TABLE done (n int); INSERT INTO done VALUES (0);
+    CREATE TABLE jobs (id int PRIMARY KEY, runs int); INSERT INTO jobs SELECT generate_series(1, 60), 0`);
+  const work = async (db: Connection) => {
+    for (let id: unknown = 0; id !== undefined; await db.run('COMMIT')) {
+      await db.run('BEGIN');
+      id = await db.value('SELECT id FROM jobs WHERE runs = 0 LIMIT 1 FOR UPDATE SKIP LOCKED');
+      if (id !== undefined) await db.run(`UPDATE jobs SET runs = runs + 1 WHERE id = ${id}`);
+      if (Number(id) % 2 === 0) await db.run('UPDATE done SET n = n + 2');
+    }
+  };
+  await Promise.all(pool.map(work));
+  expect(await a.run('SELECT min(runs), max(runs), (TABLE done) FROM jobs')).toEqual([
+    { min: 1, max: 1, n: 60 },
+  ]);
+});
+
+test("a look at the catalog does not lose to another's DDL", async () => {
+  await a.run('BEGIN', 'SELECT FROM pg_attribute', 'INSERT INTO seen VALUES (0)');
+  await b.run('CREATE TABLE unrelated ()');
+  expect((await a.query('COMMIT')).command).toBe('COMMIT');
+});
+
+test('a wait for an advisory lock is not idle time', async () => {
+  await a.run('SELECT pg_advisory_lock(1)');
+  const waited = b.run(
+    "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '1s'",
+    'SELECT pg_advisory_xact_lock(1)',
+  );
+  await a.run('SELECT pg_sleep(1.5)', 'SELECT pg_advisory_unlock(1)');
+  await waited;
+  expect((await b.query('COMMIT')).command).toBe('COMMIT');
+});
+
+describe('a writer on another replica is still certified against', () => {
+  beforeAll(() =>
+    a.run(`CREATE TABLE parent (id int PRIMARY KEY, code int UNIQUE DEFERRABLE); CREATE TABLE child (parent int REFERENCES parent);
+      INSERT INTO parent VALUES (1, 1), (2, 2), (3, 3)`),
+  );
+
+  test.each([
+    ['a foreign key', 'DELETE FROM parent WHERE id = 1', 'INSERT INTO child VALUES (1)'],
+    ['a deferrable key', 'INSERT INTO parent VALUES (8, 7)', 'INSERT INTO parent VALUES (9, 7)'],
+    [
+      'a locked row',
+      'SELECT FROM parent WHERE id = 2 FOR UPDATE; INSERT INTO seen VALUES (0)',
+      'UPDATE parent SET code = 20 WHERE id = 2',
+    ],
+  ])('by %s', async (_, ours, theirs) => {
+    await a.run('BEGIN', ours);
+    await (await away()).run(theirs);
+    await b.run('UPDATE parent SET code = code + 100 WHERE id = 3');
+    await expect(a.run('COMMIT')).rejects.toMatchObject(LOST);
+  });
+});
+
+describe('the home moves', () => {
+  /** Increments on every connection while `disturb` runs. Returns the codes of the errors. */
+  async function countThrough(disturb: (home: string) => Promise<unknown>): Promise<string[]> {
+    await a.run('UPDATE stock SET n = 0');
+    const old = await home();
+    const errors: string[] = [];
+    let [commits, over] = [0, false];
+    const workers = pool.map(async (db) => {
+      while (!over) {
+        await db.run('BEGIN', 'UPDATE stock SET n = n + 1 WHERE id = 1 RETURNING n', 'COMMIT').then(
+          () => (commits += 1),
+          (error) => db.run('ROLLBACK').then(() => errors.push(error.code)),
+        );
+      }
+    });
+    await until(() => commits > 10);
+    await disturb(old);
+    const then = commits;
+    await until(() => commits > then + 20);
+    over = true;
+    await Promise.all(workers);
+    expect(await a.value('SELECT n FROM stock WHERE id = 1')).toBe(commits);
+    expect(await a.value('SHOW onecopy.replica')).not.toBe(old);
+    return errors;
+  }
+
+  test('on a drain, with no error', async () => {
+    const old = await home();
+    expect(await countThrough((name) => cluster.http('POST', `/v1/replicas/${name}/drain`))).toEqual([]);
+    await cluster.http('POST', `/v1/replicas/${old}/resume`);
+  });
+
+  test('on a command', async () => {
+    const onecopy = (...words: string[]) =>
+      new Command(process.execPath, [
+        `${PROJECT_ROOT}/dist/cli/main.js`,
+        'home',
+        ...words,
+        '--data',
+        cluster.data,
+      ]).exited;
+    const errors = await countThrough((old) => onecopy(old === 'r1' ? 'r2' : 'r1'));
+    expect(errors.filter((code) => code !== '40001')).toEqual([]);
+    expect((await onecopy()).stdout).toBe(`DATABASE  HOME\npostgres  ${await home()}\n`);
+    expect((await onecopy('r3', '--database', 'other')).stderr).toContain('no database named "other"');
+  });
+
+  test('when it dies, and loses no commit', async () => {
+    const errors = await countThrough((name) => cluster.killReplica(name));
+    expect(errors.filter((code) => code !== '40001')).toEqual([]);
+    await cluster.untilServing();
+  });
+});
