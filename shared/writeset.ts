@@ -66,8 +66,8 @@ export interface OwnerStep {
 /** Replicas perform steps in order. The certifier looks only at `rows`. */
 export type Step =
   | RowChanges
-  /** Removes every row of a table or materialized view. */
-  | { readonly kind: 'clear'; readonly table: TableName }
+  /** Removes every row of a table or materialized view. After one that is `concurrent`, older snapshots still see them. */
+  | { readonly kind: 'clear'; readonly table: TableName; readonly concurrent?: boolean }
   | {
       readonly kind: 'ddl';
       readonly sql: string;

@@ -40,6 +40,15 @@ export function changesSchema({ writeset }: Refresh): boolean {
   return restarts || altered.includes(SCHEMA) || altered.includes(EVERYTHING);
 }
 
+/** What it alters in a way that older snapshots can see: all but a view that it only refreshes concurrently. */
+function spoiled({ writeset: { altered, steps } }: Refresh): readonly TableName[] {
+  if (altered.length === 0 || steps.some((step) => step.kind === 'ddl')) return altered;
+  const clears = steps.filter((step) => step.kind === 'clear');
+  const spared = new Set(clears.map(({ table }) => table));
+  for (const { table, concurrent } of clears) if (!concurrent) spared.delete(table);
+  return altered.filter((name) => !spared.has(name));
+}
+
 /** A new enum value, for one, is unusable until it commits. And a batch keeps neither a sequence's steps in order nor its writers' settings apart. */
 function goesAlone({ writeset }: Refresh): boolean {
   return (
@@ -230,7 +239,7 @@ export class Sequencer {
       this.visible = entry.version;
       this.schemaInFlux ||= changesSchema(entry);
       for (const { table } of entry.writeset.marks) this.#changedAt.set(table, entry.version);
-      for (const table of entry.writeset.altered) {
+      for (const table of spoiled(entry)) {
         this.#alteredAt.set(table, entry.version);
         this.lastAltered = entry.version;
       }

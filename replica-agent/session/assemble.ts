@@ -16,6 +16,7 @@ import { Executor } from './executor.js';
 import { Explainer } from './explain.js';
 import { Forwarder } from './forward.js';
 import { Gate } from './gate.js';
+import { HomeWarning } from './home-warning.js';
 import { Inbox } from './inbox.js';
 import type { Outbox } from './outbox.js';
 import { Requests } from './requests.js';
@@ -121,6 +122,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     observer,
     copyIn,
     explainer,
+    homeWarning: new HomeWarning(replica, outbox),
     lanes,
     advisory,
     lose,

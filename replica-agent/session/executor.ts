@@ -18,6 +18,7 @@ import type { CopyIn } from './copy-in.js';
 import type { Explainer } from './explain.js';
 import type { Forwarder } from './forward.js';
 import type { Gate } from './gate.js';
+import type { HomeWarning } from './home-warning.js';
 import { effectsOf, executionOf, forwardingOf, type Job, rewriteFor, shiftOf } from './job.js';
 import type { Outbox } from './outbox.js';
 import { Relay } from './relay.js';
@@ -40,6 +41,7 @@ export interface ExecutorOptions {
   readonly observer: Observer;
   readonly copyIn: Pick<CopyIn, 'run'>;
   readonly explainer: Explainer;
+  readonly homeWarning: HomeWarning;
   readonly lanes: Pick<Lanes, 'tally'>;
   readonly advisory: Pick<AdvisoryLocks, 'expect' | 'reconcile'>;
   /** Dooms the open transaction, and stops whatever it is doing. */
@@ -175,6 +177,7 @@ export class Executor {
     observer.checkAlterations(tx, rewrite !== null);
     if (rewrite && !tx.readCommitted) this.#certifyEarly(tx, changesBefore);
     relay.noteDraws();
+    if (executes) this.#options.homeWarning.consider(tx, plan);
     if (mayLock) await this.#options.advisory.reconcile();
     return relay.ending;
   }

@@ -97,7 +97,7 @@ export type SessionEvent =
   | { readonly kind: 'unavailable' }
   /** A transaction committed, or something else took effect that must not run twice. */
   | { readonly kind: 'barrier' }
-  /** The next DataRow tells where or when the transaction runs, and is no part of what it read. */
+  /** The next message tells where or when the transaction runs, and is no part of what it read. */
   | { readonly kind: 'aside' }
   | { readonly kind: 'seen'; readonly version: Version }
   /** Sent when a transaction that changed it ends, and before `committing`. */

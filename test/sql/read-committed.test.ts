@@ -95,6 +95,35 @@ test("a look at the catalog does not lose to another's DDL", async () => {
   expect((await a.query('COMMIT')).command).toBe('COMMIT');
 });
 
+test('a concurrent refresh leaves readers alone, and no other kind does', async () => {
+  await a.run(
+    'CREATE MATERIALIZED VIEW counted AS SELECT count(*)::int AS n FROM seen; CREATE UNIQUE INDEX ON counted (n)',
+  );
+  const rows = await a.value('TABLE counted');
+  const readers = [b, await away()];
+  for (const db of readers) await db.run('BEGIN ISOLATION LEVEL REPEATABLE READ', 'TABLE counted');
+  await a.run(
+    "SET onecopy.commit = 'applied'",
+    'INSERT INTO seen VALUES (0)',
+    'REFRESH MATERIALIZED VIEW CONCURRENTLY counted',
+  );
+  for (const db of readers) expect(await db.value('TABLE counted')).toBe(rows);
+  for (const db of readers) await db.run('COMMIT');
+  await b.run('BEGIN ISOLATION LEVEL REPEATABLE READ', 'SELECT 1');
+  await a.run('REFRESH MATERIALIZED VIEW counted', 'RESET onecopy.commit');
+  await expect(b.run('TABLE counted')).rejects.toMatchObject(LOST);
+  await b.run('ROLLBACK');
+});
+
+test('the first row lock away from home gets a warning', async () => {
+  const [warnings, pinned] = [[] as unknown[], await away()];
+  for (const db of [a, pinned]) {
+    db.on('notice', ({ message }) => warnings.push(message));
+    await db.run('TABLE stock FOR SHARE', 'TABLE stock FOR UPDATE');
+  }
+  expect(warnings).toEqual([expect.stringContaining('excludes nobody')]);
+});
+
 test('a wait for an advisory lock is not idle time', async () => {
   await a.run('SELECT pg_advisory_lock(1)');
   const waited = b.run(

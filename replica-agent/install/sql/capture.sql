@@ -78,7 +78,10 @@ CREATE OR REPLACE FUNCTION pg_onecopy.record_sql(sql text) RETURNS void LANGUAGE
 RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'ddl', 'sql', sql));
 
 CREATE OR REPLACE FUNCTION pg_onecopy.record_clear(relation oid) RETURNS void LANGUAGE sql
-RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'clear', 'table', pg_onecopy.name_of(relation)));
+RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'clear', 'table', pg_onecopy.name_of(relation))
+  || CASE WHEN (SELECT relkind FROM pg_class WHERE oid = $1) = 'm' AND NOT EXISTS (
+    SELECT FROM pg_locks l WHERE l.relation = $1 AND pid = pg_backend_pid() AND mode = 'AccessExclusiveLock')
+  THEN '{"concurrent": true}'::jsonb ELSE '{}' END);
 
 -- Replaces whatever other replicas hold in a relation with what it holds here.
 CREATE OR REPLACE FUNCTION pg_onecopy.record_contents(source oid) RETURNS void LANGUAGE plpgsql AS $$
