@@ -12,6 +12,8 @@ export interface Clues {
   readonly searchPath: readonly string[];
   /** Its transaction has a snapshot already. */
   readonly late: boolean;
+  /** The text of the prepared statement that it executes. */
+  readonly executes: string | undefined;
   /** Its literals and parameters, as text. */
   values(): string[];
 }
@@ -37,13 +39,17 @@ export class SequenceNeeds {
       plan.sequences !== 'none' || (typeof plan.capture === 'object' && plan.capture.sequences.length > 0);
     // A late ALTER would lose to the very change of owner that it had asked for, and seldom needs the position.
     const asks = draws && !(clues.late && plan.ddl && !DRAWS.test(clues.sql));
-    const guessed = likely && asks ? likely.of(plan, clues.sql, clues.searchPath, clues.values) : [];
+    const { altered = [], names: present = {} } = traces.lastProbe ?? {};
+    let guessed = likely && asks ? likely.of(plan, clues.sql, clues.searchPath, clues.values) : [];
+    if (likely && asks && (clues.executes || altered.length > 0)) {
+      const renamed = altered.map((oid) => [oid, present[oid] ?? ''] as const);
+      guessed = [...guessed, ...likely.inText(clues.executes ?? clues.sql, clues.searchPath, renamed)];
+    }
     if (guessed.length + this.#missed.length === 0) return undefined;
     const names = [...guessed, ...this.#missed].filter((name) => this.#owners.hasOwner(name));
     this.#missed = [];
     for (const name of names) traces.expectedDraws.add(name);
     // Its own DDL may have made a sequence ours, and the log could not change one that it has locked.
-    const { altered = [], names: present = {} } = traces.lastProbe ?? {};
     const lacking = names.filter(
       (name) =>
         !this.#owners.usable(name) &&

@@ -78,6 +78,22 @@ export class LikelyDraws {
     return [...guess.names, ...walk.names];
   }
 
+  /** For text that has no plan of its own, and for relations that go by other names than the catalog's. */
+  inText(
+    sql: string,
+    path: readonly string[],
+    renamed: readonly (readonly [oid: number, name: TableName])[],
+  ): TableName[] {
+    const walk = this.#walk(path);
+    const words = new Set(wordsOf(sql));
+    const meant = renamed.filter(([, name]) => words.has(wordsOf(name).at(-1) ?? ''));
+    const known = meant
+      .flatMap(([oid]) => this.#catalog.byOid(oid) ?? [])
+      .filter(({ kind }) => kind !== 'sequence');
+    walk.text([sql, ...known.map(({ name }) => name)].join(' '));
+    return [...walk.names];
+  }
+
   #walk(path: readonly string[]): Walk {
     return new Walk(this.#catalog, this.#relations, this.#byUser, path);
   }

@@ -87,6 +87,10 @@ export class Gate {
     const wanting = needs.before(tx.traces, plan, {
       late: tx.snapshot !== null,
       sql,
+      executes:
+        plan.executes === null
+          ? undefined
+          : state.session.prepares.find(({ name }) => name === plan.executes)?.sql,
       searchPath: state.session.searchPath,
       values,
     });

@@ -195,6 +195,27 @@ test("code that alters another replica's sequence reads its true position", asyn
   expect(await a.value('SELECT n::int FROM seen')).toBe(5);
 });
 
+test.each([
+  ['EXECUTE', 'SELECT', 'PREPARE draw AS INSERT INTO x (v) VALUES (1)', 'EXECUTE draw'],
+  [
+    'a rule',
+    'CREATE TABLE y (v int); CREATE RULE r AS ON INSERT TO y DO ALSO INSERT INTO x (v) VALUES (NEW.v)',
+    'SELECT',
+    'INSERT INTO y VALUES (1)',
+  ],
+  ['a new name', 'SELECT', 'ALTER TABLE x RENAME TO y', 'INSERT INTO y (v) VALUES (1)'],
+  ['a restart', 'SELECT', 'ALTER SEQUENCE x_id_seq RESTART', 'INSERT INTO x (v) VALUES (1)'],
+])(
+  "a block that cannot be replayed draws from another replica's sequence through %s",
+  async (way, setUp, first, draw) => {
+    const schema = `CREATE SCHEMA "${way}"`;
+    const path = `SET LOCAL search_path = "${way}"`;
+    await a.run(`${schema}; ${path}; CREATE TABLE x (id serial, v int); ${setUp}`);
+    await b.run('BEGIN', path, 'SELECT clock_timestamp()', first, draw, 'COMMIT');
+    expect(await next(a, `"${way}".x_id_seq`)).toBe(2);
+  },
+);
+
 test('one replica alone goes through all of a cycle', async () => {
   await a.run('CREATE SEQUENCE round MAXVALUE 4 CYCLE');
   expect(await b.value("SELECT array_agg(nextval('round')::int) FROM generate_series(1, 6)")).toEqual([

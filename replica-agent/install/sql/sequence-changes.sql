@@ -165,11 +165,16 @@ CREATE OR REPLACE FUNCTION pg_onecopy.owned_sequences() RETURNS jsonb LANGUAGE s
 RETURN (
   SELECT coalesce(jsonb_agg(jsonb_build_object('oid', sequence::bigint, 'name', pg_onecopy.name_of(sequence), 'owner', owner, 'yielded', yielded,
     'users', ARRAY(
-      SELECT refobjid::bigint FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = sequence AND deptype = 'i'
-      UNION SELECT coalesce(adrelid, ev_class, objid)::bigint FROM pg_depend
-        LEFT JOIN pg_attrdef a ON classid = 'pg_attrdef'::regclass AND a.oid = objid
-        LEFT JOIN pg_rewrite w ON classid = 'pg_rewrite'::regclass AND w.oid = objid
-      WHERE refclassid = 'pg_class'::regclass AND refobjid = sequence))), '[]')
+      WITH direct (id) AS (
+        SELECT coalesce(relid, refobjid) FROM pg_depend LEFT JOIN pg_partition_tree(refobjid) ON true
+        WHERE classid = 'pg_class'::regclass AND objid = sequence AND deptype = 'i'
+        UNION SELECT coalesce(adrelid, ev_class, objid) FROM pg_depend
+          LEFT JOIN pg_attrdef a ON classid = 'pg_attrdef'::regclass AND a.oid = objid
+          LEFT JOIN pg_rewrite w ON classid = 'pg_rewrite'::regclass AND w.oid = objid
+        WHERE refclassid = 'pg_class'::regclass AND refobjid = sequence)
+      SELECT id::bigint FROM direct
+      UNION SELECT ev_class::bigint FROM direct JOIN pg_depend ON refclassid = 'pg_class'::regclass AND refobjid = id
+        JOIN pg_rewrite w ON classid = 'pg_rewrite'::regclass AND w.oid = objid AND ev_type <> '1'))), '[]')
   FROM pg_onecopy.sequence_states WHERE owner IS NOT NULL);
 
 -- For a logical copy, as steps for change_owner.
