@@ -64,7 +64,7 @@ export const homeCommand = defineCommand({
     const status = await (replica === undefined
       ? api.status()
       : api.request<ClusterStatus>('POST', `/v1/replicas/${encodeURIComponent(replica)}/home?${query}`));
-    const homes = Object.entries(status.homes).filter(([name]) => name === (database ?? name));
+    const homes = Object.entries(status.homes ?? {}).filter(([name]) => name === (database ?? name));
     if (homes.length === 0 && database !== undefined)
       throw new OperatorError(`the cluster has no database named ${JSON.stringify(database)}`);
     print(values.json, { homes: Object.fromEntries(homes) }, formatHomes(homes));

@@ -1,6 +1,7 @@
 import type { ClusterStatus, Verification } from '../../certifier/admin.js';
 
-export function formatStatus({ version, mode, replicas, homes }: ClusterStatus): string {
+/** An older certifier names no homes. */
+export function formatStatus({ version, mode, replicas, homes = {} }: ClusterStatus): string {
   const heading = `version ${version}, certified by ${mode}`;
   if (replicas.length === 0) return `${heading}, with no replica`;
   const rows = replicas.map(({ name, state, appliedVersion, sessions, reason }) => [

@@ -33,6 +33,23 @@ interface Waiter {
   readonly resolve: (reached: boolean) => void;
 }
 
+interface Change {
+  readonly table: TableName;
+  readonly winner: Version;
+}
+
+function changeSince(
+  changes: ReadonlyMap<TableName, Version>,
+  snapshot: Version,
+  tables: Iterable<TableName>,
+): Change | null {
+  for (const table of tables) {
+    const winner = changes.get(table) ?? 0;
+    if (winner > snapshot) return { table, winner };
+  }
+  return null;
+}
+
 export function changesSchema({ writeset }: Refresh): boolean {
   const { altered, steps } = writeset;
   // A sequence that TRUNCATE restarts has a new owner, and owners are read with the catalog.
@@ -148,12 +165,8 @@ export class Sequencer {
   }
 
   /** The version after `snapshot` that altered one of these as a whole, if there is one. */
-  alteredSince(snapshot: Version, names: Iterable<TableName>): { table: TableName; winner: Version } | null {
-    for (const table of names) {
-      const winner = this.#alteredAt.get(table) ?? 0;
-      if (winner > snapshot) return { table, winner };
-    }
-    return null;
+  alteredSince(snapshot: Version, names: Iterable<TableName>): Change | null {
+    return changeSince(this.#alteredAt, snapshot, names);
   }
 
   /** The last version that changed rows of this table here, if an open transaction may have missed it. */
@@ -161,9 +174,9 @@ export class Sequencer {
     return this.#changedAt.get(table) ?? null;
   }
 
-  /** Whether one of these tables has been changed since `snapshot` by anything but a transaction that committed right here. */
-  refreshedSince(snapshot: Version, tables: readonly TableName[]): boolean {
-    return tables.some((table) => (this.#refreshedAt.get(table) ?? 0) > snapshot);
+  /** The version after `snapshot` that changed one of these, and was not a transaction that committed right here. */
+  refreshedSince(snapshot: Version, tables: Iterable<TableName>): Change | null {
+    return changeSince(this.#refreshedAt, snapshot, tables);
   }
 
   /** Forgets the changes that no open transaction can have missed. */
@@ -193,11 +206,10 @@ export class Sequencer {
       const local = this.#local.get(first.id);
       const batch = local?.open ? [first] : this.#nextBatch();
       if (!local?.open || !(await this.#commitLocally(first, local))) {
-        if (!(await this.#host.apply(batch, () => this.#committing(batch)))) {
+        if (!(await this.#host.apply(batch, () => this.#refreshing(batch)))) {
           this.#singlyUntil = this.applied + batch.length;
           continue;
         }
-        for (const entry of batch) this.#refreshed(entry);
       }
       if (changesSchema(first)) await this.#host.schemaChanged(first);
       this.schemaInFlux = false;
@@ -246,9 +258,12 @@ export class Sequencer {
     }
   }
 
-  #refreshed({ version, writeset }: Refresh): void {
-    for (const { table } of writeset.marks) this.#refreshedAt.set(table, version);
-    for (const step of writeset.steps) if ('table' in step) this.#refreshedAt.set(step.table, version);
+  #refreshing(batch: readonly Refresh[]): void {
+    this.#committing(batch);
+    for (const { version, writeset } of batch) {
+      for (const { table } of writeset.marks) this.#refreshedAt.set(table, version);
+      for (const step of writeset.steps) if ('table' in step) this.#refreshedAt.set(step.table, version);
+    }
   }
 
   #settle(isDue: (waiter: Waiter) => boolean, reached: boolean): void {

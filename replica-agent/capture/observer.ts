@@ -26,6 +26,7 @@ type Replica = Uses<'catalog' | 'membership' | 'sequencer' | 'sequences'>;
 interface Transaction {
   readonly snapshot: Version | null;
   readonly failed: boolean;
+  readonly readCommitted: boolean;
   readonly readOnly: boolean | undefined;
   readonly footprint: Footprint;
   readonly traces: Traces;
@@ -146,12 +147,23 @@ export class Observer {
   checkAlterations(tx: Transaction, rewritten: boolean): void {
     const { sequencer } = this.#replica;
     if (tx.snapshot === null || sequencer.lastAltered <= tx.snapshot) return;
+    if (tx.readCommitted && tx.traces.onlyRead) return;
     const { depends, wholeTables } = tx.footprint;
     const relations = [...depends, ...wholeTables].filter(
       (name) => name !== SCHEMA && (rewritten || name !== CODE),
     );
     const altered = sequencer.alteredSince(tx.snapshot, rewritten ? [...relations, EVERYTHING] : relations);
     if (altered) throw lostTo(altered.table, altered.winner);
+  }
+
+  /**
+   * A refresh may apply an update as a deletion and an insertion. A READ COMMITTED statement that writes or locks, and
+   * began before that, takes the row for gone. `tables` are null where we cannot see which it used.
+   */
+  checkRefreshes(tx: Transaction, begunAt: Version, tables: readonly TableName[] | null): void {
+    if (!tx.readCommitted || tx.traces.onlyRead) return;
+    const refreshed = this.#replica.sequencer.refreshedSince(begunAt, tables ?? tx.footprint.depends);
+    if (refreshed) throw lostTo(refreshed.table, refreshed.winner);
   }
 
   #arm(tx: Transaction, count: boolean, triggered: boolean): void {

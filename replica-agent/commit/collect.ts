@@ -13,7 +13,7 @@ import { addChanges, WritesetBuilder } from '../writeset/builder.js';
 import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
 import { sequenceSteps } from './sequence-steps.js';
 
-type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequences' | 'maxWritesetBytes'>;
+type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequencer' | 'sequences' | 'maxWritesetBytes'>;
 
 export interface Collected {
   readonly request: Pick<CertificationRequest, 'readset' | 'guards' | 'checks' | 'depends' | 'writeset'>;
@@ -56,8 +56,10 @@ export class Collector {
       caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, [], undefined, relayNotice);
     if (fills || (triggers && tx.traces.deferred !== 'none')) caller.queue(TRY_CURSORS);
     if (opaque || tx.traces.usedSequences || tx.traces.ownSchema) this.#observer.probe(tx, NO_CODE);
+    const begunAt = this.#replica.sequencer.applied;
     await this.#backend.sync();
     await this.#observer.review(tx);
+    if (tx.traces.deferred !== 'none') this.#observer.checkRefreshes(tx, begunAt, null);
   }
 
   async collect(tx: Transaction): Promise<Collected> {
@@ -98,9 +100,10 @@ export class Collector {
       return { request: { readset, guards, checks, depends, writeset }, computed };
     }
     // DDL has judged rows, as when it adds a constraint, and every replica must find the same ones.
+    // Its reads are among those of unseen code, and READ COMMITTED asks for no others.
+    const unseen = builder.ranDdl ? Array.from(footprint.wholeTables, wholeTable) : [];
     const examined = [
-      ...reads,
-      ...joins.flatMap((join) => join.reads),
+      ...(tx.readCommitted ? unseen : [...reads, ...joins.flatMap((join) => join.reads)]),
       ...altered.filter(isRelation).map(wholeTable),
     ];
     const request = { readset: NO_READS, guards: [...guards, ...examined], checks, depends, writeset };

@@ -30,6 +30,8 @@ const ALWAYS_READ = [
   'statement_timeout',
 ];
 
+const LEVEL_SETTINGS = ['default_transaction_isolation', 'onecopy.isolation'];
+
 const READ_STATE = call('SELECT pg_onecopy.session_state($1, $2)');
 /** The timeout was off as this statement began, and is back by the time that it is read. */
 const READ_FIRST_STATE = call(
@@ -77,6 +79,8 @@ export class BackendState {
   };
   #pinned: string | null = null;
   #dirty = true;
+  /** One of `LEVEL_SETTINGS` may not be what was last read. */
+  #levelInDoubt = true;
   #drewValues = false;
   #ruined: SqlError | null = null;
   #everSettled = false;
@@ -166,7 +170,7 @@ export class BackendState {
 
   get defaultIsolation(): Isolation {
     // While it may have changed, the strongest level is the safe guess.
-    const level = this.#dirty ? null : this.#values.default_transaction_isolation;
+    const level = this.#levelInDoubt ? null : this.#values.default_transaction_isolation;
     if (level === 'repeatable read') return level;
     return this.isolationPolicy === 'requested' &&
       (level === 'read committed' || level === 'read uncommitted')
@@ -199,7 +203,11 @@ export class BackendState {
 
   /** Something has run that may have changed the state. `names` are settings that it may have made last. */
   touched(names: Iterable<string> = [], discover = false): void {
-    for (const name of names) this.#variables.track(name);
+    for (const name of names) {
+      this.#variables.track(name);
+      this.#levelInDoubt ||= name === '?' || LEVEL_SETTINGS.includes(name.toLowerCase());
+    }
+    this.#levelInDoubt ||= discover;
     this.#discover ||= discover;
     this.#readUnder = null;
     this.#dirty = true;
@@ -217,6 +225,7 @@ export class BackendState {
   /** SET LOCAL must count before we may ask the backend: asking takes the snapshot. */
   adopt(name: string, value: string | null): void {
     this.#settings = withSetting(this.#settings, name, value);
+    this.#levelInDoubt ||= LEVEL_SETTINGS.includes(name);
     this.#raw = null;
   }
 
@@ -274,6 +283,7 @@ export class BackendState {
   /** The balancer has been told all that there is. */
   settled(): void {
     this.#dirty = false;
+    this.#levelInDoubt = false;
     this.#discover = false;
     this.#everSettled = true;
     this.#pinned = this.#settings.replica;
@@ -298,6 +308,7 @@ export class BackendState {
     // Whether code that we cannot see set it for the session or the transaction, nobody can tell.
     const changed = Object.entries(values).some(([name, value]) => (before[name] ?? '') !== (value ?? ''));
     if (tx && this.#discover && changed) tx.traces.touchSession();
+    this.#levelInDoubt ||= LEVEL_SETTINGS.some((name) => before[name] !== values[name]);
     this.#session = session;
     this.#values = { ...values, ...discovered };
     this.#reading = null;

@@ -3,6 +3,7 @@ import type { Frame } from '../../shared/wire/frames.js';
 import { SCHEMA } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { ClientBackend } from '../backend/client-backend.js';
+import { BackendError } from '../backend/connection.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import type { Observer } from '../capture/observer.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
@@ -137,6 +138,12 @@ export class Executor {
     const relay = new Relay(outbox, rewrite && { rewrite, footprint, overLimit });
 
     control.enter(tx, takesSnapshot(statement.plan));
+    // A portal or a cursor goes on with an older snapshot.
+    const begunAt = plan && (unit.bind || unit.simple) ? replica.sequencer.applied : (tx.snapshot ?? 0);
+    const checkRefreshes = (): void => {
+      if (executes && (plan ? !plan.plain : statement.plan.kind === 'cursor'))
+        observer.checkRefreshes(tx, begunAt, plan && !plan.opaque ? plan.tables : null);
+    };
     if (plan) footprint.begin(plan);
     if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null);
     if (executes && plan) this.#expect(tx, plan, job);
@@ -160,9 +167,11 @@ export class Executor {
     } catch (error) {
       // Its reads may have stopped anywhere, and an error is an observation too.
       if (plan) footprint.widen(plan.tables);
+      if (error instanceof BackendError && error.code.startsWith('23')) checkRefreshes();
       throw this.#options.explainer.explain(error, tx, statement, shiftOf(job, forwarding));
     }
 
+    checkRefreshes();
     if (footprint.overLimit) throw writesetTooLarge(replica.maxWritesetBytes);
     if (unit.bind && job.prepared) {
       const { formats, values, resultFormats } = unit.bind.message;

@@ -95,7 +95,8 @@ export class SessionCommands {
       case 'set':
         if (plan.name?.startsWith('onecopy.')) state.adopt(plan.name, plan.value);
         if (tx && !plan.local) tx.traces.touchSession();
-        if (plan.local || plan.name === null) return state.touched();
+        if (plan.local) return state.touched();
+        if (plan.name === null) return state.touched(['onecopy.isolation']);
         return state.touched(plan.characteristics ? SESSION_CHARACTERISTICS : [plan.name]);
       case 'savepoint':
         return void tx?.on({ kind: 'savepoint', name: plan.name, mark: tx.footprint.mark() });
@@ -158,7 +159,7 @@ export class SessionCommands {
 
   async #discarded(what: Extract<Plan, { kind: 'discard' }>['what']): Promise<void> {
     const { state, statements, backend, advisory, outbox } = this.#options;
-    state.touched();
+    state.touched(['onecopy.isolation']);
     if (what === 'all') {
       outbox.barrier();
       statements.remove(null);

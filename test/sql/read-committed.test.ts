@@ -124,6 +124,26 @@ test('the first row lock away from home gets a warning', async () => {
   expect(warnings).toEqual([expect.stringContaining('excludes nobody')]);
 });
 
+test('a reader that has waited for DDL goes on, and a bulk load does not lose to what it read', async () => {
+  await a.run('CREATE TABLE staging (id int, n int)', 'BEGIN', 'SELECT 1');
+  await b.run('BEGIN', 'TRUNCATE staging', 'INSERT INTO staging SELECT * FROM stock WHERE id = 2');
+  const read = a.run('SELECT id FROM staging');
+  await untilBlocked(pool[2]);
+  await pool[2].run('UPDATE stock SET n = n + 1');
+  await b.run('COMMIT');
+  expect(await read).toEqual([{ id: 2 }]);
+  await a.run('COMMIT');
+});
+
+test('within one request, the level is raised only where its default may have changed', async () => {
+  const levelAfter = (sql: string) => a.run(`BEGIN; ${sql}; COMMIT; SHOW transaction_isolation`);
+  expect(await levelAfter('SET LOCAL work_mem = 999')).toEqual([{ transaction_isolation: 'read committed' }]);
+  expect(await levelAfter('SET default_transaction_isolation = serializable')).toEqual([
+    { transaction_isolation: 'serializable' },
+  ]);
+  await a.run('RESET default_transaction_isolation');
+});
+
 test('a wait for an advisory lock is not idle time', async () => {
   await a.run('SELECT pg_advisory_lock(1)');
   const waited = b.run(
@@ -155,6 +175,25 @@ describe('a writer on another replica is still certified against', () => {
     await b.run('UPDATE parent SET code = code + 100 WHERE id = 3');
     await expect(a.run('COMMIT')).rejects.toMatchObject(LOST);
   });
+});
+
+test('an update does not pass over a row that a refresh has replaced', async () => {
+  await a.run(
+    'CREATE TABLE keyless (id int, n int); INSERT INTO keyless VALUES (1, 0)',
+    'SELECT pg_advisory_lock(2)',
+  );
+  const outcome = b
+    .query(
+      'UPDATE keyless SET n = n + 1 WHERE (SELECT pg_advisory_xact_lock(2 + count(*)) IS NOT NULL FROM keyless WHERE false)',
+    )
+    .then(
+      ({ rowCount }) => rowCount,
+      ({ code }) => code,
+    );
+  await untilBlocked(pool[2]);
+  await (await away()).run("SET onecopy.commit = 'applied'", 'UPDATE keyless SET n = n + 10');
+  await a.run('SELECT pg_advisory_unlock(2)');
+  expect(await outcome).toBe('40001');
 });
 
 describe('the home moves', () => {

@@ -76,6 +76,8 @@ function isAboutTemporaries(node: Node, found: Survey, { names }: Environment): 
   if (created) return created.relpersistence === 't' || isTemporary(created.schemaname);
   const qualified = as(node, 'CreateFunctionStmt')?.funcname ?? as(node, 'CreateEnumStmt')?.typeName;
   if (qualified) return isTemporary(strings(qualified).at(-2));
+  const functions = each(as(node, 'DropStmt')?.objects, 'ObjectWithArgs');
+  if (functions.length > 0) return functions.every(({ objname }) => isTemporary(strings(objname).at(-2)));
   const subject = (body.relation ?? body.sequence ?? body.table) as RangeVar | undefined;
   const targets = subject ? [subject] : 'TruncateStmt' in node ? found.relations : listedRelations(node);
   return targets.length > 0 && targets.every((range) => names.isTemporary(range));
