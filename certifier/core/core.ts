@@ -39,13 +39,15 @@ export class Core {
     const { snapshot, lockedSince = snapshot, writeset } = request;
     if (snapshot < db.horizon) return { kind: 'too-old', horizon: db.horizon };
     db.startRequest();
+    // All that READ COMMITTED claims must hold at its commit, so to RSSI it takes place in that instant.
+    const asOfNow = request.lockedSince === undefined ? request : { ...request, snapshot: db.version };
     const conflict =
       alterationConflict(db, request) ??
       witnessConflict(db, request) ??
       keyConflict(db, request.checks, lockedSince) ??
       readConflict(db, request.guards, lockedSince) ??
       (this.#rssi
-        ? this.#rssi.admit(request, dryRun)
+        ? this.#rssi.admit(asOfNow, dryRun)
         : (readConflict(db, request.readset.reads, snapshot) ?? joinConflict(db, request)));
     if (conflict) return conflict;
     const wrote = !dryRun && !isReadOnly(writeset);
