@@ -117,7 +117,7 @@ export class Applier {
     if (origin) {
       const settings = JSON.stringify({ ...REPLAY_SETTINGS, ...origin.settings });
       connection.queueUsersCode(REPLAY, [origin.role, settings, replay]);
-    } else connection.queue(call(sql));
+    } else connection.queueUsersCode(call(sql), []);
     for (const own of after) connection.queue(call(own));
     await connection.send();
   }

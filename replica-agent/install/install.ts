@@ -39,7 +39,7 @@ function script(name: string): string {
   return readFileSync(new URL(`./sql/${name}.sql`, import.meta.url), 'utf8')
     .replaceAll('SET image_settings', SET_IMAGE_SETTINGS)
     .replace('definitions_query', () => definitionsQuery('pg_onecopy.pg_sequence()'))
-    .replace('rows_digest', () => ROWS_DIGEST);
+    .replaceAll('rows_digest', () => ROWS_DIGEST);
 }
 
 /** What a replica remembers about its place in a cluster. */

@@ -61,6 +61,16 @@ describe('what another replica cannot apply is refused with its reason, and not 
     await direct.run('DROP ROLE local_only');
   });
 
+  test('a migration that would spread a damaged row', async () => {
+    await a.run('CREATE TABLE purses (coins int); INSERT INTO purses VALUES (100)');
+    const direct = await cluster.direct('r1');
+    await direct.run("SELECT setval('pg_onecopy.pass', -1)", 'UPDATE public.purses SET coins = 999');
+    const migration = 'ALTER TABLE purses ADD token uuid DEFAULT gen_random_uuid()';
+    await expectRefusal(a, migration, 'rows of public.purses differ');
+    await direct.run('UPDATE public.purses SET coins = 100');
+    await a.run(migration);
+  });
+
   test('a conversion that comes out differently', async () => {
     await a.run("CREATE TABLE converted (v text); INSERT INTO converted VALUES ('now')");
     await expectRefusal(

@@ -95,22 +95,23 @@ END $$;
 
 -- The SQL for the image of row `t`. A trigger sees virtual columns as null, and the images of one row must be equal.
 -- The name of a dropped object is its id, which differs between replicas: with `comparable`, it prints as 0.
--- With `unsettled` it is for a statement that runs under other settings than ours.
-CREATE OR REPLACE FUNCTION pg_onecopy.image_sql(relation oid, comparable boolean, unsettled boolean DEFAULT false) RETURNS text LANGUAGE sql STABLE
+-- With `unsettled` it is for a statement that runs under other settings than ours. `only_of` names the columns, if not all.
+CREATE OR REPLACE FUNCTION pg_onecopy.image_sql(relation oid, comparable boolean, unsettled boolean DEFAULT false, only_of name[] DEFAULT NULL)
+RETURNS text LANGUAGE sql STABLE
 RETURN (
   SELECT format(CASE WHEN unsettled THEN 'pg_onecopy.image(ROW(%s))' ELSE 'pg_catalog.textin(pg_catalog.record_out(ROW(%s)))' END,
     string_agg(format(CASE
       WHEN attgenerated = 'v' THEN 'NULL'
       WHEN comparable AND pg_onecopy.names_objects(atttypid) THEN $$pg_catalog.regexp_replace(pg_onecopy.printed(t.%I), '^[0-9]+$', '0')$$
       ELSE 't.%I' END, attname), ', ' ORDER BY attnum)) || ' COLLATE pg_catalog."C"'
-  FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped);
+  FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped AND (only_of IS NULL OR attname = ANY (only_of)));
 
 -- `SELECT list` over a table's rows, each of which is one text named `image`. The planner evaluates what it can
 -- of a table's indexes, so where they call users' code this runs as the owner, and is then rolled back.
-CREATE OR REPLACE FUNCTION pg_onecopy.scan(relation regclass, comparable boolean, list text, most bigint DEFAULT NULL) RETURNS SETOF text
-LANGUAGE plpgsql SET image_settings AS $$
+CREATE OR REPLACE FUNCTION pg_onecopy.scan(relation regclass, comparable boolean, list text, most bigint DEFAULT NULL, only_of name[] DEFAULT NULL)
+RETURNS SETOF text LANGUAGE plpgsql SET image_settings AS $$
 DECLARE
-  images text := format('SELECT %s AS image FROM ONLY %s t LIMIT %L', pg_onecopy.image_sql(relation, comparable), relation, most);
+  images text := format('SELECT %s AS image FROM ONLY %s t LIMIT %L', pg_onecopy.image_sql(relation, comparable, false, only_of), relation, most);
   owner regrole := (SELECT relowner FROM pg_class WHERE oid = relation);
   catalog_writes bigint := pg_onecopy.catalog_writes();
 BEGIN

@@ -151,6 +151,8 @@ BEGIN
   ELSIF tag ~ '^ALTER' THEN
     refilled := pg_onecopy.unrepeatable_tables(command, statement);
     computed := ARRAY(SELECT unnest(command.rewritten) EXCEPT SELECT unnest(refilled));
+    PERFORM pg_onecopy.record_kept_columns(kept, (command.widths ->> kept::text)::int, statement)
+      FROM unnest(refilled) AS kept WHERE tag = 'ALTER TABLE';
     -- Emptied first, so that no replica computes the values again, unless a foreign key must be validated against them.
     PERFORM pg_onecopy.record_clear(emptied) FROM unnest(refilled) AS emptied WHERE NOT EXISTS (
       SELECT FROM pg_onecopy.validated_constraints(command)

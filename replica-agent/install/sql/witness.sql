@@ -26,3 +26,21 @@ BEGIN
   RETURN QUERY SELECT convert_to('rows of ' || name, 'UTF8'), convert_to(pg_onecopy.digest_rows(name::regclass), 'UTF8')
     FROM jsonb_array_elements_text(asked -> 'tables') name WHERE to_regclass(name) IS NOT NULL;
 END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.expect_columns(relation regclass, columns name[], digest text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  IF digest <> (SELECT pg_onecopy.scan(relation, true, $query$ rows_digest $query$, NULL, columns)) THEN
+    RAISE data_corrupted USING MESSAGE = format('the rows of %s differ between replicas', relation);
+  END IF;
+END $$;
+
+-- ALTER TABLE is about to replace every replica's rows with ours, and would spread any damage with them. So they
+-- first compare the columns that it has left alone: those that it found there and does not name.
+CREATE OR REPLACE FUNCTION pg_onecopy.record_kept_columns(relation regclass, width int, statement text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  kept name[] := ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = relation AND attnum BETWEEN 1 AND width AND NOT attisdropped
+    AND attgenerated = '' AND statement !~* ('u&"|(^|\W)' || pg_onecopy.pattern_of(attname) || '(\W|$)'));
+BEGIN
+  PERFORM pg_onecopy.record_sql(format('SELECT pg_onecopy.expect_columns(%L, %L, %L)', relation, kept, digest))
+    FROM pg_onecopy.scan(relation, true, $query$ rows_digest $query$, NULL, kept) AS digest WHERE kept <> '{}';
+END $$;
