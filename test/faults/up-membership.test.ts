@@ -39,7 +39,7 @@ test('replicas are added, drained and removed under load, and nothing is lost', 
   await cluster.expectConverged();
 });
 
-test('a replica that fell behind the log is rebuilt by itself', async () => {
+test('a replica that fell behind the log is rebuilt by itself', { timeout: 240_000 }, async () => {
   const [directory, old] = [join(cluster.data, 'replicas', 'r3'), join(cluster.data, 'old-r3')];
   await cluster.process.stop();
   await cp(directory, old, { recursive: true });
@@ -47,10 +47,11 @@ test('a replica that fell behind the log is rebuilt by itself', async () => {
   const { version } = await cluster.status();
   await cluster.http('PATCH', '/v1/certdb/retention', { logVersions: 0 });
   const db = await cluster.connect();
+  // If the stop came just as the queue took a scheduled job, the next is due only once that one's lock has lapsed.
   await until(async () => {
     await db.run('INSERT INTO ledger DEFAULT VALUES');
     return (await cluster.status()).log.firstVersion > version + 1;
-  });
+  }, 120_000);
   await cluster.process.stop();
   await rm(directory, { recursive: true });
   await rename(old, directory);
