@@ -30,8 +30,15 @@ const CODE_FILES = [
   'activate',
 ];
 
-/** `onecopy.inside` lets our own functions past the trigger that guards our tables. */
-const SET_IMAGE_SETTINGS = Object.entries({ ...IMAGE_SETTINGS, 'onecopy.inside': 'on' })
+/**
+ * `onecopy.inside` lets our own functions past the trigger that guards our tables. And their bodies are parsed
+ * in the client's session, where a backslash might otherwise be an escape.
+ */
+const SET_IMAGE_SETTINGS = Object.entries({
+  ...IMAGE_SETTINGS,
+  'onecopy.inside': 'on',
+  standard_conforming_strings: 'on',
+})
   .map(([name, value]) => `SET ${name} = ${name === 'search_path' ? value : pg.escapeLiteral(value)}`)
   .join(' ');
 

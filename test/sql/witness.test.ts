@@ -134,6 +134,23 @@ test("an index function gets the writer's time zone, and cannot take the agent's
   await one.run('CREATE TABLE later (n int)', 'INSERT INTO later VALUES (1)');
 });
 
+test('DDL replicates from a session in which a backslash is an escape', async () => {
+  const old = await cluster.connect({
+    replica: 'r1',
+    options: '-c standard_conforming_strings=off -c escape_string_warning=off',
+  });
+  await old.run(
+    'CREATE TABLE paths (p text, n serial) PARTITION BY LIST (p)',
+    String.raw`CREATE TABLE one_path PARTITION OF paths FOR VALUES IN ('a\\b')`,
+    String.raw`INSERT INTO paths VALUES ('a\\b')`,
+    'ALTER TABLE paths ALTER n TYPE bigint USING n + 1 + 0 * random()',
+    'ALTER SEQUENCE paths_n_seq RESTART WITH 7',
+  );
+  expect(await b.run("SELECT p, n::int, nextval('paths_n_seq')::int FROM one_path")).toEqual([
+    { p: String.raw`a\b`, n: 2, nextval: 7 },
+  ]);
+});
+
 test('an index is built though a reader on another replica keeps a row that it cannot take', async () => {
   await a.run("CREATE TABLE cleaned (v text); INSERT INTO cleaned VALUES ('1'), ('none')");
   await b.run('BEGIN', 'SELECT 1 FROM pg_am LIMIT 1');

@@ -61,11 +61,14 @@ LANGUAGE sql STABLE BEGIN ATOMIC
 END;
 
 -- The bounds of the partitions that a command may have created or attached, as this replica computed them.
-CREATE OR REPLACE FUNCTION pg_onecopy.partition_bounds(subjects oid[]) RETURNS jsonb LANGUAGE sql STABLE
-RETURN (
+-- They become part of the command's text, so their strings are written for its `conforming` setting.
+CREATE OR REPLACE FUNCTION pg_onecopy.partition_bounds(subjects oid[], conforming text) RETURNS jsonb LANGUAGE sql
+SET standard_conforming_strings = on BEGIN ATOMIC
+  SELECT set_config('standard_conforming_strings', conforming, true);
   SELECT jsonb_agg(jsonb_build_object('schema', nspname, 'name', relname, 'bound', pg_get_expr(relpartbound, c.oid)) ORDER BY i.cmin::text::bigint)
   FROM pg_inherits i JOIN pg_class c ON c.oid = inhrelid JOIN pg_namespace n ON n.oid = relnamespace
-  WHERE (inhrelid = ANY (subjects) OR inhparent = ANY (subjects)) AND pg_onecopy.mine(i.xmin) AND relpartbound IS NOT NULL);
+  WHERE (inhrelid = ANY (subjects) OR inhparent = ANY (subjects)) AND pg_onecopy.mine(i.xmin) AND relpartbound IS NOT NULL;
+END;
 
 -- Whether the role could name all of a table's types and collations. A query can yield one that it could not.
 CREATE OR REPLACE FUNCTION pg_onecopy.may_define(role name, relation oid) RETURNS boolean LANGUAGE sql STABLE
@@ -171,7 +174,7 @@ BEGIN
 
   PERFORM pg_onecopy.record_step(step || jsonb_build_object('reach', pg_onecopy.reach(tag, statement, subjects),
     'before', before, 'after', after, 'computed', computed::bigint[],
-    'bounds', CASE WHEN tag ~ 'TABLE$' THEN pg_onecopy.partition_bounds(subjects) END,
+    'bounds', CASE WHEN tag ~ 'TABLE$' THEN pg_onecopy.partition_bounds(subjects, command.origin #>> '{settings,standard_conforming_strings}') END,
     'partitioned', EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = ANY (subjects))));
   PERFORM pg_onecopy.record_contents(source) FROM unnest(refilled) AS source;
 END $$;
