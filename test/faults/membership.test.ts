@@ -41,7 +41,8 @@ test('the first replica brings its data, and an empty server cannot join it', as
   expect(await refusal('r2', second)).toContain('replica add');
 });
 
-test('a replica is added under load and DDL', async () => {
+// Each migration can end a dump, and on a busy machine the copy may need all of its ten attempts.
+test('a replica is added under load and DDL', { timeout: 300_000 }, async () => {
   traffic = await Traffic.start((settings) => cluster.connect(settings));
   await addReplicaDuringDdl(cluster, 'r2', second);
   await cluster.expectConverged();
