@@ -1,5 +1,4 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { isDeepStrictEqual } from 'node:util';
 import type { Image } from '../../shared/image.js';
 import { OUTSIDE_PREFIX, type RowChanges, type Step, type TableName } from '../../shared/writeset.js';
 import { dueForTurn, NetChange, type NetRows } from '../writeset/net.js';
@@ -39,17 +38,6 @@ export function mergeSteps(steps: readonly Step[]): MergedStep[] {
   endRuns();
   for (const kept of sequences.values()) merged.push(...kept);
   return merged;
-}
-
-/** Splits a run wherever its writers' settings change. */
-export function bySettings({ table, steps }: TableRun): TableRun[] {
-  const parts: TableRun[] = [];
-  for (const step of steps) {
-    const last = parts.at(-1);
-    if (last && isDeepStrictEqual(last.steps[0]?.settings, step.settings)) last.steps.push(step);
-    else parts.push({ table, steps: [step] });
-  }
-  return parts;
 }
 
 type PairKey = ((image: Image) => string) | null;

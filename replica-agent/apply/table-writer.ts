@@ -6,7 +6,7 @@ import { call, type RowHandler } from '../backend/caller.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import { dueForTurn } from '../writeset/net.js';
 import type { ApplyConnection } from './apply-connection.js';
-import { bySettings, netRows, type TableRun } from './merge.js';
+import { netRows, type TableRun } from './merge.js';
 import { type RowStatement, type Target, targetOf } from './target.js';
 
 /** One statement takes this many rows or bytes at most, so that memory stays flat. */
@@ -68,8 +68,7 @@ export class TableWriter {
       if (!target.inExtension) return 0;
       return run.steps.some((step) => step.inserted.length + step.updated.length > 0) ? -1 : 1;
     };
-    for (const { run, target } of work.sort((a, b) => turnOf(a) - turnOf(b)))
-      for (const part of target.ownersSettings ? bySettings(run) : [run]) await this.#write(part, target);
+    for (const { run, target } of work.sort((a, b) => turnOf(a) - turnOf(b))) await this.#write(run, target);
   }
 
   async clear(table: TableName): Promise<void> {
@@ -94,6 +93,7 @@ export class TableWriter {
   }
 
   async #write(run: TableRun, described: Target): Promise<void> {
+    // A writeset that has settings is applied alone, and all its steps have the same.
     const settings = run.steps[0]?.settings;
     const { ownersSettings } = described;
     const target =
