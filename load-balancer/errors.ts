@@ -38,6 +38,13 @@ export function lostWithReplica(): SqlError {
   });
 }
 
+export function outdatedByMove(): SqlError {
+  return new SqlError(SERIALIZATION_FAILURE, 'could not serialize access due to concurrent update', {
+    detail: 'The transaction moved to the home to write, and what it had read was no longer the same.',
+    hint: 'Run the transaction again.',
+  });
+}
+
 export function boundStateLost(): SqlError {
   return new SqlError('08006', 'terminating connection because its replica went away', {
     detail: 'It had temporary tables, held cursors or advisory locks, which cannot move to another replica.',

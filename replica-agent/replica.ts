@@ -22,9 +22,12 @@ import { logIn } from './backend/login.js';
 import { SideConnection } from './backend/side-connection.js';
 import { type Catalog, loadCatalog } from './catalog/catalog.js';
 import { PlainTables } from './catalog/plain-tables.js';
+import { AdvisoryWaits } from './cluster/advisory-waits.js';
+import { BlockKinds } from './cluster/block-kinds.js';
 import { Heat } from './cluster/heat.js';
 import { Inspector } from './cluster/inspector.js';
 import { Leftovers } from './cluster/leftovers.js';
+import { Lockers } from './cluster/lockers.js';
 import { Maintenance } from './cluster/maintenance.js';
 import { NotificationRelay } from './cluster/notifications.js';
 import { RecentKeys } from './cluster/recent.js';
@@ -72,6 +75,9 @@ export class Replica implements SessionHost {
   readonly sequences: SequenceOwners;
   readonly plainTables: PlainTables;
   readonly heat = new Heat();
+  readonly lockers = new Lockers((message) => this.#tell(message));
+  readonly blockKinds = new BlockKinds((message) => this.#tell(message));
+  readonly advisoryWaits = new AdvisoryWaits();
   readonly recent = new RecentKeys();
   readonly shadows: Shadows;
   readonly notifications: NotificationRelay;
@@ -220,6 +226,8 @@ export class Replica implements SessionHost {
 
   async hear(message: PeerMessage): Promise<void> {
     if (message.kind === 'hot') this.heat.heed(message.shape, message.advice, performance.now());
+    else if (message.kind === 'lockers') this.lockers.heard(performance.now());
+    else if (message.kind === 'block') this.blockKinds.heard(message.shape, message.onlyReads);
     else if (message.kind === 'sequences') await this.sequences.asked(message.replica, message.names);
     else await this.notifications.receive(message);
   }
@@ -300,6 +308,11 @@ export class Replica implements SessionHost {
     disconnect(this.#footing.monitor);
     for (const part of [...this.#closables, this.notifications, this.maintenance, this.inspector])
       part.close();
+  }
+
+  /** It is only advice, so nothing is lost if it does not arrive. */
+  #tell(message: PeerMessage): void {
+    this.membership.broadcast(message).catch(() => {});
   }
 
   #endTemporaryUsers(): boolean {

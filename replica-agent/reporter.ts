@@ -75,6 +75,7 @@ export class Reporter {
     const nowMs = performance.now();
     this.#ticks += 1;
     sequencer.expire(nowMs);
+    this.#replica.lockers.tick(nowMs);
     for (const pid of [...laneHolders]) sessions.get(pid)?.expireLanes(nowMs);
     if (this.#ticks % REPORT_EVERY_TICKS === 0) this.#report();
     if (this.#ticks % CHECK_EVERY_TICKS !== 0) return;

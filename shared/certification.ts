@@ -15,10 +15,12 @@ export interface CertificationRequest {
   /** Keys that nobody may have marked since the snapshot. */
   readonly checks: readonly TableKeys[];
   /**
-   * For READ COMMITTED: checks and guards count from this later version. What their tables have had since the
-   * snapshot was all committed on the transaction's own server, whose locks have already had their say.
+   * Where each statement had its own snapshot: checks, and guards with no version of their own, count from here. What their
+   * tables have had since the snapshot was all committed on the transaction's own server, whose locks have had their say.
    */
   readonly lockedSince?: Version;
+  /** Changes of `SCHEMA` count from here: those since the snapshot had nothing to do with this transaction's DDL. */
+  readonly schemaSince?: Version;
   /**
    * Names that nobody may have altered since the snapshot, such as views. `EVERYTHING` and each
    * table that the request names elsewhere count without being listed.

@@ -1,4 +1,4 @@
-import type { TableName } from './writeset.js';
+import type { TableName, Version } from './writeset.js';
 
 export type Comparison = '=' | '<>' | '<' | '<=' | '>' | '>=';
 
@@ -36,6 +36,10 @@ export interface Read {
   readonly table: TableName;
   readonly where: Predicate;
   readonly columns: readonly number[] | 'all';
+  /** The version at which it was made, where that is later than its transaction's snapshot. */
+  readonly since?: Version;
+  /** With `new`, a row that leaves `where` is no conflict. With `old`, one that enters it is none. */
+  readonly images?: 'new' | 'old';
 }
 
 /** A column of one member of a join: the member's place in `reads`, and the column's in its image. */

@@ -78,7 +78,7 @@ export class Relation {
     const outer = new Condition(read.where, this.columns, 'a.');
     return {
       from: `${this.#name} a NOT INDEXED`,
-      where: this.#where(outer.sql, inner.sql),
+      where: this.#where(read, outer.sql, inner.sql),
       parameters: this.#parameters(read, inner, this.tuples.totalAt(snapshot)),
     };
   }
@@ -122,8 +122,9 @@ export class Relation {
     const condition = new Condition(read.where, this.columns);
     const index = newer > MAX_SCAN_TUPLES && !condition.widened ? this.#indexFor(read, newer) : -1;
     if (index < 0 && !this.#engine.afford(newer * (1 + condition.leaves))) return [this.tuples.lastVersion];
-    const key = `${this.#name}${all ? '*' : ':'}${index}:${condition.sql}`;
-    const query = this.#engine.cached(key) ?? this.#engine.cache(key, this.#sql(condition.sql, index, all));
+    const key = `${this.#name}${all ? '*' : ':'}${index}${read.images ?? ''}:${condition.sql}`;
+    const query =
+      this.#engine.cached(key) ?? this.#engine.cache(key, this.#sql(read, condition.sql, index, all));
     const parameters = this.#parameters(read, condition, afterId);
     if (all) {
       const winners = query.all(...parameters);
@@ -134,19 +135,20 @@ export class Relation {
     return winner === undefined ? undefined : [winner];
   }
 
-  #sql(condition: string, index: number, all: boolean): string {
+  #sql(read: Read, condition: string, index: number, all: boolean): string {
     const access = index < 0 ? 'NOT INDEXED' : `INDEXED BY ${this.#name}_${index}`;
-    const rest = `version FROM ${this.#name} a ${access} WHERE ${this.#where(condition, condition)}`;
+    const rest = `version FROM ${this.#name} a ${access} WHERE ${this.#where(read, condition, condition)}`;
     if (all) return `SELECT DISTINCT ${rest}`;
     // The newest winner is the one that a second attempt has to wait for.
     return `SELECT ${rest} ${index < 0 ? 'ORDER BY id DESC' : ''} LIMIT 1`;
   }
 
   /** A tuple inside the predicate counts unless its partner is inside too, with no read column changed. */
-  #where(outer: string, inner: string): string {
+  #where({ images }: Read, outer: string, inner: string): string {
+    const side = images ? `AND a.is_new = ${images === 'new' ? 1 : 0} ` : '';
     const readChanged = this.#masks.map((mask) => `a.${mask} & ?`).join(' OR ');
     const partnerInside = `EXISTS (SELECT 1 FROM ${this.#name} NOT INDEXED WHERE id = a.partner AND ${inner})`;
-    return `a.id > ? AND ${outer} AND (${readChanged} OR NOT ${partnerInside})`;
+    return `a.id > ? ${side}AND ${outer} AND (${readChanged} OR NOT ${partnerInside})`;
   }
 
   #parameters(read: Read, condition: Condition, afterId: number): unknown[] {

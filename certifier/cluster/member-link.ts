@@ -112,6 +112,11 @@ export class MemberLink implements Membership, Connection {
     return this.#refusal ? Promise.reject(this.#refusal) : this.#parts.pipeline.certify(request, 'agents');
   }
 
+  async foreseeLoss(request: CertificationRequest): ReturnType<Membership['foreseeLoss']> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.pipeline.foreseeLoss(request);
+  }
+
   async witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing> {
     if (this.#refusal) throw this.#refusal;
     return this.#parts.witnesses.hear(this.#member, request, subjects);

@@ -63,12 +63,12 @@ export class Parking {
     this.#resume(() => true);
   }
 
-  #blocked({ holder, writeset }: CertificationRequest, arrivedMs: number): boolean {
+  #blocked({ holder, writeset, source }: CertificationRequest, arrivedMs: number): boolean {
     if (this.#pauses === 0 && !this.#lanes.anyFence) return false;
     if (isReadOnly(writeset) || performance.now() - arrivedMs >= MAX_PARKED_MS) return false;
     // Two holders of fences could otherwise wait for each other.
     if (holder !== undefined && this.#lanes.holdsFence(holder)) return false;
-    return this.#pauses > 0 || this.#lanes.fenced(writtenTables(writeset));
+    return this.#pauses > 0 || this.#lanes.fenced(writtenTables(writeset), source?.replica);
   }
 
   #resume(ready: (parked: Parked) => boolean): void {

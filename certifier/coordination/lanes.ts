@@ -29,6 +29,8 @@ interface Holder {
   readonly held: Lane[];
   waiter: Waiter | null;
   renewedAtMs: number;
+  /** The replica whose writers pass its fences. */
+  spares?: string;
 }
 
 interface Waiter {
@@ -67,8 +69,12 @@ export class Lanes {
     return this.#holders.get(holder)?.held.some(({ fence }) => fence) ?? false;
   }
 
-  fenced(tables: Iterable<TableName>): boolean {
-    return [EVERYTHING, ...tables].some((table) => this.#fences.get(table)?.holder);
+  /** Whether a writer of these tables on this replica must wait. */
+  fenced(tables: Iterable<TableName>, replica?: string): boolean {
+    return [EVERYTHING, ...tables].some((table) => {
+      const holder = this.#fences.get(table)?.holder;
+      return holder && (replica === undefined || holder.spares !== replica);
+    });
   }
 
   /** Calls `done` once: when the claim is granted, or when it is given up. */
@@ -80,7 +86,9 @@ export class Lanes {
     holder.renewedAtMs = nowMs;
     const named = new Set<Lane>();
     for (const name of claim.lanes) named.add(this.#lane(name, false));
-    for (const table of claim.fences) named.add(this.#lane(table, true));
+    holder.spares = claim.spares;
+    for (const table of claim.fences)
+      if (claim.spares === undefined || !this.#fences.has(table)) named.add(this.#lane(table, true));
     const wanted = [...named].filter((lane) => lane.holder !== holder);
     const waiter: Waiter = { holder, wanted, sinceMs: nowMs, done };
     holder.waiter = waiter;

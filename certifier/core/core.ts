@@ -39,16 +39,17 @@ export class Core {
     const { snapshot, lockedSince = snapshot, writeset } = request;
     if (snapshot < db.horizon) return { kind: 'too-old', horizon: db.horizon };
     db.startRequest();
-    // All that READ COMMITTED claims must hold at its commit, so to RSSI it takes place in that instant.
-    const asOfNow = request.lockedSince === undefined ? request : { ...request, snapshot: db.version };
+    // With a snapshot for each statement, all that it claims must hold at its commit. To RSSI it takes place in that instant.
+    const instant = request.lockedSince !== undefined;
     const conflict =
       alterationConflict(db, request) ??
       witnessConflict(db, request) ??
       keyConflict(db, request.checks, lockedSince) ??
-      readConflict(db, request.guards, lockedSince) ??
-      (this.#rssi
-        ? this.#rssi.admit(asOfNow, dryRun)
-        : (readConflict(db, request.readset.reads, snapshot) ?? joinConflict(db, request)));
+      readConflict(db, request.guards, snapshot, lockedSince) ??
+      (this.#rssi && !instant
+        ? null
+        : (readConflict(db, request.readset.reads, snapshot) ?? joinConflict(db, request))) ??
+      this.#rssi?.admit(instant ? { ...request, snapshot: db.version } : request, dryRun);
     if (conflict) return conflict;
     const wrote = !dryRun && !isReadOnly(writeset);
     return { kind: 'commit', version: wrote ? this.record(writeset) : db.version, wrote };

@@ -9,7 +9,8 @@ export function alterationConflict(db: CertDb, request: CertificationRequest): C
   if (db.lastAlteration <= request.snapshot) return null;
   for (const table of namesOf(request)) {
     const winner = db.history(table)?.alteredAt ?? 0;
-    if (winner > request.snapshot) return { kind: 'conflict', cause: 'schema', table, winner };
+    const since = (table === SCHEMA ? request.schemaSince : undefined) ?? request.snapshot;
+    if (winner > since) return { kind: 'conflict', cause: 'schema', table, winner };
   }
   return null;
 }
@@ -33,9 +34,15 @@ export function keyConflict(db: CertDb, checks: readonly TableKeys[], snapshot: 
   return null;
 }
 
-export function readConflict(db: CertDb, reads: readonly Read[], snapshot: Version): Conflict | null {
+/** A read with no version of its own counts from `usual`. */
+export function readConflict(
+  db: CertDb,
+  reads: readonly Read[],
+  snapshot: Version,
+  usual = snapshot,
+): Conflict | null {
   for (const read of reads) {
-    const winner = db.readWinner(read, snapshot);
+    const winner = db.readWinner(read, Math.max(read.since ?? usual, snapshot));
     if (winner > 0) return { kind: 'conflict', cause: 'read', table: read.table, winner, read };
   }
   return null;
@@ -43,9 +50,9 @@ export function readConflict(db: CertDb, reads: readonly Read[], snapshot: Versi
 
 /** A join loses when one of its members does, unless the copies show that the change found no partner. */
 export function joinConflict(db: CertDb, request: CertificationRequest): Conflict | null {
-  const { snapshot } = request;
   for (const join of request.readset.joins) {
     for (const [place, read] of join.reads.entries()) {
+      const snapshot = Math.max(read.since ?? 0, request.snapshot);
       const suspect = db.readWinner(read, snapshot);
       if (suspect === 0) continue;
       // The transaction's own rows may have been the partners, and no copy holds those.

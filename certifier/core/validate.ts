@@ -22,9 +22,9 @@ export function validateRequest(request: CertificationRequest, newest: Version):
   if (request.snapshot > newest) {
     throw new OperatorError(`snapshot ${request.snapshot} is ahead of the log, which ends at ${newest}`);
   }
-  const { readset, writeset, source, snapshot, lockedSince = snapshot } = request;
+  const { readset, writeset, source, snapshot, lockedSince = snapshot, schemaSince = snapshot } = request;
   check(
-    isCount(lockedSince) && lockedSince >= snapshot && lockedSince <= newest,
+    [lockedSince, schemaSince].every((since) => isCount(since) && since >= snapshot && since <= newest),
     'its locks date from no version',
   );
   check(isObject(readset) && all(readset.reads, isRead), 'a read is not well formed');
@@ -80,9 +80,14 @@ function isShape(shape: { readonly text: string; readonly tables: readonly strin
   return isText(shape.text) && all(shape.tables, isText);
 }
 
-function isRead({ table, where, columns }: Read): boolean {
+function isRead({ table, where, columns, since = 0, images = 'new' }: Read): boolean {
   return (
-    isText(table) && isObject(where) && isPredicate(where, 0) && (columns === 'all' || all(columns, isCount))
+    isText(table) &&
+    isObject(where) &&
+    isPredicate(where, 0) &&
+    (columns === 'all' || all(columns, isCount)) &&
+    isCount(since) &&
+    (images === 'new' || images === 'old')
   );
 }
 

@@ -85,9 +85,9 @@ const balancing = {
   port: { argument: 'port', default: '6432', parse: parse.port, help: 'the SQL port; 0 picks a free one' },
   routing: {
     argument: 'policy',
-    default: 'least-busy',
-    parse: parse.oneOf('least-busy', 'round-robin', 'home'),
-    help: 'least-busy, round-robin or home',
+    default: 'home',
+    parse: parse.oneOf('home', 'least-busy', 'round-robin'),
+    help: 'home, least-busy or round-robin',
   },
   isolation: {
     argument: 'policy',

@@ -130,6 +130,10 @@ export class Connection implements SessionPeer {
     return this.#relay?.committing(commit) ?? false;
   }
 
+  leaving(): boolean {
+    return this.#relay?.leaving() ?? false;
+  }
+
   drained(): void {
     this.#guarded((relay) => relay.pump());
   }

@@ -30,7 +30,7 @@ export class Connections {
     }
     const connection = new Connection(
       this.#context,
-      { ...login, isolation: this.#context.isolation },
+      { ...login, isolation: this.#context.isolation, homes: this.#context.router.followsHomes },
       client,
     );
     this.#all.add(connection);

@@ -114,6 +114,19 @@ export class Relay implements Recoverer {
     return true;
   }
 
+  leaving(): boolean {
+    const phase = this.#phase;
+    const { request, belongings, replayable } = this.#conversation;
+    const stays = belongings.stateAtMark.mobility === 'bound' || this.#placement.settled;
+    if (!request || !replayable || stays || this.#context.router.isHome(this.#placement.current?.replica))
+      return false;
+    if (phase.kind !== 'relaying' && phase.kind !== 'recovering') return false;
+    belongings.goHome();
+    if (phase.kind === 'recovering') return phase.recovery.replay.interrupt('left');
+    this.#recover({ kind: 'homeward' });
+    return true;
+  }
+
   /** The session in use has gone, and the placement knows. */
   sessionDied(): void {
     const phase = this.#phase;
@@ -187,7 +200,7 @@ export class Relay implements Recoverer {
     }
     conversation.begin();
     if (conversation.status === 'I') {
-      const better = replica ? this.#context.router.route(replica, state) : null;
+      const better = replica ? this.#context.router.route(replica, state, this.#placement.origin) : null;
       this.#placement.setBusy(true);
       if (!better || (better !== replica && !this.#placement.settled)) {
         this.#recover({ kind: 'misplaced', better });

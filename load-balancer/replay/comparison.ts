@@ -3,8 +3,8 @@ import { isFrame, type Reply } from '../sessions/backend.js';
 import { Digest, isAsynchronous } from './digest.js';
 import { MAX_KEPT_BYTES } from './recording.js';
 
-/** `lost`, `unavailable` and `died` say nothing about the replies, so another attempt may yet match. */
-export type Finding = 'same' | 'different' | 'lost' | 'unavailable' | 'died';
+/** All but the first two say nothing about the replies, so another attempt may yet match. */
+export type Finding = 'same' | 'different' | 'lost' | 'unavailable' | 'died' | 'left';
 
 /** Checks the replies to a replayed request against those that the client was given the first time. */
 export class Comparison {

@@ -5,7 +5,14 @@ import type { SessionReset } from '../../shared/links/agent-link.js';
 import { encodeError, type TransactionStatus } from '../../shared/wire/backend.js';
 import type { Commit, Conversation } from '../connection/conversation.js';
 import type { Context } from '../context.js';
-import { canceled, cannotMove, cutShort, lostWithReplica, outcomeUnknown } from '../errors.js';
+import {
+  canceled,
+  cannotMove,
+  cutShort,
+  lostWithReplica,
+  outcomeUnknown,
+  outdatedByMove,
+} from '../errors.js';
 import type { Replica } from '../routing/replica.js';
 import { isReplicaFault, Search } from '../routing/search.js';
 import type { Placement } from '../sessions/placement.js';
@@ -20,6 +27,8 @@ export type Trouble =
   | { readonly kind: 'misplaced'; readonly better: Replica | null }
   /** The session has failed the request, with the error still held, and is now in `status`. */
   | { readonly kind: 'lost' | 'unavailable'; readonly status: TransactionStatus }
+  /** The request belongs on the home, and its session has been told that it will run there. */
+  | { readonly kind: 'homeward' }
   /** The session has gone, in the middle of a request or of a transaction. */
   | { readonly kind: 'died' };
 
@@ -63,6 +72,7 @@ export class Recovery {
   /** Rejects when the connection has to end. */
   run(trouble: Trouble): Promise<void> {
     if (trouble.kind === 'misplaced') return this.#move(trouble.better);
+    if (trouble.kind === 'homeward') return this.#goHome();
     return trouble.kind === 'died' ? this.#afterDeath() : this.#afterLoss(trouble.kind, trouble.status);
   }
 
@@ -80,6 +90,21 @@ export class Recovery {
     }
     this.#connection.resume(false);
   }
+
+  async #goHome(): Promise<void> {
+    const status = this.#conversation.statusAfterError;
+    const arrived = await this.replay.run(this.#caughtUp, true).catch(() => {
+      // The home will not have it, as after a change of its password. It can still run where it is.
+      if (!this.search.canceled) this.#placement.settle();
+      return this.#replayed();
+    });
+    if (!arrived) await this.#fail(this.search.canceled ? canceled() : outdatedByMove(), status);
+  }
+
+  readonly #caughtUp = (resend: boolean): void => {
+    this.#conversation.discard();
+    this.#connection.resume(resend);
+  };
 
   /** A move that was not needed has failed, at no cost to the client. */
   #stay(refuser: Replica, error: unknown): void {
@@ -137,10 +162,7 @@ export class Recovery {
 
   async #replayed(): Promise<boolean> {
     try {
-      return await this.replay.run((resend) => {
-        this.#conversation.discard();
-        this.#connection.resume(resend);
-      });
+      return await this.replay.run(this.#caughtUp);
     } catch (error) {
       this.#refusalFor(error);
       return false;

@@ -21,11 +21,16 @@ export class Replay {
   /**
    * Tells whether the replies matched. If so it has called `caughtUp`, and has done that before the
    * session's next reply, which is for the client. `resend` says that the present request is yet to be sent.
+   * A `move` counts as no replay, since nothing was lost.
    */
-  async run(caughtUp: (resend: boolean) => void): Promise<boolean> {
+  async run(caughtUp: (resend: boolean) => void, move = false): Promise<boolean> {
     const { earlier, current } = this.#conversation.recording;
-    while (earlier && this.#conversation.replayable && !this.#search.canceled) {
-      this.#conversation.countReplay();
+    for (
+      let counts = !move;
+      earlier && this.#conversation.replayable && !this.#search.canceled;
+      counts = true
+    ) {
+      if (counts) this.#conversation.countReplay();
       await this.#placement.find(this.#search, this.#conversation.start());
       const finding = await this.#attempt(earlier, current, caughtUp);
       if (finding === 'same' || finding === 'different') return finding === 'same';
@@ -40,11 +45,12 @@ export class Replay {
     if (finding) this.interrupt(finding);
   }
 
-  /** Ends the comparison that is under way, if one is. */
-  interrupt(finding: Finding): void {
+  /** Ends the comparison that is under way, and tells whether one was. */
+  interrupt(finding: Finding): boolean {
     const pending = this.#pending;
     this.#pending = null;
     pending?.settle(finding);
+    return pending !== null;
   }
 
   async #attempt(

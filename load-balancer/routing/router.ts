@@ -46,10 +46,17 @@ export class Router {
     return this.#trusted.length > 0;
   }
 
+  get followsHomes(): boolean {
+    return this.#routing === 'home';
+  }
+
+  isHome(replica: Replica | undefined): boolean {
+    return replica === this.#home;
+  }
+
   /** The home, for a connection in this state that belongs there. */
-  homeFor({ level, settings }: SessionState): Replica | undefined {
-    const countsOnLocks = level === 'weak' || (level === 'weak raised' && this.#routing === 'home');
-    return countsOnLocks && settings.replica === null ? this.#home : undefined;
+  homeFor({ place, settings }: SessionState): Replica | undefined {
+    return place === 'home' && settings.replica === null ? this.#home : undefined;
   }
 
   named(name: string): Replica | undefined {
@@ -94,9 +101,12 @@ export class Router {
     if (!known) this.#classify();
   }
 
-  /** Where a connection on `current` had best run its next transaction; null when it must not be there. */
-  route(current: Replica, state: SessionState): Replica | null {
-    const { settings, mobility, channels, lane } = state;
+  /**
+   * Where a connection on `current` had best run its next transaction; null when it must not be there.
+   * `origin` is the replica that it left to go home.
+   */
+  route(current: Replica, state: SessionState, origin?: Replica): Replica | null {
+    const { settings, mobility, channels } = state;
     if (mobility === 'bound') return current;
     if (!current.keepsSessions) return null;
     if (settings.replica !== null) return settings.replica === current.name ? current : null;
@@ -104,9 +114,11 @@ export class Router {
     if (home?.view.state === 'draining') return null;
     if (home) return home.serving && home.suspectTicks === 0 ? home : current;
     // A listener that moved could miss a notification, or get one twice.
-    if (mobility === 'reluctant' || channels.length > 0 || !current.serving) return current;
+    if (channels.length > 0 || !current.serving) return current;
+    if (origin && current === this.#home && this.#trusted.includes(origin) && !origin.view.slow)
+      return origin;
+    if (mobility === 'reluctant') return current;
     if (settings.lanes.length > 0) return this.#replicaOf(settings.lanes) ?? current;
-    if (lane) return this.#replicaOf([lane]) ?? current;
     if (this.#routing === 'round-robin') return this.#round[this.#turn++ % this.#round.length] ?? current;
     if (current.shedTo) return shed(current, current.shedTo);
     if (!current.view.slow) return current;

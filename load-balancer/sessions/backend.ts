@@ -80,6 +80,10 @@ export class Backend implements SessionPeer {
     return this.peer?.committing(commit) ?? false;
   }
 
+  leaving(): boolean | Promise<boolean> {
+    return this.peer?.leaving() ?? false;
+  }
+
   drained(): void {
     this.full = false;
     this.peer?.drained();

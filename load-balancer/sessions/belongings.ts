@@ -66,6 +66,12 @@ export class Belongings {
     this.#parametersAtMark = this.#parameters;
   }
 
+  /** From the start of the present transaction on, the connection belongs on the home. */
+  goHome(): void {
+    this.state = { ...this.state, place: 'home' };
+    this.#stateAtMark = { ...this.#stateAtMark, place: 'home' };
+  }
+
   /** Undoes what a rollback undoes, which statements are not. Returns what to tell the client. */
   rollBack(): readonly Frame[] {
     this.state = this.#stateAtMark;

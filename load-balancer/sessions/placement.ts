@@ -11,12 +11,20 @@ const SPARE_IDLE_MS = 5000;
 /** A connection that could not move, as after a change of its password, must not try in every transaction. */
 const SETTLE_MS = 10_000;
 
+interface Spare {
+  readonly backend: Backend;
+  /** It is the home's and has drawn from sequences, so it is kept for the sake of `currval`. */
+  readonly drew: boolean;
+  stale: boolean;
+}
+
 /** The sessions of one connection: the one in use, and a spare on each replica that it has lately left. */
 export class Placement {
   readonly #context: Context;
   readonly #login: Login;
   readonly #peer: SessionPeer;
-  readonly #spares = new Map<Replica, { readonly backend: Backend; stale: boolean }>();
+  readonly #spares = new Map<Replica, Spare>();
+  #origin: Replica | undefined;
   #sweeper: NodeJS.Timeout | undefined;
   #current: Backend | null = null;
   #busy = false;
@@ -31,6 +39,11 @@ export class Placement {
 
   get current(): Backend | null {
     return this.#current;
+  }
+
+  /** The replica that the connection left to go home, while it is there. */
+  get origin(): Replica | undefined {
+    return this.#origin;
   }
 
   /** Whether the connection should move only if it must. */
@@ -62,7 +75,7 @@ export class Placement {
     const wish = {
       pin: reset.state.settings.replica,
       own: () => this.#current?.replica,
-      home: () => this.#context.router.homeFor(reset.state),
+      home: () => (this.settled && this.#current ? undefined : this.#context.router.homeFor(reset.state)),
     };
     await search.run(wish, (replica) => this.#enter(replica, reset));
   }
@@ -100,6 +113,9 @@ export class Placement {
 
   async #enter(replica: Replica, reset: SessionReset | null): Promise<Backend> {
     if (this.#closed) throw canceled();
+    const drew = reset?.state.mobility === 'reluctant' && this.#current?.replica !== replica;
+    // An older `currval` must not come back.
+    for (const [other, spare] of drew ? this.#spares : []) if (spare.drew) this.#takeSpare(other)?.close();
     let backend = this.#current?.replica === replica ? this.#current : this.#takeSpare(replica);
     // Counted from now, or a burst of logins would all choose the same replica.
     replica.connections += 1;
@@ -118,8 +134,12 @@ export class Placement {
     const left = this.#current;
     if (left === backend) return backend;
     this.#use(backend);
+    const { router } = this.#context;
+    this.#origin = reset?.state.place === 'home' ? left?.replica : undefined;
     // A spare that listens would collect notifications for nobody.
-    if (left?.replica.serving && reset?.state.channels.length === 0) this.#keepSpare(left);
+    const keeps =
+      left?.replica.serving && reset?.state.channels.length === 0 && (!drew || router.isHome(left.replica));
+    if (keeps) this.#keepSpare(left, drew);
     else left?.close();
     return backend;
   }
@@ -142,15 +162,15 @@ export class Placement {
     return spare?.alive ? spare : undefined;
   }
 
-  #keepSpare(backend: Backend): void {
-    this.#spares.set(backend.replica, { backend, stale: false });
+  #keepSpare(backend: Backend, drew: boolean): void {
+    this.#spares.set(backend.replica, { backend, drew, stale: false });
     this.#sweeper ??= setInterval(() => this.#sweep(), SPARE_IDLE_MS / 2).unref();
   }
 
   #sweep(): void {
     for (const [replica, spare] of this.#spares) {
       if (spare.stale) this.#takeSpare(replica)?.close();
-      spare.stale = true;
+      spare.stale = !spare.drew || !replica.serving;
     }
     if (this.#spares.size > 0) return;
     clearInterval(this.#sweeper);

@@ -88,6 +88,10 @@ export interface QueryPlan {
    * notification, cursor or setting, and no code that we cannot see. It may run outside a block.
    */
   readonly plain: boolean;
+  /** If it is plain, it shows nothing that is one server's own, such as the id of a type or of a transaction. */
+  readonly portable: boolean;
+  /** Whether it writes, draws or takes a lock that others may wait for. Only for choosing where and how to run it. */
+  readonly locks: 'no' | 'perhaps' | 'yes';
   /** It may run code or reach relations that we cannot see: PostgreSQL must say what it touched. */
   readonly opaque: boolean;
   /**
@@ -177,6 +181,8 @@ export interface Execution {
     readonly last: readonly (Buffer | null)[] | null;
     readonly formats: readonly number[];
   } | null;
+  /** Set if it ran at READ COMMITTED and keeps its locks. The rows that it locked are then among the guards alone. */
+  readonly locking?: { readonly hadRows: boolean };
 }
 
 export interface Reads extends Readset {

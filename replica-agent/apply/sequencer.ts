@@ -1,14 +1,25 @@
 import { invariant } from '../../shared/errors.js';
-import { EVERYTHING, type Refresh, SCHEMA, type TableName, type Version } from '../../shared/writeset.js';
+import {
+  EVERYTHING,
+  type Refresh,
+  SCHEMA,
+  type TableName,
+  type Version,
+  type Writeset,
+} from '../../shared/writeset.js';
 
 /** Refreshes that nobody waits for gather this long, since a larger batch costs less a row. */
 const GATHER_MS = 20;
 const MAX_BATCH = 1000;
+/** DDL that is open while more than this many other changes of schema commit loses to them. */
+const MAX_LOCAL_DDL = 100;
 
 /** A transaction of this replica that is open and has asked for its verdict. */
 export interface LocalCommit {
   /** False when it has been rolled back, so that its writeset must be applied as a refresh. */
   readonly open: boolean;
+  /** Tables in which one of its rows may have taken the place of another. */
+  readonly replaced: readonly TableName[];
   /** Resolves with whether it committed. */
   commit(version: Version): Promise<boolean>;
 }
@@ -57,6 +68,10 @@ export function changesSchema({ writeset }: Refresh): boolean {
   return restarts || altered.includes(SCHEMA) || altered.includes(EVERYTHING);
 }
 
+function changedTables({ writeset: { marks, steps } }: Refresh): TableName[] {
+  return [...marks, ...steps].flatMap((part) => ('table' in part ? part.table : []));
+}
+
 /** What it alters in a way that older snapshots can see: all but a view that it only refreshes concurrently. */
 function spoiled({ writeset: { altered, steps } }: Refresh): readonly TableName[] {
   if (altered.length === 0 || steps.some((step) => step.kind === 'ddl')) return altered;
@@ -93,6 +108,11 @@ export class Sequencer {
   readonly #changedAt = new Map<TableName, Version>();
   /** The same for changes that came as refreshes, which no lock or constraint of this server has had a say in. */
   readonly #refreshedAt = new Map<TableName, Version>();
+  readonly #replacedAt = new Map<TableName, Version>();
+  /** The changes of schema that open transactions may have missed, where they committed right here. */
+  #localDdl: Refresh[] = [];
+  /** The newest one that is not among them. */
+  #otherDdlAt: Version = 0;
   readonly #host: SequencerHost;
   readonly #pending: Refresh[] = [];
   readonly #local = new Map<string, LocalCommit>();
@@ -179,9 +199,25 @@ export class Sequencer {
     return changeSince(this.#refreshedAt, snapshot, tables);
   }
 
+  changedSince(snapshot: Version, tables: Iterable<TableName>): Change | null {
+    return changeSince(this.#changedAt, snapshot, tables);
+  }
+
+  /** The version after `snapshot` that committed right here, and may have replaced a row in one of these. */
+  replacedSince(snapshot: Version, tables: Iterable<TableName>): Change | null {
+    return changeSince(this.#replacedAt, snapshot, tables);
+  }
+
+  /** The changes of schema after `snapshot`, or null unless all of them committed right here. */
+  localDdlSince(snapshot: Version): Writeset[] | null {
+    if (this.#otherDdlAt > snapshot) return null;
+    return this.#localDdl.filter(({ version }) => version > snapshot).map(({ writeset }) => writeset);
+  }
+
   /** Forgets the changes that no open transaction can have missed. */
   forgetChanges(oldestSnapshot: Version): void {
-    for (const changes of [this.#alteredAt, this.#changedAt, this.#refreshedAt]) {
+    this.#localDdl = this.#localDdl.filter(({ version }) => version > oldestSnapshot);
+    for (const changes of [this.#alteredAt, this.#changedAt, this.#refreshedAt, this.#replacedAt]) {
       for (const [table, version] of changes) if (version <= oldestSnapshot) changes.delete(table);
     }
   }
@@ -232,6 +268,13 @@ export class Sequencer {
 
   async #commitLocally(entry: Refresh, local: LocalCommit): Promise<boolean> {
     this.#committing([entry]);
+    for (const table of local.replaced) this.#replacedAt.set(table, entry.version);
+    if (changesSchema(entry)) {
+      const steps = entry.writeset.steps.filter(({ kind }) => kind === 'ddl');
+      this.#localDdl.push({ ...entry, writeset: { ...entry.writeset, steps, marks: [] } });
+      if (this.#localDdl.length > MAX_LOCAL_DDL)
+        this.#otherDdlAt = Math.max(this.#otherDdlAt, this.#localDdl.shift()?.version ?? 0);
+    }
     return (await local.commit(entry.version)) || this.#host.holds(entry.version);
   }
 
@@ -250,7 +293,7 @@ export class Sequencer {
     for (const entry of batch) {
       this.visible = entry.version;
       this.schemaInFlux ||= changesSchema(entry);
-      for (const { table } of entry.writeset.marks) this.#changedAt.set(table, entry.version);
+      for (const table of changedTables(entry)) this.#changedAt.set(table, entry.version);
       for (const table of spoiled(entry)) {
         this.#alteredAt.set(table, entry.version);
         this.lastAltered = entry.version;
@@ -260,9 +303,9 @@ export class Sequencer {
 
   #refreshing(batch: readonly Refresh[]): void {
     this.#committing(batch);
-    for (const { version, writeset } of batch) {
-      for (const { table } of writeset.marks) this.#refreshedAt.set(table, version);
-      for (const step of writeset.steps) if ('table' in step) this.#refreshedAt.set(step.table, version);
+    for (const entry of batch) {
+      if (changesSchema(entry)) this.#otherDdlAt = entry.version;
+      for (const table of changedTables(entry)) this.#refreshedAt.set(table, entry.version);
     }
   }
 

@@ -18,6 +18,8 @@ const OLDER = `SELECT pid FROM pg_stat_activity
 export interface Blocker {
   /** It has asked for a verdict, so rolling it back costs its client nothing. */
   readonly certifying: boolean;
+  /** It is waiting for a lane, which PostgreSQL cannot see. */
+  readonly queuing: boolean;
   /** Rolls its transaction back, and reports a serialization failure unless the verdict says otherwise. */
   evict(watch: Watch): void;
   /** Its backend is about to be terminated by us. */
@@ -29,6 +31,8 @@ export interface Watch {
   readonly graceMs: number;
   /** Only clients' sessions give way to a fence's holder. To a trial all do but the agent's own, and to the log all. */
   readonly kind: 'fence' | 'trial' | 'log';
+  /** Only a session that is waiting for a lane gives way. */
+  readonly patient?: boolean;
   /** What the backend is busy with, for the loser's error. */
   describe(): { readonly tables: readonly string[]; readonly winner: number | null };
 }
@@ -111,7 +115,7 @@ export class Watchdog {
       // Those in between may be waiting for nothing but a transaction whose verdict we hold up.
       for (const row of rows) {
         const blocker = this.#blockerOf(row.pid);
-        if (blocker?.certifying) blocker.evict(watched.watch);
+        if (blocker?.certifying && !watched.watch.patient) blocker.evict(watched.watch);
       }
       const pids = rows.filter((row) => row.direct).map((row) => row.pid);
       for (const known of watched.blockedSinceMs.keys())
@@ -129,7 +133,7 @@ export class Watchdog {
     if (own && watch.kind !== 'log') return;
     // Most trials are over at once. One that is cancelled starts again.
     if (own === 'trial' && blockedMs >= TRIAL_GRACE_MS) await this.cancel(pid);
-    if (blockedMs >= watch.graceMs) blocker?.evict(watch);
+    if (blockedMs >= watch.graceMs && (!watch.patient || blocker?.queuing)) blocker?.evict(watch);
     if (watch.kind !== 'fence' && blockedMs >= watch.graceMs + TERMINATE_AFTER_MS) {
       blocker?.condemn();
       await this.#client.query('SELECT pg_terminate_backend($1)', [pid]);

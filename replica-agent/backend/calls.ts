@@ -11,6 +11,7 @@ export const SNAPSHOT_VERSION = call('SELECT pg_onecopy.version()');
 export const NO_STATEMENT_TIMEOUT = call('SET LOCAL statement_timeout = 0');
 
 export const COMMIT = call('COMMIT');
+export const ROLLBACK = call('ROLLBACK');
 export const BEGIN_READ_WRITE = call('BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE');
 
 const levelSql = (readCommitted: boolean): string =>

@@ -28,6 +28,7 @@ export class ClientBackend {
   readonly relayNotice: Sink;
   readonly #host: BackendHost;
   #clientPaused = false;
+  #held = false;
   /** Our own exchanges are always read: other transactions may be waiting for them. */
   #mayPause = true;
   #concluding = false;
@@ -49,7 +50,13 @@ export class ClientBackend {
 
   setPaused(paused: boolean): void {
     this.#clientPaused = paused;
-    this.connection.setPaused(paused && this.#mayPause);
+    this.#pace();
+  }
+
+  /** Leaves a client's replies unread for a reason of our own. */
+  hold(held: boolean): void {
+    this.#held = held;
+    this.#pace();
   }
 
   /** An exchange of our own. */
@@ -162,6 +169,10 @@ export class ClientBackend {
 
   #setMayPause(mayPause: boolean): void {
     this.#mayPause = mayPause;
-    if (this.#clientPaused) this.connection.setPaused(mayPause);
+    if (this.#clientPaused || this.#held) this.#pace();
+  }
+
+  #pace(): void {
+    this.connection.setPaused((this.#clientPaused || this.#held) && this.#mayPause);
   }
 }

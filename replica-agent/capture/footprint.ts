@@ -1,8 +1,9 @@
 import type { StatementShape } from '../../shared/certification.js';
 import { SqlError } from '../../shared/errors.js';
-import { type JoinRead, type Read, wholeTable } from '../../shared/readset.js';
-import type { TableName } from '../../shared/writeset.js';
+import { type JoinRead, type Read, type Readset, wholeTable } from '../../shared/readset.js';
+import type { TableName, Version } from '../../shared/writeset.js';
 import type { Execution, QueryPlan, Reads } from '../analysis/plan.js';
+import { groupBy } from '../catalog/grouping.js';
 import type { RowChange } from '../writeset/keys.js';
 
 /** Past this many statements, or reads of one table, tables are read whole. */
@@ -24,11 +25,15 @@ export interface Mark {
   readonly changes: number;
   readonly bytes: number;
   readonly writers: number;
+  readonly executed: number;
 }
 
 export interface Executed {
   readonly plan: QueryPlan;
   readonly execution: Execution;
+  readonly since: Version;
+  /** Its reads, once they have been asked for. */
+  filled?: Reads;
 }
 
 /** What one transaction has read and written, as far as the agent has seen. */
@@ -36,7 +41,8 @@ export class Footprint {
   /** Changes that rewriting captured. The trigger's stay in PostgreSQL until the commit. */
   readonly changes: RowChange[] = [];
   readonly executed: Executed[] = [];
-  readonly wholeTables = new Set<TableName>();
+  /** The tables that were read whole, each with the version at which that first happened. */
+  readonly wholeTables = new Map<TableName, Version>();
   /** Names whose alteration would change what the transaction did. */
   readonly depends = new Set<TableName>();
   readonly shapes: StatementShape[] = [];
@@ -44,7 +50,11 @@ export class Footprint {
   readonly drawn = new Map<TableName, string>();
   readonly #wholeGuards = new Set<TableName>();
   readonly #limitBytes: number;
-  readonly #writers: (readonly TableName[])[] = [];
+  readonly #writers: { readonly tables: readonly TableName[]; readonly since: Version }[] = [];
+  /** What errors have shown. */
+  readonly #observed: Read[] = [];
+  /** The version at which reads are being made; 0 stands for the transaction's snapshot. */
+  #since: Version = 0;
   #bytes = 0;
   #rows = 0;
 
@@ -54,6 +64,11 @@ export class Footprint {
 
   get bytesLeft(): number {
     return this.#limitBytes - this.#bytes;
+  }
+
+  /** Null once there have been too many to keep. */
+  get everyExecution(): readonly Executed[] | null {
+    return this.executed.length < MAX_EXECUTIONS ? this.executed : null;
   }
 
   get overLimit(): boolean {
@@ -67,6 +82,15 @@ export class Footprint {
     return !this.overLimit;
   }
 
+  get readSince(): Version {
+    return this.#since;
+  }
+
+  /** The reads from here on are made at this version or later. */
+  readAt(version: Version): void {
+    this.#since = version;
+  }
+
   /** Called before the statement runs, so that a failure cannot hide it. */
   begin(plan: QueryPlan): void {
     for (const table of plan.tables) this.depends.add(table);
@@ -75,35 +99,49 @@ export class Footprint {
   }
 
   record(plan: QueryPlan, execution: Execution): void {
-    if (this.executed.length < MAX_EXECUTIONS) this.executed.push({ plan, execution });
-    else this.#recordWhole(plan.reads(execution));
-    if (plan.capture !== 'none' && this.#writers.at(-1) !== plan.tables) this.#writers.push(plan.tables);
+    const since = this.#since;
+    if (this.executed.length < MAX_EXECUTIONS) this.executed.push({ plan, execution, since });
+    else this.#recordWhole(plan.reads({ ...execution, locking: undefined }));
+    if (plan.capture !== 'none' && this.#writers.at(-1)?.tables !== plan.tables)
+      this.#writers.push({ tables: plan.tables, since });
   }
 
-  widen(tables: Iterable<TableName>): void {
-    for (const table of tables) this.wholeTables.add(table);
+  /** For a statement that failed, and so changed and locked nothing. */
+  observe({ reads, joins }: Readset): void {
+    const all = [...reads, ...joins.flatMap((join) => join.reads)];
+    if (this.#observed.length < MAX_EXECUTIONS) this.#observed.push(...dated(all, this.#since));
+    else this.widen(all.map(({ table }) => table));
+  }
+
+  widen(tables: Iterable<TableName>, since = this.#since): void {
+    for (const table of tables)
+      this.wholeTables.set(table, Math.min(since, this.wholeTables.get(table) ?? since));
   }
 
   mark(): Mark {
     // So that the next writer is listed after the mark, even if it is the same as the last.
-    this.#writers.push([]);
-    return { changes: this.changes.length, bytes: this.#bytes, writers: this.#writers.length };
+    this.#writers.push({ tables: [], since: 0 });
+    const [changes, writers, executed] = [this.changes.length, this.#writers.length, this.executed.length];
+    return { changes, bytes: this.#bytes, writers, executed };
   }
 
-  /** The changes go, and with them their keys. What they learned from constraints stays, as whole reads. */
+  /** The changes go, and with them their keys and locks. What they learned from constraints stays, as whole reads. */
   rollBackTo(mark: Mark): void {
     this.changes.length = mark.changes;
     this.#rows = mark.changes;
     this.#bytes = mark.bytes;
-    for (const tables of this.#writers.splice(mark.writers)) this.widen(tables);
+    for (const { tables, since } of this.#writers.splice(mark.writers)) this.widen(tables, since);
+    for (const { plan, execution, since } of this.executed.splice(mark.executed))
+      this.executed.push({ plan, execution: { ...execution, locking: undefined }, since });
   }
 
   reads(): Reads {
-    const reads: Read[] = [];
+    const reads = [...this.#observed];
     const joins: JoinRead[] = [];
     const guards: Read[] = [];
-    for (const { plan, execution } of this.executed) {
-      const filled = plan.reads(execution);
+    for (const executed of this.executed) {
+      executed.filled ??= fill(executed);
+      const { filled } = executed;
       reads.push(...filled.reads);
       for (const join of filled.joins) {
         // It may have joined rows of our own that were rolled back, and that the certifier never sees.
@@ -112,21 +150,39 @@ export class Footprint {
       }
       guards.push(...filled.guards);
     }
-    return { reads: bounded(reads, this.wholeTables), joins, guards: bounded(guards, this.#wholeGuards) };
+    const whole = Array.from(this.wholeTables, ([table, since]) => dated([wholeTable(table)], since)).flat();
+    return {
+      reads: bounded(reads, whole),
+      joins,
+      guards: bounded(guards, Array.from(this.#wholeGuards, wholeTable)),
+    };
   }
 
   #recordWhole({ reads, joins, guards }: Reads): void {
-    for (const { table } of [...reads, ...joins.flatMap((join) => join.reads)]) this.wholeTables.add(table);
+    this.widen([...reads, ...joins.flatMap((join) => join.reads)].map(({ table }) => table));
     for (const { table } of guards) this.#wholeGuards.add(table);
   }
 }
 
-/** Replaces the reads of a table with one of the whole, where it is in `whole` or has too many. */
-function bounded(reads: Read[], whole: ReadonlySet<TableName>): Read[] {
-  if (whole.size === 0 && reads.length <= MAX_READS_PER_TABLE) return reads;
-  const counts = new Map<TableName, number>();
-  for (const { table } of reads) counts.set(table, (counts.get(table) ?? 0) + 1);
-  const widened = new Set(whole);
-  for (const [table, count] of counts) if (count > MAX_READS_PER_TABLE) widened.add(table);
-  return [...reads.filter((read) => !widened.has(read.table)), ...Array.from(widened, wholeTable)];
+function dated(reads: readonly Read[], since: Version): readonly Read[] {
+  return since === 0 ? reads : reads.map((read) => ({ ...read, since }));
+}
+
+/** Guards get no version: the locks that they stand for hold until the commit. */
+function fill({ plan, execution, since }: Executed): Reads {
+  const filled = plan.reads(execution);
+  if (since === 0) return filled;
+  const joins = filled.joins.map((join) => ({ ...join, reads: dated(join.reads, since) }));
+  return { reads: dated(filled.reads, since), joins, guards: filled.guards };
+}
+
+/** Replaces the reads of a table with one of the whole, as old as the oldest, where it is in `whole` or has too many. */
+function bounded(reads: Read[], whole: readonly Read[]): Read[] {
+  if (whole.length === 0 && reads.length <= MAX_READS_PER_TABLE) return reads;
+  const wholeNames = new Set(whole.map(({ table }) => table));
+  return [...groupBy([...reads, ...whole], ({ table }) => table)].flatMap(([table, all]) => {
+    if (all.length <= MAX_READS_PER_TABLE && !wholeNames.has(table)) return all;
+    const oldest = all.reduce((least, { since = 0 }) => Math.min(least, since), Number.POSITIVE_INFINITY);
+    return dated([wholeTable(table)], oldest);
+  });
 }

@@ -1,7 +1,10 @@
 import { invariant } from '../../shared/errors.js';
+import { TRUE } from '../../shared/readset.js';
+import { decodeReport, type ReportFields } from '../../shared/wire/backend.js';
 import { CODE, EVERYTHING, SCHEMA, type TableName, type Version } from '../../shared/writeset.js';
-import type { QueryPlan } from '../analysis/plan.js';
+import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { ClientBackend } from '../backend/client-backend.js';
+import { BackendError } from '../backend/connection.js';
 import { lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import {
@@ -20,6 +23,9 @@ import { barredIn, parseCounters } from './probe.js';
 import type { SequenceNeeds } from './sequence-needs.js';
 import type { Traces, Uncaptured } from './traces.js';
 
+/** A lock that was taken, a cancel or a timeout, and a deadlock tell nothing of the data. */
+const GAVE_UP = ['55P03', '57014', '40P01'];
+
 type Replica = Uses<'catalog' | 'membership' | 'sequencer' | 'sequences'>;
 
 /** As much of a transaction as is observed. */
@@ -27,6 +33,7 @@ interface Transaction {
   readonly snapshot: Version | null;
   readonly failed: boolean;
   readonly readCommitted: boolean;
+  readonly perStatement: boolean;
   readonly readOnly: boolean | undefined;
   readonly footprint: Footprint;
   readonly traces: Traces;
@@ -111,7 +118,8 @@ export class Observer {
       // The catalog does not have the transaction's own functions.
       const uncounted = effects.uncounted || catalog.codeMay.readUncounted || tx.traces.ownSchema;
       const soleScan = scanned() ? effects.soleScan : null;
-      this.#uncaptured = tx.traces.absorbProbe(catalog, probe, soleScan, uncounted);
+      const locksFirst = tx.perStatement && effects.ddl !== null;
+      this.#uncaptured = tx.traces.absorbProbe(catalog, probe, { soleScan, uncounted, locksFirst });
       this.#barred = barredIn(probe, catalog, wasBarred);
     });
   }
@@ -127,6 +135,25 @@ export class Observer {
       this.#backend.caller.queue(VET_CAPTURE, [oid, deletions, rewritten].map(String));
     }
     return this.#backend.sync();
+  }
+
+  /** A statement has failed. Its reads may have stopped anywhere, and an error is an observation too. */
+  failed(tx: Transaction, plan: QueryPlan, execution: Execution, error: unknown, hadRows: boolean): void {
+    const { footprint } = tx;
+    const visible = tx.perStatement && !plan.opaque && !hadRows && error instanceof BackendError;
+    const { C: code, s: schema, t: name } = visible ? decodeReport(error.frame) : ({} as ReportFields);
+    if (code !== undefined && GAVE_UP.includes(code)) return;
+    const table = plan.tables
+      .map((each) => this.#replica.catalog.byName(each))
+      .find((relation) => code === '23505' && relation?.schema === schema && relation?.localName === name);
+    if (!table) {
+      footprint.widen(plan.tables);
+      return;
+    }
+    // The index had a row with that key, perhaps a newer one than the snapshot, and it must stay.
+    const columns = [...new Set(table.arbiters.flatMap(({ uses }) => uses))];
+    footprint.observe({ reads: [{ table: table.name, where: TRUE, columns, images: 'old' }], joins: [] });
+    footprint.observe(plan.reads(execution));
   }
 
   /** After ROLLBACK TO: accounts for the statement that failed, which left no chance to probe. */
@@ -149,7 +176,7 @@ export class Observer {
     if (tx.snapshot === null || sequencer.lastAltered <= tx.snapshot) return;
     if (tx.readCommitted && tx.traces.onlyRead) return;
     const { depends, wholeTables } = tx.footprint;
-    const relations = [...depends, ...wholeTables].filter(
+    const relations = [...depends, ...wholeTables.keys()].filter(
       (name) => name !== SCHEMA && (rewritten || name !== CODE),
     );
     const altered = sequencer.alteredSince(tx.snapshot, rewritten ? [...relations, EVERYTHING] : relations);
@@ -158,12 +185,17 @@ export class Observer {
 
   /**
    * A refresh may apply an update as a deletion and an insertion. A READ COMMITTED statement that writes or locks, and
-   * began before that, takes the row for gone. `tables` are null where we cannot see which it used.
+   * began before that, takes the row for gone. So it does after a neighbour that really did so, which the log shows as an
+   * update or not at all: only READ COMMITTED itself may go on from that. `tables` are null where we cannot see which it used.
    */
   checkRefreshes(tx: Transaction, begunAt: Version, tables: readonly TableName[] | null): void {
-    if (!tx.readCommitted || tx.traces.onlyRead) return;
-    const refreshed = this.#replica.sequencer.refreshedSince(begunAt, tables ?? tx.footprint.depends);
-    if (refreshed) throw lostTo(refreshed.table, refreshed.winner);
+    if (!tx.perStatement || tx.traces.onlyRead) return;
+    const { sequencer } = this.#replica;
+    const used = tables ?? tx.footprint.depends;
+    const missed =
+      sequencer.refreshedSince(begunAt, used) ??
+      (tx.readCommitted ? null : sequencer.replacedSince(begunAt, used));
+    if (missed) throw lostTo(missed.table, missed.winner);
   }
 
   #arm(tx: Transaction, count: boolean, triggered: boolean): void {

@@ -20,6 +20,14 @@ interface Between {
   readonly soleScan: TableName | null;
 }
 
+/** What is known of the statement before a probe. */
+interface Probed extends Pick<Between, 'soleScan'> {
+  /** Its code may have read in ways that the counters cannot tell from its other work. */
+  readonly uncounted: boolean;
+  /** It is DDL at READ COMMITTED, which reads a table as it is once it has the lock. */
+  readonly locksFirst: boolean;
+}
+
 /** A table of which more changes were tried than captured. */
 export interface Uncaptured {
   readonly oid: number;
@@ -44,6 +52,8 @@ export class Traces {
   /** The counters from before a statement that has not been accounted for, as when it failed. */
   #baseline: Counters | null = null;
   #lastProbe: Probe | null = null;
+  /** The tables that the statement being absorbed has read under the locks of its DDL. They are guarded as altered. */
+  #heldByDdl: readonly number[] = [];
 
   constructor(footprint: Footprint) {
     this.#footprint = footprint;
@@ -166,32 +176,38 @@ export class Traces {
       // Reading by ctid counts as no scan.
       const fetched = scanned === 0 && written === 0 && pages > before[4];
       if (undone || fetched || scanned > (table === between.soleScan ? 1 : 0))
-        this.#footprint.wholeTables.add(table);
+        this.#readWhole(table, Number(oid));
     }
     return uncaptured;
   }
 
-  /** With `uncounted`, the statement's code may have read in ways that the counters cannot tell from its other work. */
-  absorbProbe(catalog: Catalog, probe: Probe, soleScan: TableName | null, uncounted: boolean): Uncaptured[] {
+  absorbProbe(catalog: Catalog, probe: Probe, { soleScan, uncounted, locksFirst }: Probed): Uncaptured[] {
     this.#lastProbe = probe;
+    this.#heldByDdl = locksFirst && probe.captured[0] !== undefined ? probe.altered : [];
     if (this.#baseline) this.#absorbLocks(catalog, probe, uncounted || !probe.serial ? null : this.#baseline);
     this.#ownSchema ||= probe.captured[0] !== undefined;
     this.#captured ||= Object.keys(probe.captured).length > 0;
     this.#usedSequences ||= Object.keys(probe.sequences).length > 0;
-    return this.absorbCounters(catalog, probe.counters, { captured: probe.captured, soleScan });
+    const uncaptured = this.absorbCounters(catalog, probe.counters, { captured: probe.captured, soleScan });
+    this.#heldByDdl = [];
+    return uncaptured;
   }
 
   /** Locks show the views that were used, and tables that no counter does. Without a baseline, they are all that we trust. */
   #absorbLocks(catalog: Catalog, probe: Probe, baseline: Counters | null): void {
-    const { depends, wholeTables } = this.#footprint;
+    const { depends } = this.#footprint;
     for (const oid of probe.locked) {
       const relation = catalog.byOid(oid);
       if (!relation || (baseline && depends.has(relation.name))) continue;
       depends.add(relation.name);
       const onlyWritten = baseline && (probe.counters[oid]?.[1] ?? 0) > (baseline[oid]?.[1] ?? 0);
       if ((relation.kind === 'table' || relation.kind === 'matview') && !onlyWritten)
-        wholeTables.add(relation.name);
+        this.#readWhole(relation.name, oid);
     }
+  }
+
+  #readWhole(table: TableName, oid: number): void {
+    if (!this.#heldByDdl.includes(oid)) this.#footprint.widen([table]);
   }
 
   #defer(deferred: QueryPlan['deferred']): void {

@@ -5,6 +5,8 @@ export interface CodeMay {
   readonly notify: boolean;
   readonly lock: boolean;
   readonly configure: boolean;
+  /** Show or use the time at which the transaction began, other than in a trigger. */
+  readonly tellTime: boolean;
   /** Read a table by ctid, by a sample, in a parallel worker, or with the counters off. */
   readonly readUncounted: boolean;
   /** Write to a table without firing its triggers, as only compiled code can. */
@@ -15,6 +17,7 @@ export const ANYTHING: CodeMay = {
   notify: true,
   lock: true,
   configure: true,
+  tellTime: true,
   readUncounted: true,
   bypassTriggers: true,
 };
@@ -39,9 +42,16 @@ export function isHarmlessCompiled(routine: Routine): boolean {
   return TABLE_FREE_LIBRARIES.has(routine.library?.replace('$libdir/', '') ?? '');
 }
 
+const TRIGGER_TYPE = 2279;
 const DYNAMIC = /\bexecute\b|_to_xml|\bts_stat\b|\bts_rewrite\b/i;
 /** UPDATE's SET follows a name, and the statement's follows the end of another or a comment. */
 const SET_STATEMENT = /(?:^|;|\*\/|--.*\n|\b(?:begin|then|else|loop)\b)\s*(?:set|reset|discard)\b/i;
+
+export function mentionsClock(text: string): boolean {
+  return /\b(now|today|tomorrow|yesterday|current_(timestamp|time|date)|localtime(stamp)?|transaction_timestamp)\b|\bage\s*\(/i.test(
+    text,
+  );
+}
 
 export function mentionsOf(source: string): CodeMay {
   const dynamic = DYNAMIC.test(source);
@@ -49,6 +59,7 @@ export function mentionsOf(source: string): CodeMay {
     notify: dynamic || /notify|listen/i.test(source),
     lock: dynamic || /advisory/i.test(source),
     configure: dynamic || /set_config|pg_settings/i.test(source) || SET_STATEMENT.test(source),
+    tellTime: mentionsClock(source),
     readUncounted: /\b(ctid|tablesample|max_parallel_workers|track_counts)\b/i.test(source),
     bypassTriggers: false,
   };
@@ -80,6 +91,9 @@ export function codeMayOf(routines: readonly Routine[], called: readonly string[
     isCompiled(routine) ? [] : [routine.source, ...routine.settings],
   );
   const mentions = mentionsOf([...sources, ...called].join(';'));
+  const tellTime = routines.some(
+    ({ returnType, source }) => returnType !== TRIGGER_TYPE && mentionsClock(source),
+  );
   // Compiled code scans as SQL does, and is counted.
-  return unreadable ? { ...ANYTHING, readUncounted: mentions.readUncounted } : mentions;
+  return { ...(unreadable ? ANYTHING : mentions), readUncounted: mentions.readUncounted, tellTime };
 }

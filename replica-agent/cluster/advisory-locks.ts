@@ -23,7 +23,7 @@ const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks()');
 const idOf = ({ key, shared }: LockClaim): string => `${shared ? 'shared' : 'exclusive'} ${key}`;
 
 export interface AdvisoryLocksOptions {
-  readonly replica: Uses<'membership' | 'shadows' | 'nextId'>;
+  readonly replica: Uses<'membership' | 'shadows' | 'advisoryWaits' | 'nextId'>;
   readonly backend: ClientBackend;
   /** The next snapshot must include this version. */
   readonly admission: { raiseFloor(version: Version): void };
@@ -46,6 +46,8 @@ export class AdvisoryLocks {
   readonly #held = new Map<string, LockClaim>();
   /** Each is for the next statement that takes locks, and is lifted after it. */
   readonly #shadows: Lift[] = [];
+  /** Locks for which the statement waits in PostgreSQL. They are claimed after it. */
+  readonly #awaited = new Map<string, LockClaim>();
   #holder: string | null = null;
   /** A statement may have taken locks that we have not yet looked for. */
   #unsure = false;
@@ -75,10 +77,11 @@ export class AdvisoryLocks {
     return this.#unsure;
   }
 
-  /** `keyOf` yields null for a call whose key cannot be known beforehand. */
+  /** `keyOf` yields null for a call whose key cannot be known beforehand. With `renews`, the next statement gets a new snapshot. */
   async acquire(
     calls: readonly AdvisoryCall[],
     keyOf: (lock: AdvisoryCall) => Promise<string | null>,
+    renews: boolean,
   ): Promise<void> {
     const { replica, barrier } = this.#options;
     // A session's locks outlive a rollback, so a replay would count them twice.
@@ -90,14 +93,18 @@ export class AdvisoryLocks {
       const claim = this.#claim(key, lock.shared);
       if (this.#held.has(idOf(claim))) continue;
       this.#unsure = true;
-      if (lock.action === 'lock') await this.#waitFor(claim);
+      const waits = replica.advisoryWaits;
+      if (lock.action === 'lock' && (waits.mustWaitHere(key) || (renews && waits.mayWaitHere(key)))) {
+        if (!this.#awaited.has(idOf(claim))) waits.add(key, 'waits here');
+        this.#awaited.set(idOf(claim), claim);
+      } else if (lock.action === 'lock') await this.#queueFor(claim);
       else if (!(await this.#take(claim, 0))) this.#shadows.push(await replica.shadows.cast(claim, false));
     }
   }
 
   /** Brings the claims in line with what the backend holds. Throws if it holds what another has. */
   async reconcile(): Promise<void> {
-    const { backend, replica } = this.#options;
+    const { backend } = this.#options;
     const native = new Map<string, LockClaim>();
     backend.caller.queue(HELD_LOCKS, [], ([key, shared]) => {
       const claim = this.#claim(String(key), shared?.[0] === 1);
@@ -109,8 +116,16 @@ export class AdvisoryLocks {
     await this.#liftShadows();
     for (const [id, claim] of this.#held) {
       if (native.has(id)) continue;
-      this.#held.delete(id);
-      replica.membership.unlock(claim);
+      this.#release(claim);
+    }
+    try {
+      for (const [id, claim] of this.#awaited) if (native.has(id)) await this.#waitFor(claim);
+    } catch (error) {
+      this.#toReturn = [...this.#awaited.values()].filter((claim) => !this.#held.has(idOf(claim)));
+      this.#unsure = true;
+      throw error;
+    } finally {
+      this.#stopAwaiting();
     }
     const taken = [...native.values()].filter((claim) => !this.#held.has(idOf(claim)));
     for (const claim of taken)
@@ -162,9 +177,28 @@ export class AdvisoryLocks {
   }
 
   releaseAll(): void {
-    for (const claim of this.#held.values()) this.#options.replica.membership.unlock(claim);
-    this.#held.clear();
+    for (const claim of this.#held.values()) this.#release(claim);
+    this.#stopAwaiting();
     void this.#liftShadows();
+  }
+
+  #release(claim: LockClaim): void {
+    const { membership, advisoryWaits } = this.#options.replica;
+    this.#held.delete(idOf(claim));
+    advisoryWaits.remove(claim.key, 'holds');
+    membership.unlock(claim);
+  }
+
+  #stopAwaiting(): void {
+    for (const { key } of this.#awaited.values())
+      this.#options.replica.advisoryWaits.remove(key, 'waits here');
+    this.#awaited.clear();
+  }
+
+  async #queueFor(claim: LockClaim): Promise<void> {
+    const { advisoryWaits } = this.#options.replica;
+    advisoryWaits.add(claim.key, 'waits at the certifier');
+    await this.#waitFor(claim).finally(() => advisoryWaits.remove(claim.key, 'waits at the certifier'));
   }
 
   async #liftShadows(): Promise<void> {
@@ -182,6 +216,7 @@ export class AdvisoryLocks {
       const version = await backend.busyWith(replica.membership.lock(claim, waitMs));
       if (version === null) return false;
       this.#held.set(idOf(claim), claim);
+      replica.advisoryWaits.add(claim.key, 'holds');
       // What the last holder wrote is what the lock protects.
       admission.raiseFloor(version);
       return true;

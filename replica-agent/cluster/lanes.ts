@@ -26,14 +26,13 @@ const LOSSES_TO_STOP_THE_WORLD = 12;
 /** A transaction that ran this long fences at its first loss: it would lose to short ones for ever. */
 const LONG_MS = 250;
 
-/** A session gains or loses its usual lane after eight more transactions in a lane than outside one, or fewer. */
-const SHARE_STEP = 1 / 8;
-
 const FENCE_WATCH: Watch = {
   graceMs: FENCE_GRACE_MS,
   kind: 'fence',
   describe: () => ({ tables: [], winner: null }),
 };
+
+const PATIENT_WATCH: Watch = { ...FENCE_WATCH, patient: true };
 
 /** What earlier attempts at a transaction have taught. */
 interface History {
@@ -44,7 +43,7 @@ interface History {
 
 export interface LanesOptions {
   readonly replica: Uses<
-    'membership' | 'sequencer' | 'watchdog' | 'heat' | 'recent' | 'laneHolders' | 'nextId'
+    'name' | 'membership' | 'sequencer' | 'watchdog' | 'heat' | 'recent' | 'laneHolders' | 'nextId'
   >;
   readonly backend: Pick<ClientBackend, 'connection' | 'interruptible'>;
   /** The next snapshot must include this version. */
@@ -54,8 +53,6 @@ export interface LanesOptions {
 
 /** The lanes and fences of one session's transactions. They only spare aborts, and decide nothing. */
 export class Lanes {
-  /** The learned lane in which most of its transactions queue. Such sessions do best on one replica. */
-  usual: string | null = null;
   readonly #options: LanesOptions;
   #admitted: Transaction | null = null;
   #holder: string | null = null;
@@ -66,13 +63,17 @@ export class Lanes {
   /** What the replica had applied when the transaction began to queue for a learned lane. */
   #queuedAt: Version | null = null;
   #queuedByRows = false;
-  #queuedShare = 0;
   #waitedMs = 0;
+  #queuing = false;
   /** The table from which the transaction takes rows with SKIP LOCKED. */
   #queue: TableName | null = null;
 
   constructor(options: LanesOptions) {
     this.#options = options;
+  }
+
+  get queuing(): boolean {
+    return this.#queuing;
   }
 
   /** Whether the transaction has queued for its lanes. */
@@ -86,7 +87,7 @@ export class Lanes {
     const fences: TableName[] = [];
     if (!this.hasAdmitted(tx)) this.#atStart(tx, plan, execution, lanes, fences);
     this.#admitted = tx;
-    if (plan.queue && !tx.readCommitted) {
+    if (plan.queue && !tx.perStatement) {
       this.#queue = plan.queue;
       lanes.push(`queue ${plan.queue}`);
       if (this.#options.replica.heat.isContested(plan.queue, performance.now())) fences.push(plan.queue);
@@ -98,7 +99,8 @@ export class Lanes {
     }
     const wanted = lanes.filter((lane) => !this.#lanes.includes(lane));
     const fenced = fences.filter((table) => !this.#fences.includes(table));
-    return wanted.length + fenced.length > 0 ? this.#acquire(wanted, fenced) : undefined;
+    const patient = tx.perStatement && this.#current?.losses === 0;
+    return wanted.length + fenced.length > 0 ? this.#acquire(wanted, fenced, patient) : undefined;
   }
 
   /** The certifier releases a holder's lanes when it judges its request. */
@@ -164,17 +166,6 @@ export class Lanes {
     if (this.#current) this.#options.replica.heat.shown(this.#current.kind, performance.now());
   }
 
-  /** Counts a transaction towards `usual`. `lane` is the learned lane of a whole table that it queued in. */
-  tally(lane: string | null): void {
-    if (lane === null && this.#queuedShare === 0) return;
-    this.#queuedShare = Math.max(
-      0,
-      Math.min(1, this.#queuedShare + (lane === null ? -SHARE_STEP : SHARE_STEP)),
-    );
-    if (this.#queuedShare === 1) this.usual = lane;
-    else if (this.#queuedShare === 0) this.usual = null;
-  }
-
   #atStart(
     tx: Transaction,
     plan: QueryPlan,
@@ -202,7 +193,6 @@ export class Lanes {
     lanes.push(...byTables);
     if (rows) lanes.push(rows);
     this.#queuedByRows = byRows;
-    this.tally(byTables[0] ?? null);
     if (advice) this.#queuedAt = replica.sequencer.applied;
   }
 
@@ -210,9 +200,9 @@ export class Lanes {
    * A block that opens by locking rows would, on one server, wait for their last holder and then go on.
    * Here it would lose, and a replay could not hide that, since it goes on to read what the holder wrote.
    */
-  #locksRows({ explicit, readCommitted }: Transaction, plan: QueryPlan): boolean {
+  #locksRows({ explicit, perStatement }: Transaction, plan: QueryPlan): boolean {
     const { retry, consistency } = this.#options.client.settings;
-    return explicit && !readCommitted && retry && consistency === 'strong' && locksRows(plan);
+    return explicit && !perStatement && retry && consistency === 'strong' && locksRows(plan);
   }
 
   #warnOthers(shape: string, nowMs: number): void {
@@ -223,19 +213,25 @@ export class Lanes {
       membership.broadcast({ kind: 'hot', shape, advice }).catch(() => {});
   }
 
-  async #acquire(lanes: string[], fences: TableName[]): Promise<void> {
+  /** A `patient` holder waits for its neighbours' locks as on one server, and fences only other replicas. */
+  async #acquire(lanes: string[], fences: TableName[], patient: boolean): Promise<void> {
     const { replica, backend, admission } = this.#options;
     const startedMs = performance.now();
     this.#holder ??= replica.nextId();
     this.#lanes.push(...lanes);
     this.#fences.push(...fences);
     replica.laneHolders.add(backend.connection.pid);
-    admission.raiseFloor(
-      await backend.interruptible(replica.membership.acquireLanes({ holder: this.#holder, lanes, fences })),
-    );
+    const claim = { holder: this.#holder, lanes, fences, spares: patient ? replica.name : undefined };
+    this.#queuing = true;
+    try {
+      admission.raiseFloor(await backend.interruptible(replica.membership.acquireLanes(claim)));
+    } finally {
+      this.#queuing = false;
+    }
     this.#waitedMs += performance.now() - startedMs;
     // Writers that our fence holds up at the certifier still hold their locks here.
-    if (this.#fences.length > 0) replica.watchdog.watch(backend.connection.pid, FENCE_WATCH);
+    if (this.#fences.length > 0)
+      replica.watchdog.watch(backend.connection.pid, patient ? PATIENT_WATCH : FENCE_WATCH);
   }
 
   #forget(): void {

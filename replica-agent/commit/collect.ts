@@ -19,6 +19,8 @@ export interface Collected {
   readonly request: Pick<CertificationRequest, 'readset' | 'guards' | 'checks' | 'depends' | 'writeset'>;
   /** Tables whose rows each replica works out for itself. */
   readonly computed: readonly TableName[];
+  /** Tables in which one row may have taken the place of another. */
+  readonly replaced: readonly TableName[];
 }
 
 const NO_READS: Readset = { reads: [], joins: [] };
@@ -48,6 +50,9 @@ export class Collector {
     const fills = holdsCursors && mayHaveWritten(tx);
     const opaque = tx.traces.deferred === 'opaque' || fills;
     if (tx.traces.deferred === 'none' && !fills && !tx.traces.usedSequences && !tx.traces.ownSchema) return;
+    const begunAt = this.#replica.sequencer.applied;
+    // A held cursor goes on with an older snapshot.
+    if (tx.perStatement) tx.footprint.readAt(fills ? 0 : begunAt);
     this.#observer.before(tx, opaque ? UNSEEN_CODE : { ...NO_CODE, capture: 'trigger' }, false);
     // Temporary tables, and those of this transaction, may have triggers that the catalog lacks.
     const triggers =
@@ -56,7 +61,6 @@ export class Collector {
       caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, [], undefined, relayNotice);
     if (fills || (triggers && tx.traces.deferred !== 'none')) caller.queue(TRY_CURSORS);
     if (opaque || tx.traces.usedSequences || tx.traces.ownSchema) this.#observer.probe(tx, NO_CODE);
-    const begunAt = this.#replica.sequencer.applied;
     await this.#backend.sync();
     await this.#observer.review(tx);
     if (tx.traces.deferred !== 'none') this.#observer.checkRefreshes(tx, begunAt, null);
@@ -87,9 +91,14 @@ export class Collector {
     const altered = [...builder.altered];
     const writeset = { steps, marks, altered };
     const computed = [...builder.computed].flatMap((oid) => lastProbe?.names[oid] ?? []);
+    const { replaced } = builder;
     // Drawing from a sequence is no write, so only losing the sequence itself can fail such a transaction.
     if (!writes && membership.mode === 'sgsi') {
-      return { request: { readset: NO_READS, guards: [], checks: [], depends: owned, writeset }, computed };
+      return {
+        request: { readset: NO_READS, guards: [], checks: [], depends: owned, writeset },
+        computed,
+        replaced,
+      };
     }
 
     const { reads, joins, guards } = footprint.reads();
@@ -97,17 +106,18 @@ export class Collector {
     const depends = [...footprint.depends, ...builder.depends, ...owned];
     if (altered.length === 0) {
       const readset = tx.serializable ? { reads, joins } : NO_READS;
-      return { request: { readset, guards, checks, depends, writeset }, computed };
+      return { request: { readset, guards, checks, depends, writeset }, computed, replaced };
     }
     // DDL has judged rows, as when it adds a constraint, and every replica must find the same ones.
     // Its reads are among those of unseen code, and READ COMMITTED asks for no others.
-    const unseen = builder.ranDdl ? Array.from(footprint.wholeTables, wholeTable) : [];
+    const unseen = reads.filter(({ table }) => builder.ranDdl && footprint.wholeTables.has(table));
+    const unlocked = tx.readCommitted ? unseen : [...reads, ...joins.flatMap((join) => join.reads)];
     const examined = [
-      ...(tx.readCommitted ? unseen : [...reads, ...joins.flatMap((join) => join.reads)]),
+      ...unlocked.map((read) => ({ ...read, since: read.since ?? 0 })),
       ...altered.filter(isRelation).map(wholeTable),
     ];
     const request = { readset: NO_READS, guards: [...guards, ...examined], checks, depends, writeset };
-    return { request, computed };
+    return { request, computed, replaced };
   }
 
   async #drain({ footprint }: Transaction, builder: WritesetBuilder): Promise<void> {

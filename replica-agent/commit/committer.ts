@@ -1,24 +1,25 @@
 import type { CertificationRequest, Verdict } from '../../shared/certification.js';
 import { invariant, messageOf, SqlError } from '../../shared/errors.js';
-import { DUPLICATE_REQUEST, type PendingCommit } from '../../shared/links/agent-link.js';
+import type { PendingCommit } from '../../shared/links/agent-link.js';
 import type { Settings } from '../../shared/settings.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
-import type { Step, Version } from '../../shared/writeset.js';
+import { SCHEMA, type Step, type Version } from '../../shared/writeset.js';
 import { hasDdl } from '../apply/applier.js';
 import { COMMIT, NO_STATEMENT_TIMEOUT } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import type { Observer } from '../capture/observer.js';
 import { holdsUnreadable, type Plainness } from '../catalog/plain-tables.js';
 import type { Lanes } from '../cluster/lanes.js';
-import { calledOff, Loss, lostTo, tooOld } from '../loss.js';
+import { calledOff, Loss } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { NO_IDLE_TIMEOUT, SEAL } from './calls.js';
 import { type Collected, type Collector, mayHaveWritten } from './collect.js';
 import { hearWitnesses, withSettings } from './hearing.js';
-import { lockedSince } from './local-locks.js';
+import { LocalOrder } from './local-order.js';
 import { OpenCommit } from './open-commit.js';
+import { refusalOf } from './refusal.js';
 
 /**
  * How long a certified transaction waits for its turn on this replica. After that it is rolled back
@@ -28,12 +29,21 @@ const TURN_WAIT_MS = 2000;
 /** The same, where a refresh would cost much or could not redo everything. */
 const PATIENT_TURN_WAIT_MS = 120_000;
 const COSTLY_KEYS = 10_000;
-/** A READ COMMITTED transaction asks again only when another has just committed. */
+/** A transaction with a snapshot for each statement asks again only when another has just committed. */
 const MAX_REQUESTS = 1000;
 
 export interface CommitterOptions {
   readonly replica: Uses<
-    'name' | 'logger' | 'totals' | 'catalog' | 'plainTables' | 'membership' | 'sequencer' | 'early' | 'nextId'
+    | 'name'
+    | 'logger'
+    | 'totals'
+    | 'catalog'
+    | 'plainTables'
+    | 'membership'
+    | 'sequencer'
+    | 'early'
+    | 'recent'
+    | 'nextId'
   >;
   readonly backend: ClientBackend;
   readonly collector: Collector;
@@ -81,9 +91,10 @@ export class Committer {
       const collected = await collector.collect(tx);
       const { steps, marks } = collected.request.writeset;
       if (steps.length + marks.length > 0 || certifiesReads) {
+        const order = tx.perStatement ? new LocalOrder(replica, backend, tx.footprint.readSince) : null;
         for (
           let request = 1;
-          !(await this.#certify(tx, collected, completion, request < MAX_REQUESTS));
+          !(await this.#certify(tx, collected, completion, order, request < MAX_REQUESTS));
           request += 1
         );
         return;
@@ -134,6 +145,7 @@ export class Committer {
     tx: Transaction,
     collected: Collected,
     completion: readonly Frame[] | null,
+    order: LocalOrder | null,
     mayRepeat: boolean,
   ): Promise<boolean> {
     const { replica, backend, outbox, client, lanes } = this.#options;
@@ -141,13 +153,12 @@ export class Committer {
     const id = replica.nextId();
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
     let request: CertificationRequest = { id, snapshot: tx.snapshot, ...collected.request, source };
-    if (tx.readCommitted)
-      request = { ...request, lockedSince: await lockedSince(request, replica.sequencer, backend) };
+    if (order) request = { ...request, ...(await order.claims(request)) };
     const { writeset } = request;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
     const { holdsCursors } = client.session;
     if (holdsCursors) tx.traces.touchSession();
-    const local = new OpenCommit(backend, holdsCursors);
+    const local = new OpenCommit(backend, holdsCursors, collected.replaced);
     // From here on it gives up its locks without losing. Two origins could otherwise each fall to the other's trial.
     const letGo = (): void => {
       if (tx.loss) throw tx.loss;
@@ -188,7 +199,7 @@ export class Committer {
     } catch (error) {
       replica.sequencer.forget(id);
       repeats =
-        mayRepeat && tx.readCommitted && local.open && (await this.#lostToNeighbour(tx, request, error));
+        mayRepeat && order !== null && local.open && (await this.#lostToNeighbour(tx, order, request, error));
       if (repeats) return false;
       throw error;
     } finally {
@@ -199,15 +210,23 @@ export class Committer {
     return true;
   }
 
-  /** Whether the winner committed on this very server, only too late for `lockedSince` to have passed over it. */
-  async #lostToNeighbour(tx: Transaction, request: CertificationRequest, error: unknown): Promise<boolean> {
+  /** Whether the winner committed on this very server, only too late for the request to have passed over it. */
+  async #lostToNeighbour(
+    tx: Transaction,
+    order: LocalOrder,
+    request: CertificationRequest,
+    error: unknown,
+  ): Promise<boolean> {
     const { replica, backend } = this.#options;
     if (!(error instanceof Loss) || error.winner === null || tx.loss) return false;
-    const { winner } = error;
-    if (winner <= (request.lockedSince ?? winner)) return false;
+    const { winner, table } = error;
+    const since = table === SCHEMA ? 'schemaSince' : 'lockedSince';
+    // A witness may have tried it before that DDL, and must try it again.
+    if (table !== SCHEMA && winner <= (request.lockedSince ?? winner)) return false;
     tx.on({ kind: 'refused' });
     await backend.interruptible(replica.sequencer.reached(winner, TURN_WAIT_MS));
-    return !tx.loss && (await lockedSince(request, replica.sequencer, backend)) >= winner;
+    await order.renew();
+    return !tx.loss && (await order.claims(request))[since] >= winner;
   }
 
   /** It has committed in the log, and not in its own backend. */
@@ -255,20 +274,4 @@ function effectsLost(): SqlError {
       'The last transaction committed, but what it did to settings, temporary tables or cursors was lost.',
     severity: 'FATAL',
   });
-}
-
-function refusalOf(verdict: Exclude<Verdict, { kind: 'commit' }>): SqlError {
-  switch (verdict.kind) {
-    case 'conflict':
-      return lostTo(verdict.table, verdict.winner);
-    case 'too-old':
-      return tooOld(verdict.horizon);
-    case 'barred':
-      return calledOff();
-    case 'duplicate':
-      return new SqlError(
-        DUPLICATE_REQUEST,
-        `this request has already committed, as version ${verdict.version}`,
-      );
-  }
 }

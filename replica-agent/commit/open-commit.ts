@@ -1,4 +1,4 @@
-import type { Version } from '../../shared/writeset.js';
+import type { TableName, Version } from '../../shared/writeset.js';
 import type { LocalCommit } from '../apply/sequencer.js';
 import { COMMIT } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
@@ -19,11 +19,13 @@ export class OpenCommit implements LocalCommit {
   version: Version | null = null;
   /** An error of its COMMIT that should have been found before it was certified. */
   failure: BackendError | null = null;
+  readonly replaced: readonly TableName[];
   readonly #backend: ClientBackend;
   readonly #mayHoldCursors: boolean;
   #ending: Promise<boolean> | null = null;
 
-  constructor(backend: ClientBackend, mayHoldCursors: boolean) {
+  constructor(backend: ClientBackend, mayHoldCursors: boolean, replaced: readonly TableName[]) {
+    this.replaced = replaced;
     this.#mayHoldCursors = mayHoldCursors;
     this.#backend = backend;
   }

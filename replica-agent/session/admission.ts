@@ -37,6 +37,10 @@ export class Admission {
     this.#options = options;
   }
 
+  get belowFloor(): boolean {
+    return this.#options.replica.sequencer.applied < this.floor;
+  }
+
   raiseFloor(version: Version | null): void {
     if (version !== null && version > this.floor) this.floor = version;
   }

@@ -10,15 +10,17 @@ import { Committer } from '../commit/committer.js';
 import type { Services } from '../services.js';
 import { Admission } from './admission.js';
 import { BackendState } from './backend-state.js';
+import { Changeover } from './changeover.js';
 import { TransactionControl } from './control.js';
 import { CopyIn } from './copy-in.js';
 import { Executor } from './executor.js';
 import { Explainer } from './explain.js';
 import { Forwarder } from './forward.js';
 import { Gate } from './gate.js';
-import { HomeWarning } from './home-warning.js';
+import { Homing } from './homing.js';
 import { Inbox } from './inbox.js';
 import type { Outbox } from './outbox.js';
+import { ReadValidator } from './read-validator.js';
 import { Requests } from './requests.js';
 import { SessionCommands } from './session-commands.js';
 import { StateReporter } from './state-reporter.js';
@@ -26,7 +28,7 @@ import { Statements } from './statements.js';
 
 export interface Ends {
   readonly replica: Services;
-  readonly login: Pick<Login, 'user' | 'isolation'>;
+  readonly login: Pick<Login, 'user' | 'isolation' | 'homes'>;
   readonly peer: Pick<SessionPeer, 'drained'>;
   readonly outbox: Outbox;
   readonly connection: Connection;
@@ -44,7 +46,8 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
   });
   const inbox = new Inbox(() => peer.drained());
   const statements = new Statements(outbox);
-  // The two questions that go upwards.
+  // The questions that go upwards.
+  const place = (): Homing['place'] => homing.place;
   const currentTransaction = (): TransactionControl['tx'] => control.tx;
   const mayMove = (): boolean => reporter.mobility !== 'bound' && !control.tx?.readCommitted;
 
@@ -60,8 +63,8 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     state,
     statements,
     admission,
-    lanes,
     advisory,
+    place,
   });
 
   const needs = new SequenceNeeds(replica.sequences);
@@ -86,6 +89,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     ended: (tx, committed) => {
       replica.early.release(tx);
       lanes.transactionEnded(tx);
+      homing.transactionEnded(tx);
       statements.closePortals();
       state.transactionEnded(tx);
       if (committed) needs.committed();
@@ -95,7 +99,21 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
 
   const explainer = new Explainer(replica, needs);
   const copyIn = new CopyIn({ inbox, outbox, backend, maxWritesetBytes: replica.maxWritesetBytes });
-  const gate = new Gate({ replica, backend, state, forwarder, control, admission, lanes, advisory, needs });
+  const homing: Homing = new Homing({ replica, routed: login.homes ?? false, state, control, inbox, outbox });
+  const changeover = new Changeover({ replica, backend, state, statements });
+  const gate = new Gate({
+    replica,
+    backend,
+    state,
+    forwarder,
+    control,
+    admission,
+    lanes,
+    advisory,
+    needs,
+    homing,
+    changeover,
+  });
   const commands = new SessionCommands({
     replica,
     backend,
@@ -122,8 +140,9 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     observer,
     copyIn,
     explainer,
-    homeWarning: new HomeWarning(replica, outbox),
-    lanes,
+    homing,
+    changeover,
+    validator: new ReadValidator({ replica, backend, outbox }),
     advisory,
     lose,
   });
@@ -151,6 +170,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     advisory,
     committer,
     control,
+    homing,
     copyIn,
     executor,
     requests,

@@ -1,5 +1,5 @@
 import { SqlError } from '../../shared/errors.js';
-import type { Login, SessionState } from '../../shared/links/agent-link.js';
+import type { Login } from '../../shared/links/agent-link.js';
 import type { IsolationPolicy } from '../../shared/settings.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Analyzer } from '../analysis/analyzer.js';
@@ -9,6 +9,7 @@ import type { ClientBackend } from '../backend/client-backend.js';
 import type { Catalog } from '../catalog/catalog.js';
 import { ANYTHING, type CodeMay } from '../catalog/mentions.js';
 import type { Uses } from '../services.js';
+import { isWeak } from '../transaction/machine.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import type { Outbox } from './outbox.js';
@@ -30,6 +31,7 @@ const ALWAYS_READ = [
   'statement_timeout',
 ];
 
+const ISOLATIONS: readonly Isolation[] = ['repeatable read', 'read committed', 'read uncommitted'];
 const LEVEL_SETTINGS = ['default_transaction_isolation', 'onecopy.isolation'];
 
 const READ_STATE = call('SELECT pg_onecopy.session_state($1, $2)');
@@ -168,20 +170,17 @@ export class BackendState {
     return this.#settings.isolation ?? this.#options.login.isolation ?? 'serializable';
   }
 
+  /** What a transaction asks for unless it names a level. */
   get defaultIsolation(): Isolation {
-    // While it may have changed, the strongest level is the safe guess.
-    const level = this.#levelInDoubt ? null : this.#values.default_transaction_isolation;
-    if (level === 'repeatable read') return level;
-    return this.isolationPolicy === 'requested' &&
-      (level === 'read committed' || level === 'read uncommitted')
-      ? level
-      : 'serializable';
+    const level =
+      ISOLATIONS.find((each) => each === this.#values.default_transaction_isolation) ?? 'serializable';
+    // While it may have changed, the safe guess is one that gets the strongest level.
+    const raised = isWeak(level) && this.isolationPolicy === 'serializable';
+    return this.#levelInDoubt && !raised ? 'serializable' : level;
   }
 
-  get level(): SessionState['level'] {
-    if (this.#values.default_transaction_read_only === 'on') return 'read-only';
-    if (this.isolationPolicy === 'requested') return 'weak';
-    return this.#values.default_transaction_isolation?.startsWith('read ') ? 'weak raised' : 'strong';
+  get readOnlyByDefault(): boolean {
+    return this.#values.default_transaction_read_only === 'on';
   }
 
   get reading(): Reading {

@@ -78,6 +78,7 @@ export class TransactionControl {
       explicit: false,
       isolation: state.defaultIsolation,
       raises: state.isolationPolicy === 'serializable',
+      changedOver: false,
       readOnly: undefined,
       phase: PENDING,
     };
@@ -93,7 +94,7 @@ export class TransactionControl {
       tx.on({ kind: 'snapshot', snapshot: replica.sequencer.applied });
     const work = tx.on({ kind: 'statement', snapshot: takesSnapshot ? replica.sequencer.applied : null });
     if (work.kind !== 'enter') return;
-    if (work.begin) backend.caller.queue(beginCall(tx.readOnly, tx.readCommitted));
+    if (work.begin) backend.caller.queue(beginCall(tx.readOnly, tx.perStatement));
     if (!work.snapshot || replica.membership.mode !== 'rssi') return;
     backend.caller.queue(SNAPSHOT_VERSION, [], ([version]) => {
       if (version) tx.on({ kind: 'snapshot', snapshot: Number(version.readBigInt64BE()) });
@@ -200,7 +201,7 @@ export class TransactionControl {
     if (work?.kind === 'refuse-isolation')
       throw new SqlError('25001', 'SET TRANSACTION ISOLATION LEVEL must be called before any query');
     if (work?.kind === 'switch-level' && tx.begun) {
-      this.#options.backend.caller.queue(levelCall(tx.readCommitted));
+      this.#options.backend.caller.queue(levelCall(tx.perStatement));
       await this.#options.backend.sync();
     }
     if (readOnly === undefined) return;

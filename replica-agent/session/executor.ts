@@ -7,21 +7,22 @@ import { BackendError } from '../backend/connection.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import type { Observer } from '../capture/observer.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
-import type { Lanes } from '../cluster/lanes.js';
 import { lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { rowKey } from '../writeset/keys.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
+import type { Changeover } from './changeover.js';
 import type { TransactionControl } from './control.js';
 import type { CopyIn } from './copy-in.js';
 import type { Explainer } from './explain.js';
 import type { Forwarder } from './forward.js';
 import type { Gate } from './gate.js';
-import type { HomeWarning } from './home-warning.js';
+import type { Homing } from './homing.js';
 import { effectsOf, executionOf, forwardingOf, type Job, rewriteFor, shiftOf } from './job.js';
 import type { Outbox } from './outbox.js';
+import type { ReadValidator } from './read-validator.js';
 import { Relay } from './relay.js';
 import type { SessionCommands } from './session-commands.js';
 import type { Statements } from './statements.js';
@@ -42,8 +43,9 @@ export interface ExecutorOptions {
   readonly observer: Observer;
   readonly copyIn: Pick<CopyIn, 'run'>;
   readonly explainer: Explainer;
-  readonly homeWarning: HomeWarning;
-  readonly lanes: Pick<Lanes, 'tally'>;
+  readonly homing: Pick<Homing, 'follows' | 'goHome' | 'ran'>;
+  readonly changeover: Pick<Changeover, 'ran'>;
+  readonly validator: ReadValidator;
   readonly advisory: Pick<AdvisoryLocks, 'expect' | 'reconcile'>;
   /** Dooms the open transaction, and stops whatever it is doing. */
   lose(cause: Error): void;
@@ -61,12 +63,15 @@ export class Executor {
 
   /** Returns the reply that ends its Execute, which the caller sends. */
   async run(job: Job): Promise<Frame | null> {
-    const { control, replica, gate, commands } = this.#options;
+    const { control, replica, gate, commands, homing, changeover } = this.#options;
     this.unit = job.unit;
     if (job.statement.plan.kind === 'query' || takesSnapshot(job.statement.plan)) {
       const waiting = gate.pass(job);
       if (waiting) await waiting;
     } else if (job.unit.execute || job.unit.simple) {
+      // A listener that moved later could miss a notification.
+      if (job.statement.plan.kind === 'listen' && homing.follows)
+        await homing.goHome(!control.tx?.footprint.shapes.length);
       await commands.check(job.statement.plan);
     }
     const { plan } = job.statement;
@@ -78,12 +83,19 @@ export class Executor {
 
     const tx = gate.runsAlone(job) ? null : control.current();
     const first = takesSnapshot(plan) && (!tx || tx.snapshot === null);
-    const ending = await (tx ? this.#runInside(job, tx) : this.#runAlone(job));
+    let ending: Frame | null;
+    let failed = true;
+    try {
+      ending = await (tx ? this.#runInside(job, tx) : this.#runAlone(job));
+      failed = false;
+    } finally {
+      if (tx) changeover.ran(tx, job, failed);
+    }
     invariant(
       (this.#options.backend.connection.status === 'I') === (tx === null),
       'only the agent begins and ends transactions',
     );
-    if (first || tx?.readCommitted) this.#options.outbox.saw(replica.sequencer.visible);
+    if (first || tx?.perStatement) this.#options.outbox.saw(replica.sequencer.visible);
     if (plan.kind === 'unparsed')
       throw new SqlError('42601', 'syntax error', {
         detail: "PostgreSQL 18's grammar, which onecopy uses, rejects this text.",
@@ -117,15 +129,13 @@ export class Executor {
         query ? 0 : shiftOf(job, forwarding),
       );
     }
-    if (relay.ending && job.statement.plan.kind === 'query') {
-      this.#options.replica.totals.readOnly += 1;
-      this.#options.lanes.tally(null);
-    }
+    if (relay.ending && job.statement.plan.kind === 'query') this.#options.replica.totals.readOnly += 1;
     return relay.ending;
   }
 
   async #runInside(job: Job, tx: Transaction): Promise<Frame | null> {
-    const { control, observer, backend, outbox, replica, state, commands, forwarder } = this.#options;
+    const { control, observer, backend, outbox, replica, state, commands, forwarder, validator } =
+      this.#options;
     const { unit, statement } = job;
     const plan = statement.plan.kind === 'query' ? statement.plan : null;
     const executes = unit.execute !== null || unit.simple !== null;
@@ -140,10 +150,13 @@ export class Executor {
     control.enter(tx, takesSnapshot(statement.plan));
     // A portal or a cursor goes on with an older snapshot.
     const begunAt = plan && (unit.bind || unit.simple) ? replica.sequencer.applied : (tx.snapshot ?? 0);
+    const tables = plan && !plan.opaque ? plan.tables : null;
+    const reads = executes && (plan !== null || statement.plan.kind === 'cursor');
     const checkRefreshes = (): void => {
-      if (executes && (plan ? !plan.plain : statement.plan.kind === 'cursor'))
-        observer.checkRefreshes(tx, begunAt, plan && !plan.opaque ? plan.tables : null);
+      if (reads && !plan?.plain) observer.checkRefreshes(tx, begunAt, tables);
     };
+    // After ROLLBACK TO, the reads that come to light are those of the statement that failed.
+    if (tx.perStatement && (reads || effects.opaque)) footprint.readAt(begunAt);
     if (plan) footprint.begin(plan);
     if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null);
     if (executes && plan) this.#expect(tx, plan, job);
@@ -155,6 +168,7 @@ export class Executor {
     const startsScan = unit.bind !== null || unit.simple !== null;
     const asQuery = unit.simple !== null && plan?.rules === true;
     if (!asQuery) forwarder.forward(forwarding, relay);
+    if (reads && tx.perStatement && tx.serializable) validator.watch(tx, tables);
     try {
       if (asQuery) await forwarder.asQuery(forwarding, relay);
       if (executes && plan?.copiesIn) await this.#options.copyIn.run(relay, footprint.bytesLeft);
@@ -165,30 +179,43 @@ export class Executor {
       const reviewing = observer.review(tx);
       if (reviewing) await reviewing;
     } catch (error) {
-      // Its reads may have stopped anywhere, and an error is an observation too.
-      if (plan) footprint.widen(plan.tables);
+      const tells = error instanceof BackendError && !/^(40|5[357])/.test(error.code);
+      await validator.finish()?.catch((loss: unknown) => {
+        if (tells) throw loss;
+      });
+      if (plan) observer.failed(tx, plan, executionOf(job, null), error, relay.rows > 0);
       if (error instanceof BackendError && error.code.startsWith('23')) checkRefreshes();
       throw this.#options.explainer.explain(error, tx, statement, shiftOf(job, forwarding));
     }
 
+    if (plan && executes && !job.portal?.started) {
+      const execution = executionOf(job, plan.bounded ? relay : null);
+      footprint.record(
+        plan,
+        tx.perStatement ? { ...execution, locking: { hadRows: relay.hadRows } } : execution,
+      );
+    }
+    const validating = validator.finish();
+    if (validating) await validating;
     checkRefreshes();
     if (footprint.overLimit) throw writesetTooLarge(replica.maxWritesetBytes);
-    if (unit.bind && job.prepared) {
-      const { formats, values, resultFormats } = unit.bind.message;
-      const portal = { prepared: job.prepared, statement, formats, values, resultFormats, started: executes };
-      this.#options.statements.bind(unit.portal ?? '', portal);
-    }
+    this.#notePortal(job, executes, relay.completed);
     if (!plan) return relay.ending;
-    if (executes && !job.portal?.started)
-      footprint.record(plan, executionOf(job, plan.bounded ? relay : null));
-    if (executes && job.portal) job.portal.started = true;
     if (catalog !== replica.catalog || replica.sequencer.schemaInFlux) await this.#recheckPlan(job, plan, tx);
     observer.checkAlterations(tx, rewrite !== null);
-    if (rewrite && !tx.readCommitted) this.#certifyEarly(tx, changesBefore);
+    if (rewrite && !tx.perStatement) this.#certifyEarly(tx, changesBefore);
     relay.noteDraws();
-    if (executes) this.#options.homeWarning.consider(tx, plan);
+    if (executes) this.#options.homing.ran(tx, plan, statement.sql, relay.rows);
     if (mayLock) await this.#options.advisory.reconcile();
     return relay.ending;
+  }
+
+  #notePortal({ unit, prepared, portal, statement }: Job, started: boolean, finished: boolean): void {
+    if (portal && started) Object.assign(portal, { started, finished });
+    if (!unit.bind || !prepared) return;
+    const { formats, values, resultFormats } = unit.bind.message;
+    const bound = { prepared, statement, formats, values, resultFormats, started, finished };
+    this.#options.statements.bind(unit.portal ?? '', bound);
   }
 
   /** Notes what a statement may do to its transaction and its session, before it runs and perhaps fails half way. */

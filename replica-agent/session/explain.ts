@@ -102,7 +102,7 @@ export class Explainer {
       const everyTable = replica.catalog.relations.map((relation) => relation.name);
       return changed([...target, ...everyTable]) ?? evictedBy(target[0] ?? null, null);
     }
-    if (!tx?.serializable || (fields.C !== '23505' && fields.C !== '23P01')) return null;
+    if (!tx?.serializable || tx.perStatement || (fields.C !== '23505' && fields.C !== '23P01')) return null;
     // A unique index sees past the snapshot. If the transaction has looked for that row and not found
     // it, no serial order explains the error.
     const read = tx.footprint.executed.filter((earlier) => earlier.plan.capture === 'none');

@@ -12,8 +12,10 @@ import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
+import type { Changeover } from './changeover.js';
 import type { TransactionControl } from './control.js';
 import type { Forwarder } from './forward.js';
+import type { Homing } from './homing.js';
 import { executionOf, type Job } from './job.js';
 import { mayRunAlone, takesSnapshot } from './traits.js';
 import { onlyDescribes } from './units.js';
@@ -28,9 +30,11 @@ export interface GateOptions {
   readonly lanes: Pick<Lanes, 'claim' | 'hasAdmitted'>;
   readonly advisory: Pick<AdvisoryLocks, 'acquire'>;
   readonly needs: Pick<SequenceNeeds, 'before'>;
+  readonly homing: Pick<Homing, 'consider' | 'follows'>;
+  readonly changeover: Pick<Changeover, 'attempt'>;
 }
 
-/** Gets a statement all that it must have before it runs: sequences, lanes, locks, a fresh replica and a current plan. */
+/** Gets a statement all that it must have before it runs: its place, sequences, lanes, locks, a fresh replica and a current plan. */
 export class Gate {
   readonly #options: GateOptions;
 
@@ -48,6 +52,26 @@ export class Gate {
 
   /** Returns no promise when there is no need to wait. */
   pass(job: Job): Promise<void> | undefined {
+    const placing = this.#place(job);
+    return placing ? placing.then(() => this.#supply(job)) : this.#supply(job);
+  }
+
+  /** Sees to it that the statement runs on the right replica, and in the right kind of transaction. */
+  #place(job: Job): Promise<void> | undefined {
+    const { homing, changeover, control, state } = this.#options;
+    const { unit, statement } = job;
+    if (statement.plan.kind !== 'query' || !homing.follows || control.tx?.loss) return undefined;
+    const { executes } = statement.plan;
+    const executed = executes === null ? null : state.preparedWithSql(executes)?.analyse(state.reading).plan;
+    const locks = executed?.kind === 'query' ? executed.locks : statement.plan.locks;
+    const tx = this.runsAlone(job) ? control.tx : control.current();
+    const changeOver = (): Promise<void> | undefined =>
+      tx && locks !== 'no' && (unit.bind || unit.simple) ? changeover.attempt(tx, locks) : undefined;
+    const leaving = homing.consider(job, statement.plan, tx);
+    return leaving ? leaving.then(changeOver) : changeOver();
+  }
+
+  #supply(job: Job): Promise<void> | undefined {
     // Sequences come before the lanes and the snapshot, since the log may have to change their owner.
     const drawing = this.#getSequences(job);
     const waiting = drawing ? drawing.then(() => this.#admit(job)) : this.#admit(job);
@@ -104,18 +128,23 @@ export class Gate {
     const plan = statement.plan.kind === 'query' ? statement.plan : null;
     if (this.runsAlone(job)) return admission.admit(plan?.plain && !state.stale ? plan : null);
     const tx = control.current();
-    const needsFreshness = (): boolean => tx.snapshot === null || tx.readCommitted;
+    const catchUp = (): Promise<void> | undefined => {
+      if (tx.snapshot === null || tx.readCommitted) return admission.admit(null);
+      return (tx.perStatement || plan?.ddl) && admission.belowFloor
+        ? admission.reach(admission.floor)
+        : undefined;
+    };
     const runs = (unit.execute || unit.simple) && !job.portal?.started;
     if (!plan || (lanes.hasAdmitted(tx) && !(runs && (plan.ddl || plan.advisory || plan.queue)))) {
-      return needsFreshness() ? admission.admit(null) : undefined;
+      return catchUp();
     }
     const queued = lanes.claim(tx, plan, executionOf(job, null));
     const locks = runs && plan.advisory;
-    if (!queued && !locks) return needsFreshness() ? admission.admit(null) : undefined;
+    if (!queued && !locks) return catchUp();
     return (async () => {
       await queued;
-      if (locks) await advisory.acquire(locks, (lock) => this.#keyOf(lock, tx, plan, job));
-      await (needsFreshness() ? admission.admit(null) : admission.reach(plan.ddl ? admission.floor : 0));
+      if (locks) await advisory.acquire(locks, (lock) => this.#keyOf(lock, tx, plan, job), tx.perStatement);
+      await catchUp();
     })();
   }
 

@@ -43,7 +43,7 @@ export function rewriteFor({ unit, statement: { plan }, prepared }: Job, tx: Tra
   if (!prepared || plan.kind !== 'query' || typeof plan.capture !== 'object') return null;
   if (unit.bind && (!unit.execute || (unit.execute.maxRows > 0 && plan.capture.returning))) return null;
   // After a wait, PostgreSQL updates a newer row than the statement's snapshot has.
-  return tx.readCommitted && plan.capture.looksUpOld ? null : plan.capture;
+  return tx.perStatement && plan.capture.looksUpOld ? null : plan.capture;
 }
 
 export function effectsOf({ statement: { plan }, unit }: Job, tx: Transaction): Effects {

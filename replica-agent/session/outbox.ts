@@ -1,4 +1,5 @@
 import type { PendingCommit, SessionEvent, SessionPeer } from '../../shared/links/agent-link.js';
+import { Backend } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Version } from '../../shared/writeset.js';
 
@@ -11,6 +12,8 @@ export class Outbox {
   seen: Version = 0;
   /** While a reset is pending, all that the session says belongs to the past. */
   muted = false;
+  /** Asked before replies go out in mid-statement. Whoever says yes must flush them later. */
+  holdsBack: (() => boolean) | null = null;
   readonly #peer: SessionPeer;
   #items: (Frame | SessionEvent)[] = [];
   #bytes = 0;
@@ -46,7 +49,25 @@ export class Outbox {
   }
 
   flushIfFull(): void {
-    if (this.#bytes >= FLUSH_BYTES) this.flush();
+    if (this.#bytes >= FLUSH_BYTES && !this.holdsBack?.()) this.flush();
+  }
+
+  /** Drops the rows of the last statement that have not gone out. */
+  retractRows(): void {
+    const isType = (item: Frame | SessionEvent, ...types: number[]) =>
+      Buffer.isBuffer(item) && types.includes(item[0] ?? 0);
+    const last = this.#items.findLastIndex((item) =>
+      isType(item, Backend.CommandComplete, Backend.PortalSuspended),
+    );
+    this.#items = this.#items.filter(
+      (item, at) => at <= last || !isType(item, Backend.DataRow, Backend.CopyData),
+    );
+  }
+
+  /** Asks the balancer to run the request on the home. If it will, it has given this session up. */
+  leaving(): boolean | Promise<boolean> {
+    this.flush();
+    return !this.muted && this.#peer.leaving();
   }
 
   committing(commit: PendingCommit): boolean | Promise<boolean> {

@@ -238,7 +238,8 @@ export class Requests {
     if (!(error instanceof BackendError || (error instanceof SqlError && error.severity === 'ERROR')))
       throw error;
     const { tx } = control;
-    const lost = error instanceof Loss || isDeadlock(error);
+    // A replay would wait for the survivor, whose client may be waiting for this one's answer.
+    const lost = error instanceof Loss || (isDeadlock(error) && !(tx?.explicit && tx.perStatement));
     const loss = error instanceof Loss ? error : null;
     if (loss && tx) admission.raiseFloor(loss.winner);
     if (lost && tx && !tx.failed) {

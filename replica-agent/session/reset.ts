@@ -7,6 +7,7 @@ import type { Committer } from '../commit/committer.js';
 import { evictedBy } from '../loss.js';
 import type { BackendState } from './backend-state.js';
 import type { TransactionControl } from './control.js';
+import type { Homing } from './homing.js';
 import type { Outbox } from './outbox.js';
 import type { StateReporter } from './state-reporter.js';
 import type { Statements } from './statements.js';
@@ -19,16 +20,18 @@ interface Resettable {
   readonly reporter: Pick<StateReporter, 'restore'>;
   readonly control: Pick<TransactionControl, 'rollBack' | 'start'>;
   readonly committer: Pick<Committer, 'idempotencyKey'>;
+  readonly homing: Pick<Homing, 'arrive'>;
   readonly lanes: Pick<Lanes, 'lossShown'>;
 }
 
 /** Rolls a session back, and gives it the state that the balancer asks for. */
 export async function takeOn(
-  { control, state, reporter, statements, outbox, backend, committer, lanes }: Resettable,
+  { control, state, reporter, statements, outbox, backend, committer, lanes, homing }: Resettable,
   { state: wanted, statements: prepared, seen, transaction, idempotencyKey }: SessionReset,
 ): Promise<void> {
   await control.rollBack();
   outbox.seen = Math.max(outbox.seen, seen);
+  homing.arrive(wanted.place);
   await reporter.restore(wanted);
   const dropped = statements.replaceAll(prepared, state.reading.encoding);
   for (const name of dropped)

@@ -6,6 +6,7 @@ import type { ClientBackend } from '../backend/client-backend.js';
 import { IGNORE } from '../backend/connection.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import type { Uses } from '../services.js';
+import { levelOf } from '../transaction/machine.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
@@ -65,7 +66,8 @@ export class SessionCommands {
     const { backend, statements, state, replica, outbox } = this.#options;
     if (!unit.execute && !unit.simple) return;
     if (plan.kind === 'show' && plan.name === 'transaction_isolation') {
-      relay.shown = tx ? tx.level : state.defaultIsolation;
+      const raises = state.isolationPolicy === 'serializable';
+      relay.shown = tx ? tx.level : levelOf({ isolation: state.defaultIsolation, raises });
     } else if (plan.kind === 'show') {
       const home = replica.view.home ?? '';
       relay.shown = shown(plan.name, state.settings, {

@@ -76,7 +76,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     const lose = (cause: Error): void => this.#lose(cause);
     this.#parts = assemble({
       replica,
-      login: { user: login.user, isolation: login.isolation },
+      login: { user: login.user, isolation: login.isolation, homes: login.homes },
       peer,
       outbox,
       connection,
@@ -118,6 +118,10 @@ export class Session implements AgentSession, Blocker, Drawer {
 
   get certifying(): boolean {
     return this.#parts.control.tx?.committing ?? false;
+  }
+
+  get queuing(): boolean {
+    return this.#parts.lanes.queuing;
   }
 
   get hasTemporaryObjects(): boolean {
@@ -311,6 +315,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     if (!replica.forget(this)) return;
     backend.connection.close();
     if (control.tx) replica.early.release(control.tx);
+    if (control.tx) replica.lockers.remove(control.tx);
     lanes.release();
     advisory.releaseAll();
     void replica.notifications.listenFor(backend, []);

@@ -2,7 +2,6 @@ import { isDeepStrictEqual } from 'node:util';
 import type { SessionState } from '../../shared/links/agent-link.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
-import type { Lanes } from '../cluster/lanes.js';
 import type { Uses } from '../services.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
@@ -17,7 +16,7 @@ export interface StateReporterOptions {
   readonly state: BackendState;
   readonly statements: Pick<Statements, 'namesUserTypes'>;
   readonly admission: Pick<Admission, 'reach'>;
-  readonly lanes: Pick<Lanes, 'usual'>;
+  place(): SessionState['place'];
   readonly advisory: Pick<AdvisoryLocks, 'holding'>;
 }
 
@@ -43,11 +42,9 @@ export class StateReporter {
 
   /** Whether `settle` has anything to do. */
   get unsettled(): boolean {
-    const { state, lanes } = this.#options;
+    const { state, place } = this.#options;
     const reported = this.#reported;
-    return (
-      state.dirty || state.stale || reported?.mobility !== this.mobility || reported.lane !== lanes.usual
-    );
+    return state.dirty || state.stale || reported?.mobility !== this.mobility || reported.place !== place();
   }
 
   /** At the end of a request, outside any transaction. */
@@ -73,25 +70,26 @@ export class StateReporter {
   async restore(wanted: SessionState): Promise<void> {
     const { backend, admission, outbox, state } = this.#options;
     const present = this.unsettled || !this.#reported ? await this.#report() : this.#reported;
-    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility, lane: present.lane }, present)) {
+    if (!isDeepStrictEqual({ ...wanted, mobility: present.mobility, place: present.place }, present)) {
       // Roles and tables that it names may be new.
       await admission.reach(outbox.seen);
       await restoreState(backend, present, wanted);
       state.touched(wanted.variables.map(([name]) => name));
     }
     if (this.unsettled) await this.settle();
+    // The balancer has heard nothing of this, and goes by what it asked for.
+    if (this.#reported) this.#reported = { ...this.#reported, mobility: wanted.mobility };
   }
 
   /** Reads the state as it stands, and tells the balancer if it has changed. */
   async #report(): Promise<SessionState> {
-    const { state, lanes, outbox } = this.#options;
+    const { state, place, outbox } = this.#options;
     if (state.incomplete) await state.read();
     const { version: _, ...settings } = state.settings;
     const present: SessionState = {
       settings,
       mobility: this.mobility,
-      lane: lanes.usual,
-      level: state.level,
+      place: place(),
       variables: state.lastingVariables,
       prepares: state.session.prepares.map(({ name, sql }) => [name, sql]),
       channels: state.session.channels,

@@ -87,6 +87,8 @@ export interface Portal {
   readonly resultFormats: readonly number[];
   /** Whether its reads are in the readset yet. */
   started: boolean;
+  /** Whether it has run to its end. */
+  finished?: boolean;
 }
 
 /** One session's prepared statements and portals, by the client's names. */

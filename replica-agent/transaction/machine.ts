@@ -49,6 +49,8 @@ export interface State {
   readonly isolation: Isolation;
   /** Whether a level below REPEATABLE READ is raised to SERIALIZABLE. */
   readonly raises: boolean;
+  /** It was raised, has come to write or lock, and now takes a snapshot for each statement. */
+  readonly changedOver: boolean;
   /** Undefined leaves it to `default_transaction_read_only`. */
   readonly readOnly: boolean | undefined;
   readonly phase: Phase;
@@ -60,6 +62,8 @@ export type Event =
   | { readonly kind: 'leave-block' }
   | { readonly kind: 'isolation'; readonly isolation: Isolation }
   | { readonly kind: 'access'; readonly readOnly: boolean }
+  /** It is about to write or lock for the first time. */
+  | { readonly kind: 'change-over' }
   /** A statement is about to go to the backend. `snapshot` is what the replica has applied, if it takes one. */
   | { readonly kind: 'statement'; readonly snapshot: Version | null }
   /** The snapshot's version is now known better, or nothing that the transaction did hangs on the older one. */
@@ -82,6 +86,8 @@ export type Work =
   | { readonly kind: 'warn-nested' | 'refuse-isolation' }
   /** Tell the backend, if it has begun, that it is to take snapshots in the other way. */
   | { readonly kind: 'switch-level' }
+  /** End the backend's transaction, begin one that takes snapshots in the other way, and give it the same settings. */
+  | { readonly kind: 'restart' }
   /** Queue BEGIN, or the question for the snapshot's version, or both. */
   | { readonly kind: 'enter'; readonly begin: boolean; readonly snapshot: boolean }
   | { readonly kind: 'rewind'; readonly mark: Mark }
@@ -97,15 +103,24 @@ export function snapshotOf(phase: Phase): Version | null {
   return phase.kind === 'pending' ? null : phase.snapshot;
 }
 
+/** A transaction that asks for such a level counts on locks. */
+export function isWeak(level: Isolation): boolean {
+  return level === 'read committed' || level === 'read uncommitted';
+}
+
 /** The level that it gets. */
-export function levelOf({ isolation, raises }: State): Isolation {
+export function levelOf({ isolation, raises }: Pick<State, 'isolation' | 'raises'>): Isolation {
   return raises && isolation !== 'repeatable read' ? 'serializable' : isolation;
 }
 
-/** Whether each statement has a snapshot of its own. */
+/** Whether it gets READ COMMITTED, and so has no plain read certified. */
 export function isReadCommitted(state: State): boolean {
-  const level = levelOf(state);
-  return level === 'read committed' || level === 'read uncommitted';
+  return isWeak(levelOf(state));
+}
+
+/** Whether each statement has a snapshot of its own. */
+export function isPerStatement(state: State): boolean {
+  return isReadCommitted(state) || (state.changedOver && levelOf(state) === 'serializable');
 }
 
 export function lossOf(phase: Phase): Error | null {
@@ -132,10 +147,15 @@ export function step(state: State, event: Event): readonly [State, Work] {
       const next = { ...state, isolation: event.isolation };
       if (levelOf(next) === levelOf(state)) return [next, NONE];
       if (snapshotOf(state.phase) !== null) return [state, { kind: 'refuse-isolation' }];
-      return [next, isReadCommitted(next) === isReadCommitted(state) ? NONE : { kind: 'switch-level' }];
+      return [next, isPerStatement(next) === isPerStatement(state) ? NONE : { kind: 'switch-level' }];
     }
     case 'access':
       return [{ ...state, readOnly: event.readOnly }, NONE];
+    case 'change-over': {
+      const { kind } = state.phase;
+      if (isPerStatement(state) || (kind !== 'pending' && kind !== 'open')) return [state, NONE];
+      return [{ ...state, changedOver: true }, kind === 'open' ? { kind: 'restart' } : NONE];
+    }
     case 'error':
       if (!state.explicit) return [state, { kind: 'end' }];
       return within(state, afterError(state.phase, event.loss));

@@ -5,6 +5,7 @@ import { Traces } from '../capture/traces.js';
 import {
   type Event,
   findSavepoint,
+  isPerStatement,
   isReadCommitted,
   levelOf,
   lossOf,
@@ -54,6 +55,10 @@ export class Transaction {
 
   get readCommitted(): boolean {
     return isReadCommitted(this.#state);
+  }
+
+  get perStatement(): boolean {
+    return isPerStatement(this.#state);
   }
 
   get readOnly(): boolean | undefined {

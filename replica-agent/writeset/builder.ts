@@ -32,6 +32,8 @@ export class WritesetBuilder {
   readonly setvals: Setval[] = [];
   /** The object ids of the tables whose rows each replica works out for itself. */
   readonly computed = new Set<number>();
+  /** The tables in which one row may have taken the key of another. `steps` fills it. */
+  readonly replaced: TableName[] = [];
   readonly #catalog: Catalog;
   #steps: (Step | Run)[] = [];
   readonly #runs = new Map<TableName, Run>();
@@ -119,6 +121,7 @@ export class WritesetBuilder {
       const { table, change } = step;
       const relation = this.altered.has(table) ? undefined : this.#catalog.byName(table);
       const shape = relation && shapeOf(relation);
+      if (change.mayReplace(shape?.keyOf ?? null)) this.replaced.push(table);
       const rows = await change.rows(shape?.keyOf ?? null);
       if (shape?.holdsNames) this.depends.add(SCHEMA);
       if (rows.deleted.length + rows.updated.length + rows.inserted.length === 0) continue;

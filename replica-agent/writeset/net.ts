@@ -5,6 +5,9 @@ import type { RowChanges } from '../../shared/writeset.js';
 /** Rows handled between two turns of the event loop, so that a large writeset stalls nobody. */
 const ROWS_PER_TURN = 20_000;
 
+/** Of more changes than this to one table, any may have replaced a row. */
+const MAX_FOLLOWED = 1000;
+
 export function dueForTurn(row: number): boolean {
   return row % ROWS_PER_TURN === ROWS_PER_TURN - 1;
 }
@@ -16,8 +19,11 @@ export class NetChange {
   readonly #counts = new Map<Image, number>();
   /** Until something is removed nothing can cancel out, and a bulk load need not be hashed. */
   #onlyAdded: Image[] | null = [];
+  /** The first changes, as they came. */
+  readonly #first: (readonly [before: Image | null, after: Image | null])[] = [];
 
   add(before: Image | null, after: Image | null): void {
+    if (this.#first.length <= MAX_FOLLOWED) this.#first.push([before, after]);
     if (before !== null) {
       for (const image of this.#onlyAdded ?? []) this.#count(image, 1);
       this.#onlyAdded = null;
@@ -26,6 +32,17 @@ export class NetChange {
     if (after === null) return;
     if (this.#onlyAdded) this.#onlyAdded.push(after);
     else this.#count(after, 1);
+  }
+
+  /** Whether a row may have come to hold a key that another gave up. The net change shows that as an update, or not at all. */
+  mayReplace(keyOf: ((image: Image) => string) | null): boolean {
+    if (this.#onlyAdded || this.#first.length < 2) return false;
+    if (!keyOf || this.#first.length > MAX_FOLLOWED) return true;
+    const moves = this.#first
+      .map((images) => images.map((image) => image && keyOf(image)))
+      .filter(([from, to]) => from !== to);
+    const vacated = new Set(moves.map(([from]) => from));
+    return moves.some(([, to]) => to !== null && vacated.has(to));
   }
 
   /** Pairs a removed row with an added one when `keyOf` is equal for both. It must be unique in the table. */

@@ -21,6 +21,8 @@ export interface Login {
   readonly parameters: Readonly<Record<string, string>>;
   /** The default of `onecopy.isolation`, where the balancer has one. */
   readonly isolation?: IsolationPolicy;
+  /** Whether the balancer routes by homes. */
+  readonly homes?: boolean;
 }
 
 /**
@@ -76,6 +78,8 @@ export interface SessionPeer {
    * dies. `false` forbids the commit; the balancer must then `reset` the session.
    */
   committing(commit: PendingCommit): boolean | Promise<boolean>;
+  /** The request belongs on the home. With `true` the balancer runs it there, and must `reset` this session to use it again. */
+  leaving(): boolean | Promise<boolean>;
   drained(): void;
   /**
    * The session is gone. With a `fatal` error PostgreSQL ended it on purpose, as for an idle
@@ -121,10 +125,8 @@ export interface SessionState {
    * - `bound`: has temporary tables, held cursors or advisory locks, and ends with its backend.
    */
   readonly mobility: 'free' | 'reluctant' | 'bound';
-  /** A learned lane in which most of its transactions queue. It routes as a declared one does. */
-  readonly lane?: string | null;
-  /** What its transactions are unless they say otherwise. A `weak` one counts on locks, and may be given its level or raised. */
-  readonly level?: 'read-only' | 'strong' | 'weak raised' | 'weak';
+  /** Where its next transaction should begin, if it is not pinned. */
+  readonly place: 'home' | 'any';
   /** Session-level PostgreSQL settings, in the order in which to restore them. */
   readonly variables: readonly (readonly [name: string, value: string])[];
   /** Statements made with PREPARE. */

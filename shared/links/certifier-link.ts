@@ -65,6 +65,8 @@ export interface Membership extends RebuildLink {
    */
   follow(after: Version): Promise<void>;
   certify(request: CertificationRequest): Promise<Verdict>;
+  /** The verdict that a request would get now, if that is a loss. Nothing is logged. */
+  foreseeLoss(request: CertificationRequest): Promise<Exclude<Verdict, { kind: 'commit' }> | null>;
   /** Has other replicas try a request's writeset. Nothing is logged, so it may be asked again. */
   witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing>;
   /** Puts it to the vote. The replica applies nothing more until it has the ruling. */
@@ -159,6 +161,8 @@ export interface LaneClaim {
   readonly lanes: readonly string[];
   /** Others' writes to these tables, or to all for `EVERYTHING`, wait for their verdict meanwhile. */
   readonly fences: readonly TableName[];
+  /** A replica whose writers pass these fences, since the holder's locks keep them out. Such a claim waits for no fence. */
+  readonly spares?: string;
 }
 
 /** An advisory lock. A holder never conflicts with itself, and holds each key once in each mode. */
@@ -180,6 +184,10 @@ export type PeerMessage =
     }
   /** Transactions that begin with this shape queue on the sender, by rows or on these tables, and still lose. */
   | { readonly kind: 'hot'; readonly shape: string; readonly advice: 'rows' | readonly TableName[] }
+  /** Transactions that count on locks are at work on the sender. */
+  | { readonly kind: 'lockers' }
+  /** Whether blocks that begin with this shape have only ever read. */
+  | { readonly kind: 'block'; readonly shape: string; readonly onlyReads: boolean }
   /** The sender wants values from these sequences, and asks whoever draws from one alone to give way. */
   | { readonly kind: 'sequences'; readonly replica: string; readonly names: readonly TableName[] }
   | { readonly kind: 'notify'; readonly after: Version; readonly notifications: readonly Notification[] };

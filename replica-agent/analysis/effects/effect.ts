@@ -14,6 +14,8 @@ export const Effect = {
   /** It notifies, takes an advisory lock, sets a setting or a sequence: the agent must follow it. */
   tracked: 1 << 4,
   aggregate: 1 << 5,
+  /** Its result may be one server's own, as object ids, transaction ids and statistics are. */
+  local: 1 << 6,
 } as const;
 
 /** The effects of code that the statement's text does not show, where we cannot follow tracked calls. */

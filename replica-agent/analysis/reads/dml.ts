@@ -16,6 +16,7 @@ import { readExpression } from './expressions.js';
 import type { Findings } from './findings.js';
 import { readFromList, readRelation } from './from.js';
 import { readInsert } from './insert.js';
+import { noteTargetLocks } from './rechecks.js';
 import { type Item, type Row, type Scope, sealed, UNKNOWN_ROW, useAll, within } from './scope.js';
 import { readTargets, withCtes } from './select.js';
 
@@ -67,6 +68,7 @@ function readChange(
   const scope = within(base, [target, ...others]);
   const scans = scope.items.flatMap((item) => item.row.scans);
   readClause(found, statement.whereClause, scope, scans);
+  noteTargetLocks(target, relation, scope);
   readAssignments(found, targetList, target.row, scope);
   addWrite(found, relation, command, () => assignedColumns(targetList));
   return readReturning(found, statement.returningClause, target, others, base);

@@ -1,5 +1,6 @@
 import type { ColumnRef, Node, SubLink, TypeName } from 'libpg-query';
 import { FIRST_USER_OID } from '../../catalog/model.js';
+import { Effect } from '../effects/effect.js';
 import { as, strings, walk } from '../text/tree.js';
 import type { Findings } from './findings.js';
 import { type Field, findField, findRange, type Row, type Scope, SYSTEM_COLUMNS, useAll } from './scope.js';
@@ -32,7 +33,7 @@ export function readExpression(found: Findings, tree: unknown, scope: Scope): vo
         useAll(readQuery(found, { SelectStmt: value }, scope));
         return false;
       case 'typeName':
-        found.userTypes ||= (scope.names.type(value as TypeName)?.oid ?? 0) >= FIRST_USER_OID;
+        readTypeName(found, value, scope);
         break;
       case 'over':
         found.barriers += 1;
@@ -43,6 +44,12 @@ export function readExpression(found: Findings, tree: unknown, scope: Scope): vo
     }
     return true;
   });
+}
+
+function readTypeName(found: Findings, name: TypeName, scope: Scope): void {
+  const type = scope.names.type(name);
+  found.userTypes ||= (type?.oid ?? 0) >= FIRST_USER_OID;
+  if (!type || /^_?reg/.test(type.name)) found.add(Effect.local);
 }
 
 function readSubLink(found: Findings, link: SubLink, scope: Scope): void {
@@ -63,6 +70,7 @@ function readColumn(found: Findings, reference: ColumnRef, scope: Scope): void {
   const name = path.at(-1) ?? '';
   if (SYSTEM_COLUMNS.has(name)) {
     found.usesAddresses = true;
+    found.add(Effect.local);
     for (const scan of found.scans) scan.usesAll = true;
   }
   if (field && field.name !== null) return;

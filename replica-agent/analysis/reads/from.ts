@@ -72,7 +72,8 @@ export function readRelation(found: Findings, range: RangeVar, scope: Scope): It
   const relation = scope.names.relation(range);
   const system = scope.names.systemSchemaOf(range);
   // As in PostgreSQL's own SERIALIZABLE, a read of the system catalogs conflicts with nothing.
-  if (!relation && !system) found.add(Effect.opaque);
+  if (!relation) found.add(system ? Effect.local : Effect.opaque);
+  else if (relation.kind === 'sequence') found.add(Effect.local);
   const row = relation ? rowOfRelation(found, relation, range.inh === true) : UNKNOWN_ROW;
   if (range.alias) return aliased(row, range.alias);
   return itemOf(row, range.relname ?? null, relation?.schema ?? system ?? range.schemaname ?? null);

@@ -43,7 +43,9 @@ function readConflict(found: Findings, statement: InsertStmt, proposed: Row, out
   const range = { ...statement.relation, inh: relation?.kind !== 'table' };
   const target = readTarget(found, range, outer, updates ? ['update'] : []);
   for (const scan of target.row.scans) {
-    if (scan.relation === relation) restrictToArbiters(found, scan, statement, outer);
+    if (scan.relation !== relation) continue;
+    restrictToArbiters(found, scan, statement, outer);
+    scan.recheck = { kind: updates ? 'takes' : 'meets' };
   }
   if (!updates) return null;
   const scope = within(outer, [target, itemOf(proposed, 'excluded')]);

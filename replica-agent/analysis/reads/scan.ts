@@ -33,6 +33,15 @@ export type Leaf =
 
 export const UNKNOWN: Condition = { kind: 'unknown' };
 
+/** How PostgreSQL, at READ COMMITTED, looks past a statement's snapshot for the rows of a scan. */
+export type Recheck =
+  /** It locks each row that the snapshot shows it, and goes on with the newest version. `chosenBy` pick or order the rows. */
+  | { readonly kind: 'locks'; readonly chosenBy: readonly number[] | 'all' }
+  /** SKIP LOCKED may pass over any row, and DO UPDATE locks whichever row the index has. */
+  | { readonly kind: 'takes' }
+  /** DO NOTHING meets whichever row the index has, and does not lock it. */
+  | { readonly kind: 'meets' };
+
 /** One reference to a table. Rows that fail its conditions could all vanish and the result stay the same. */
 export class Scan {
   readonly relation: Relation;
@@ -48,6 +57,8 @@ export class Scan {
   /** An outer join may put nulls in its place. */
   nullable = false;
   lock: 'none' | 'key' | 'row' = 'none';
+  /** Unlike `lock`, it is set only where it is certain. */
+  recheck: Recheck | null = null;
 
   constructor(relation: Relation, stores: readonly Relation[]) {
     this.relation = relation;
@@ -63,6 +74,11 @@ export class Scan {
   use(position: number): void {
     if (this.origin(position)) this.used.add(position);
     else this.usesAll = true;
+  }
+
+  /** The columns that have been used so far. */
+  usedSoFar(): number[] | 'all' {
+    return this.usesAll ? 'all' : [...this.used];
   }
 
   /** Applies a condition that every row which matters passes, keeping what concerns this scan. */

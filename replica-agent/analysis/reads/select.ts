@@ -7,7 +7,8 @@ import { fieldOf, isStar, readExpression } from './expressions.js';
 import type { Findings } from './findings.js';
 import { readFromList } from './from.js';
 import { constantsOf, standingAlone } from './operands.js';
-import type { Scan } from './scan.js';
+import { noteBlockLocks } from './rechecks.js';
+import type { Recheck, Scan } from './scan.js';
 import {
   computed,
   type Field,
@@ -29,6 +30,8 @@ export interface Block {
   readonly output: Row;
   /** Whether a window function or a call with an effect sees rows that the result may not show. */
   readonly hasBarrier: boolean;
+  /** What holds of the scans that it locks, if no outer query has a say in their rows. */
+  readonly waits: ReadonlyMap<Scan, Recheck>;
 }
 
 /** A CTE is analysed anew for this many references, each under its own conditions; later ones share one. */
@@ -73,6 +76,7 @@ export function readBlock(found: Findings, select: SelectStmt, outer: Scope): Bl
   const scans = items.flatMap((item) => item.row.scans);
   readClause(found, select.whereClause, scope, scans);
   for (const clause of each(select.lockingClause, 'LockingClause')) lock(found, clause, scope, fromScans);
+  const waits = noteBlockLocks(select, scope);
 
   const barriers = found.barriers;
   const output = select.valuesLists
@@ -80,7 +84,7 @@ export function readBlock(found: Findings, select: SelectStmt, outer: Scope): Bl
     : readTargets(found, select.targetList, scope, scans);
   const { withClause, fromClause, whereClause, targetList, lockingClause, intoClause, ...rest } = select;
   readExpression(found, rest, scope);
-  return { select, scope, output, hasBarrier: found.barriers > barriers };
+  return { select, scope, output, hasBarrier: found.barriers > barriers, waits };
 }
 
 function valuesRow(lists: readonly Node[], scope: Scope): Row {

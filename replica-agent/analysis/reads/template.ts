@@ -6,16 +6,17 @@ import { type Bound, boundPredicate } from './bounds.js';
 import { Evaluation } from './evaluation.js';
 import type { Findings } from './findings.js';
 import { combine, mapLeaves, withinLimits } from './predicates.js';
-import { type Origin, originsOf, type Scan } from './scan.js';
+import { type Origin, originsOf, type Recheck, type Scan } from './scan.js';
 
 export const NO_READS: Reads = { reads: [], joins: [], guards: [] };
 
 /** One scan, made ready to be filled in many times. */
 interface Member {
   readonly scan: Scan;
-  /** The columns read when its predicate is exact, and when it is not. */
   readonly columns: Read['columns'];
-  readonly columnsIfWidened: Read['columns'];
+  /** The columns that its conditions test. */
+  readonly tested: readonly number[];
+  readonly recheck: Recheck | null;
   /** For each table, where the scan's columns lie in it; null when in the same places. */
   readonly stores: readonly { readonly table: Relation; readonly places: readonly number[] | null }[];
   /** Columns of other members that its own must equal, directly or through a chain of joins. */
@@ -31,8 +32,11 @@ export class ReadTemplate {
   readonly #joins: readonly JoinRead['equalities'][];
   readonly #bound: Bound | null;
   readonly #dialect: Dialect;
+  /** The only scan, if each row that the statement counts is one of its rows. */
+  readonly #counted: Scan | null;
 
-  constructor(found: Findings, bound: Bound | null, dialect: Dialect) {
+  constructor(found: Findings, bound: Bound | null, counted: Scan | null, dialect: Dialect) {
+    this.#counted = counted;
     const places = new Map(found.scans.map((scan, at) => [scan, at]));
 
     this.#members = found.scans.map((scan) => memberOf(scan, places));
@@ -56,24 +60,55 @@ export class ReadTemplate {
       const terms = [at, ...member.twins].map((each) => own[each]?.where ?? TRUE);
       for (const { member: other, from, to } of member.carried)
         terms.push(carry(own[other]?.where ?? TRUE, from, to));
-      if (this.#bound?.scan === member.scan) terms.push(boundPredicate(this.#bound, bindings));
-      const full = combine('and', terms);
-      const where = withinLimits(full);
-      const columns = own[at]?.widened || where !== full ? member.columnsIfWidened : member.columns;
-      for (const { table, places } of member.stores) {
-        const read = placed({ table: table.name, where, columns }, places);
-        (joins[member.join]?.reads ?? reads).push(read);
-        if (member.scan.lock !== 'none')
-          guards.push(member.scan.lock === 'row' ? { ...read, columns: 'all' } : read);
-      }
+      const bound = this.#bound?.scan === member.scan ? [boundPredicate(this.#bound, bindings)] : [];
+      const widened = own[at]?.widened ?? false;
+      const whole = readsOf(member, combine('and', [...terms, ...bound]), widened, member.columns);
+      const recheck = execution.locking ? member.recheck : null;
+      const { lock } = member.scan;
+      if (recheck?.kind === 'meets')
+        reads.push(...whole.map((read) => ({ ...read, images: 'old' as const })));
+      else if (!recheck) (joins[member.join]?.reads ?? reads).push(...whole);
+      if (lock === 'row') guards.push(...whole.map((read) => ({ ...read, columns: 'all' as const })));
+      else if (lock === 'key' || (recheck && recheck.kind !== 'meets')) guards.push(...whole);
+      if (recheck?.kind !== 'locks') continue;
+      // It has the newest version of each row that its snapshot showed it, and lacks only those that have come to qualify since.
+      const where = combine('and', terms);
+      if (execution.locking?.hadRows && this.#counted === member.scan && namesOneRow(member.scan, where))
+        continue;
+      for (const read of readsOf(member, where, widened, recheck.chosenBy))
+        reads.push({ ...read, images: 'new' });
     }
-    return { reads, joins, guards };
+    if (!execution.locking) return { reads, joins, guards };
+    // The equalities of a join that has lost a member no longer fit.
+    const intact = (_: JoinRead, at: number) =>
+      !this.#members.some(({ join, recheck }) => join === at && recheck);
+    reads.push(...joins.filter((join, at) => !intact(join, at)).flatMap((join) => join.reads));
+    return { reads, joins: joins.filter(intact), guards };
   }
 }
 
+/** One read for each table that the scan sees. Where `full` is not exact, the columns that it tests count too. */
+function readsOf(member: Member, full: Predicate, widened: boolean, used: Read['columns']): Read[] {
+  const where = withinLimits(full);
+  const exact = !widened && where === full;
+  const columns = exact || used === 'all' ? used : sorted([...used, ...member.tested]);
+  return member.stores.map(({ table, places }) => placed({ table: table.name, where, columns }, places));
+}
+
+function namesOneRow({ relation, stores }: Scan, where: Predicate): boolean {
+  if (!relation.identity || !relation.identityImmediate || stores.length !== 1) return false;
+  const terms = where.kind === 'and' ? where.terms : [where];
+  const pins = (term: Predicate, column: number): boolean =>
+    (term.kind === 'compare' && term.op === '=' && term.column === column) ||
+    (term.kind === 'in' && !term.negated && term.values.length === 1 && term.column === column);
+  return relation.identity.every((column) => terms.some((term) => pins(term, column)));
+}
+
+function sorted(positions: Iterable<number>): number[] {
+  return [...new Set(positions)].sort((a, b) => a - b);
+}
+
 function memberOf(scan: Scan, members: ReadonlyMap<Scan, number>): Member {
-  const sorted = (positions: Iterable<number>) =>
-    scan.usesAll ? 'all' : [...new Set(positions)].sort((a, b) => a - b);
   const tested = scan.conditions.flatMap(originsOf).map((origin) => origin.position);
   const stores = scan.stores.map((table) => {
     const places = scan.relation.columns.map(({ name }) =>
@@ -90,8 +125,11 @@ function memberOf(scan: Scan, members: ReadonlyMap<Scan, number>): Member {
   );
   return {
     scan,
-    columns: sorted(scan.used),
-    columnsIfWidened: sorted([...scan.used, ...tested]),
+    columns: scan.usesAll ? 'all' : sorted(scan.used),
+    tested,
+    // As when a worker claims a job: it changes only rows that its subquery has locked.
+    recheck:
+      (scan.recheck && scan.twins.find(({ recheck }) => recheck?.kind === 'takes')?.recheck) ?? scan.recheck,
     stores,
     carried,
     twins: scan.twins.map((twin) => members.get(twin) ?? -1),

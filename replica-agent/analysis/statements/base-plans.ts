@@ -13,6 +13,8 @@ export function inertPlan(sql: string, tables: readonly TableName[] = []): Query
     kind: 'query',
     shape: { text: shapeOf(sql), tables },
     plain: false,
+    portable: false,
+    locks: 'no',
     opaque: false,
     soleScan: null,
     uncounted: false,

@@ -10,6 +10,7 @@ import { as, isOn, type Tag, tagOf } from '../text/tree.js';
 import { inertPlan, opacity, opaquePlan, relationsNamed } from './base-plans.js';
 import { commandPlan } from './command-plans.js';
 import { clusterPlan, ddlPlan } from './ddl-plan.js';
+import { locksOf } from './locks.js';
 import { queryPlan } from './query-plan.js';
 import { refusalOf } from './refusals.js';
 import { sessionPlan } from './session-plans.js';
@@ -115,6 +116,7 @@ function runningPlan(node: Node, subject: Subject, direct: boolean): QueryPlan {
     const plan = ddlPlan(node, found, source, environment);
     return {
       ...plan,
+      locks: 'yes',
       ...('CreateTableAsStmt' in node || 'SelectStmt' in node ? calls : {}),
       ...(setsSequence && { sequences: 'sets' }),
     };
@@ -129,6 +131,7 @@ function runningPlan(node: Node, subject: Subject, direct: boolean): QueryPlan {
     ...('DoStmt' in node ? {} : calls),
     ...(setsSequence && { sequences: 'sets' }),
     substitute,
+    locks: locksOf(node, found, environment),
     rules:
       'UpdateStmt' in node || 'InsertStmt' in node || 'DeleteStmt' in node ? mayHaveRules(subject) : false,
     copiesIn: copy?.is_from === true && copy.filename === undefined,

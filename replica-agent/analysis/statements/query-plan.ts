@@ -36,13 +36,22 @@ export function queryPlan(node: Node, source: Source, environment: Environment, 
   const effects = found.effects | consequences.effects | environment.code.implicit(found.userTypes);
   const opaque = (effects & Effect.opaque) !== 0;
   const bound = !use.direct || opaque ? null : block ? boundOf(block) : insertBoundOf(node, found);
-  const template = new ReadTemplate(found, bound, dialectOf(environment.catalog.types, environment.context));
+  const [only, another] = found.scans;
+  const counts =
+    use.direct && !another && (block?.waits.size === 1 || 'UpdateStmt' in node || 'DeleteStmt' in node);
+  const template = new ReadTemplate(
+    found,
+    bound,
+    (counts && only) || null,
+    dialectOf(environment.catalog.types, environment.context),
+  );
   const rewrite = use.direct && use.mayRewrite && !opaque ? rewriteOf(node, found) : null;
   const draws = effects & Effect.draws || (!rewrite && consequences.sequences.length > 0);
   const named = [...found.scans.map((scan) => scan.relation), ...found.writes.map((write) => write.relation)];
   return {
     ...inertPlan(source.sql, [...new Set(named.map((relation) => relation.name))]),
     plain: use.direct && (effects & (Effect.session | Effect.draws)) === 0,
+    portable: (effects & Effect.local) === 0 && !found.userTypes,
     capture: rewrite ?? (found.writes.length > 0 ? 'trigger' : 'none'),
     tables: tablesOf(found),
     depends: dependenciesOf(found, effects),
@@ -66,6 +75,7 @@ function readStatement(found: Findings, node: Node, scope: Scope): Block | null 
   }
   const select = as(node, 'SelectStmt');
   const block = select && !select.larg ? readBlock(found, select, scope) : null;
+  for (const [scan, recheck] of block?.waits ?? []) scan.recheck = recheck;
   useAll(block ? block.output : readQuery(found, node, scope));
   return block;
 }

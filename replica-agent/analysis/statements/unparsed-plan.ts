@@ -33,5 +33,6 @@ export function unparsedPlan(sql: string, isQuery: boolean, environment: Environ
   const relations = [...new Set(named.flatMap((relation) => environment.catalog.family(relation)))];
   const plan = opaquePlan(sql, environment, relations, words.has('for'));
   const reads = READING_WORDS.some((word) => words.has(word)) ? plan.reads : () => NO_READS;
-  return withMentions({ ...plan, reads }, [...words].join(' '));
+  const locks = ['insert', 'update', 'delete', 'merge'].some((word) => words.has(word)) ? 'yes' : 'perhaps';
+  return withMentions({ ...plan, reads, locks }, [...words].join(' '));
 }

@@ -110,6 +110,7 @@ class AgentClient implements AgentLink {
     const handlers: BalancerApi = {
       replies: (id, replies) => sessions.get(id)?.replies(replies),
       committing: (id, commit) => sessions.get(id)?.peer.committing(commit) ?? false,
+      leaving: (id) => sessions.get(id)?.peer.leaving() ?? false,
       closed: (id, fatal) => sessions.get(id)?.closed(fatal && (decodeError(fatal) as SqlError)),
       credit: (id, bytes) => sessions.get(id)?.credit(bytes),
     };

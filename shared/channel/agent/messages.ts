@@ -30,6 +30,7 @@ export interface AgentApi {
 export interface BalancerApi {
   replies(id: SessionId, replies: readonly (Frame | SessionEvent)[]): void;
   committing(id: SessionId, commit: PendingCommit): boolean | Promise<boolean>;
+  leaving(id: SessionId): boolean | Promise<boolean>;
   closed(id: SessionId, fatal: WireError | null): void;
   credit(id: SessionId, bytes: number): void;
 }

@@ -132,6 +132,10 @@ class ServedSession implements SessionPeer {
     return this.#rpc.call('committing', this.#id, commit).catch(() => false);
   }
 
+  leaving(): Promise<boolean> {
+    return this.#rpc.call('leaving', this.#id).catch(() => false);
+  }
+
   drained(): void {
     const bytes = this.#window.takeCredit();
     if (bytes > 0) this.#rpc.note('credit', this.#id, bytes);

@@ -67,6 +67,10 @@ export class RemoteMembership implements Membership {
     return this.#outbox.call((rpc) => rpc.call('certify', this.#seat, request), request.id);
   }
 
+  foreseeLoss(request: CertificationRequest): ReturnType<Membership['foreseeLoss']> {
+    return this.#outbox.call((rpc) => rpc.call('foreseeLoss', this.#seat, request));
+  }
+
   witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing> {
     return this.#outbox.call((rpc) => rpc.call('witness', this.#seat, request, subjects));
   }

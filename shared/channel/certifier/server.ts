@@ -46,6 +46,7 @@ function serveFollower(channel: Channel, link: CertifierLink, { logger }: Server
     count: (counts) => link.count(counts),
     follow: (seat, after) => member(seat).follow(after),
     certify: (seat, request) => member(seat).certify(request),
+    foreseeLoss: (seat, request) => member(seat).foreseeLoss(request),
     witness: (seat, request, subjects) => member(seat).witness(request, subjects),
     dispute: (seat, dispute) => member(seat).dispute(dispute),
     beginRebuild: (seat) => member(seat).beginRebuild(),

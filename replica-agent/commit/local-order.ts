@@ -1,0 +1,61 @@
+import type { CertificationRequest } from '../../shared/certification.js';
+import { invariant } from '../../shared/errors.js';
+import { isRelation, SCHEMA, type Version } from '../../shared/writeset.js';
+import type { ClientBackend } from '../backend/client-backend.js';
+import type { Uses } from '../services.js';
+import { unrelated } from './unrelated-ddl.js';
+
+type Claims = Pick<CertificationRequest, 'snapshot' | 'checks' | 'guards' | 'depends' | 'writeset'>;
+
+/**
+ * Against transactions that committed on its own server, PostgreSQL's locks and constraints have already ordered one with a
+ * snapshot for each statement. This tells the certifier from which version on they have not. A refresh goes round some of
+ * them, as round a foreign key, so after one of those the transaction is judged from its snapshot.
+ */
+export class LocalOrder {
+  readonly #replica: Uses<'sequencer' | 'recent'>;
+  readonly #backend: Pick<ClientBackend, 'sync' | 'connection'>;
+  /** The backend has answered since this version was applied. One that dies unnoticed lets go of its locks. */
+  #aliveAt: Version;
+
+  constructor(
+    replica: Uses<'sequencer' | 'recent'>,
+    backend: Pick<ClientBackend, 'sync' | 'connection'>,
+    aliveAt: Version,
+  ) {
+    this.#replica = replica;
+    this.#backend = backend;
+    this.#aliveAt = aliveAt;
+  }
+
+  async claims(request: Claims): Promise<{ lockedSince: Version; schemaSince: Version }> {
+    const { sequencer, recent } = this.#replica;
+    const { snapshot, checks, guards, writeset } = request;
+    const { applied } = sequencer;
+    // Its last statement has waited for one of these, and asking the backend costs less than losing.
+    if (applied > this.#aliveAt && recent.overlaps(writeset, this.#aliveAt, applied + 1)) await this.renew();
+    const aliveAt = Math.max(this.#aliveAt, snapshot);
+    const tables = [...checks, ...guards].map(({ table }) => table);
+    return {
+      lockedSince: sequencer.refreshedSince(snapshot, tables) ? snapshot : aliveAt,
+      schemaSince: this.#schemaSince(request, aliveAt),
+    };
+  }
+
+  async renew(): Promise<void> {
+    const { applied } = this.#replica.sequencer;
+    await this.#backend.sync();
+    invariant(this.#backend.connection.status === 'T', 'a transaction is open until it has its verdict');
+    this.#aliveAt = applied;
+  }
+
+  #schemaSince({ snapshot, writeset }: Claims, aliveAt: Version): Version {
+    if (
+      !writeset.altered.includes(SCHEMA) ||
+      writeset.altered.some((name) => name !== SCHEMA && !isRelation(name))
+    )
+      return snapshot;
+    const others = this.#replica.sequencer.localDdlSince(snapshot);
+    return others?.every((theirs) => unrelated(writeset, theirs)) ? aliveAt : snapshot;
+  }
+}
