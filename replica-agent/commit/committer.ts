@@ -91,7 +91,7 @@ export class Committer {
       const collected = await collector.collect(tx);
       const { steps, marks } = collected.request.writeset;
       if (steps.length + marks.length > 0 || certifiesReads) {
-        const order = tx.perStatement ? new LocalOrder(replica, backend, tx.footprint.readSince) : null;
+        const order = tx.perStatement ? new LocalOrder(replica, backend, tx.footprint) : null;
         for (
           let request = 1;
           !(await this.#certify(tx, collected, completion, order, request < MAX_REQUESTS));

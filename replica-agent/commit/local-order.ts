@@ -2,10 +2,11 @@ import type { CertificationRequest } from '../../shared/certification.js';
 import { invariant } from '../../shared/errors.js';
 import { isRelation, SCHEMA, type Version } from '../../shared/writeset.js';
 import type { ClientBackend } from '../backend/client-backend.js';
+import type { Footprint } from '../capture/footprint.js';
 import type { Uses } from '../services.js';
 import { unrelated } from './unrelated-ddl.js';
 
-type Claims = Pick<CertificationRequest, 'snapshot' | 'checks' | 'guards' | 'depends' | 'writeset'>;
+type Claims = Pick<CertificationRequest, 'snapshot' | 'checks' | 'guards' | 'writeset'>;
 
 /**
  * Against transactions that committed on its own server, PostgreSQL's locks and constraints have already ordered one with a
@@ -15,17 +16,19 @@ type Claims = Pick<CertificationRequest, 'snapshot' | 'checks' | 'guards' | 'dep
 export class LocalOrder {
   readonly #replica: Uses<'sequencer' | 'recent'>;
   readonly #backend: Pick<ClientBackend, 'sync' | 'connection'>;
+  readonly #footprint: Footprint;
   /** The backend has answered since this version was applied. One that dies unnoticed lets go of its locks. */
   #aliveAt: Version;
 
   constructor(
     replica: Uses<'sequencer' | 'recent'>,
     backend: Pick<ClientBackend, 'sync' | 'connection'>,
-    aliveAt: Version,
+    footprint: Footprint,
   ) {
     this.#replica = replica;
     this.#backend = backend;
-    this.#aliveAt = aliveAt;
+    this.#footprint = footprint;
+    this.#aliveAt = footprint.readSince;
   }
 
   async claims(request: Claims): Promise<{ lockedSince: Version; schemaSince: Version }> {
@@ -56,6 +59,9 @@ export class LocalOrder {
     )
       return snapshot;
     const others = this.#replica.sequencer.localDdlSince(snapshot);
-    return others?.every((theirs) => unrelated(writeset, theirs)) ? aliveAt : snapshot;
+    const statements = this.#footprint.everyExecution?.map(({ execution }) => execution.statement.sql);
+    return statements && others?.every((theirs) => unrelated(writeset, statements, theirs))
+      ? aliveAt
+      : snapshot;
   }
 }

@@ -14,6 +14,7 @@ import type { Transaction } from '../transaction/transaction.js';
 import type { BackendState } from './backend-state.js';
 import { executionOf, type Job } from './job.js';
 import type { Analysed, Statements } from './statements.js';
+import { isUnrepeatable, onlyConfigures } from './traits.js';
 
 /** A block that has set more than this keeps its one snapshot. */
 const MAX_STEPS = 200;
@@ -32,11 +33,12 @@ export interface ChangeoverOptions {
   readonly statements: Pick<Statements, 'portals'>;
 }
 
-function survival(plan: Analysed['plan']): 'survives' | 'redo' | 'lost' {
+function survival({ plan, sql }: Analysed): 'survives' | 'redo' | 'lost' {
   if (plan.kind === 'query') {
     if (plan.plain) return 'survives';
-    const sets = plan.configures !== null && plan.portable && plan.tables.length === 0 && !plan.declares;
-    return !plan.opaque && plan.locks === 'no' && (sets || !plan.takesSnapshot) ? 'redo' : 'lost';
+    if (onlyConfigures(plan)) return isUnrepeatable(sql) ? 'lost' : 'redo';
+    // NOTIFY and SET CONSTRAINTS.
+    return !plan.opaque && plan.locks === 'no' && !plan.takesSnapshot ? 'redo' : 'lost';
   }
   if (['show', 'prepare', 'deallocate'].includes(plan.kind)) return 'survives';
   return ['set', 'savepoint', 'release', 'rollback-to', 'listen', 'unlisten'].includes(plan.kind)
@@ -88,8 +90,8 @@ export class Changeover {
   ran(tx: Transaction, job: Job, failed: boolean): void {
     if (tx.perStatement) return;
     const steps = this.#stepsOf(tx);
-    const { plan, sql } = job.statement;
-    const fate = survival(plan);
+    const { sql } = job.statement;
+    const fate = survival(job.statement);
     if (!steps || fate === 'survives' || (failed && fate === 'redo')) return;
     if (fate === 'lost' || steps.length === MAX_STEPS) this.#steps = null;
     else if (job.unit.execute || job.unit.simple)

@@ -2,7 +2,6 @@ import { SqlError } from '../../shared/errors.js';
 import type { SessionState } from '../../shared/links/agent-link.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { QueryPlan } from '../analysis/plan.js';
-import { mentionsClock } from '../catalog/mentions.js';
 import { locksRows } from '../cluster/lane-names.js';
 import type { Uses } from '../services.js';
 import { isWeak } from '../transaction/machine.js';
@@ -12,13 +11,13 @@ import type { TransactionControl } from './control.js';
 import type { Inbox } from './inbox.js';
 import { executionOf, type Job } from './job.js';
 import type { Outbox } from './outbox.js';
+import { isUnrepeatable, onlyConfigures } from './traits.js';
 
 /** After this many transactions in a row that could have run anywhere, a connection may leave the home. */
 const RUN_TO_ROAM = 8;
 
 const LOCKING_READ = /\bfor\s+(no\s+key\s+update|update|(key\s+)?share)\b/i;
 const LAST_DRAW = /\b(currval|lastval)\b/i;
-const UNREPEATABLE = /random|uuid|_timestamp/i;
 const SORTS = /\border\s+by\b/i;
 
 /** What one transaction has shown of its needs. */
@@ -86,8 +85,10 @@ export class Homing {
     const weak = isWeak(tx?.isolation ?? state.defaultIsolation);
     const readOnly = tx?.readOnly ?? state.readOnlyByDefault;
     // In a block that may yet write, the time would make its replies differ after a move.
-    const mayWrite = tx?.explicit === true && !readOnly;
-    const portable = plan.plain && plan.portable && !(mayWrite && isUnrepeatable(job.statement.sql));
+    const mayWrite = tx !== null && (tx.explicit || !job.unit.last) && !readOnly;
+    const portable =
+      ((plan.plain && plan.portable) || onlyConfigures(plan)) &&
+      !(mayWrite && isUnrepeatable(job.statement.sql));
     const startsWriter =
       first && mayWrite && (tx.readCommitted || !replica.blockKinds.onlyReads(plan.shape.text));
     const wants = weak
@@ -170,8 +171,4 @@ export class Homing {
     await control.rollBack();
     throw new SqlError('57P03', 'the request has moved to the home');
   }
-}
-
-function isUnrepeatable(sql: string): boolean {
-  return mentionsClock(sql) || UNREPEATABLE.test(sql);
 }

@@ -1,4 +1,6 @@
 import type { CertificationMode } from '../../shared/certification.js';
+import type { QueryPlan } from '../analysis/plan.js';
+import { mentionsClock } from '../catalog/mentions.js';
 import type { Analysed } from './statements.js';
 import type { Unit } from './units.js';
 
@@ -20,6 +22,18 @@ export function takesSnapshot(plan: AnyPlan): boolean {
     default:
       return false;
   }
+}
+
+/** Whether its text alone shows that it may give another result when it is run again. */
+export function isUnrepeatable(sql: string): boolean {
+  return mentionsClock(sql) || /random|uuid|_timestamp/i.test(sql);
+}
+
+/** Whether it calls `set_config`, and does nothing else that outlasts it. */
+export function onlyConfigures(plan: QueryPlan): boolean {
+  const inert =
+    !plan.opaque && plan.locks === 'no' && plan.tables.length === 0 && !plan.declares && !plan.notifies;
+  return plan.configures !== null && plan.portable && inert && plan.advisory === null;
 }
 
 /**

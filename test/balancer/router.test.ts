@@ -95,22 +95,22 @@ it('an offline replica keeps its sessions for ten seconds, or for as long as no 
   expect(router.route(first, stateWith())).toBe(first);
 });
 
-it('sends home the connections that count on locks, and holds them back while it drains', () => {
+it('sends home the connections that count on locks, holds them back while it drains, and lets them return', () => {
   const routed = (
-    routing: Routing,
     state: ReturnType<typeof stateWith>,
     homeState: ReplicaView['state'] = 'serving',
+    from = 'r1',
   ) => {
-    const { router, first } = cluster(routing, {}, {});
+    const { router, first } = cluster('home', {}, {});
     router.update({ replicas: [first.view, { ...first.view, name: 'r2', state: homeState }], home: 'r2' });
-    return router.route(first, state)?.name;
+    return router.route(router.named(from) as Replica, state, first)?.name;
   };
-  const weak = stateWith({ lanes: ['a'] }, { level: 'weak', mobility: 'reluctant' });
-  expect(routed('least-busy', weak)).toBe('r2');
-  expect(routed('least-busy', weak, 'draining')).toBeUndefined();
-  expect(routed('least-busy', stateWith({ replica: 'r1' }, { level: 'weak' }))).toBe('r1');
-  expect(routed('least-busy', stateWith({}, { level: 'weak raised' }))).toBe('r1');
-  expect(routed('home', stateWith({}, { level: 'weak raised' }))).toBe('r2');
-  expect(routed('home', stateWith({}, { level: 'strong' }))).toBe('r1');
-  expect(routed('home', stateWith({}, { level: 'read-only' }))).toBe('r1');
+  const locker = stateWith({ lanes: ['a'] }, { place: 'home', mobility: 'reluctant' });
+  expect(routed(locker)).toBe('r2');
+  expect(routed(locker, 'draining')).toBeUndefined();
+  expect(routed(locker, 'serving', 'r2')).toBe('r2');
+  expect(routed(stateWith({ replica: 'r1' }, { place: 'home' }))).toBe('r1');
+  expect(routed(stateWith({}, { place: 'any' }))).toBe('r1');
+  expect(routed(stateWith({}, { place: 'any' }), 'serving', 'r2')).toBe('r1');
+  expect(routed(stateWith({}, { place: 'any', channels: ['news'] }), 'serving', 'r2')).toBe('r2');
 });

@@ -21,6 +21,15 @@ export interface History {
 }
 
 export interface Anomaly {
-  readonly kind: 'lost' | 'doubled' | 'aborted' | 'unwritten' | 'diverged' | 'own-write' | 'cycle' | 'books';
+  readonly kind:
+    | 'lost'
+    | 'doubled'
+    | 'aborted'
+    | 'unwritten'
+    | 'diverged'
+    | 'own-write'
+    | 'cycle'
+    | 'books'
+    | 'not serial';
   readonly detail: string;
 }

@@ -26,7 +26,12 @@ const away = async () => cluster.connect((await home()) === 'r3' ? 'r2' : 'r3');
 const untilBlocked = (db: Connection) => until(() => db.value('SELECT bool_or(NOT granted) FROM pg_locks'));
 
 test('a transaction gets the level that it asks for, on the home', async () => {
-  for (const db of pool) expect(await db.value('SHOW onecopy.replica')).toBe(await home());
+  for (const db of pool) {
+    expect(await db.run('BEGIN; SELECT 1; SHOW onecopy.replica')).toEqual([
+      { 'onecopy.replica': await home() },
+    ]);
+    await db.run('COMMIT');
+  }
   expect((await cluster.status()).homes).toEqual({ postgres: await home() });
   await a.run('CREATE TABLE seen (n int); INSERT INTO seen VALUES (0)');
   const writer = await away();

@@ -1,17 +1,25 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { type Event, lossOf, type State, snapshotOf, step } from '../../replica-agent/transaction/machine.js';
+import {
+  type Event,
+  isPerStatement,
+  lossOf,
+  type State,
+  snapshotOf,
+  step,
+} from '../../replica-agent/transaction/machine.js';
 
 const BLOCK: State = {
   explicit: true,
   isolation: 'serializable',
   raises: true,
+  changedOver: false,
   readOnly: undefined,
   phase: { kind: 'pending' },
 };
 const loss = new Error('lost');
 const commit = { abandon() {} };
-const mark = (changes: number) => ({ changes, bytes: 0, writers: 0 });
+const mark = (changes: number) => ({ changes, bytes: 0, writers: 0, executed: 0 });
 const statement = (snapshot: number | null): Event => ({ kind: 'statement', snapshot });
 
 function run(events: Event[], state = BLOCK) {
@@ -37,6 +45,20 @@ test('the backend is entered once, and the snapshot is that of the first stateme
     { kind: 'refuse-isolation' },
   ]);
   expect(snapshotOf(state.phase)).toBe(5);
+});
+
+test('a changeover keeps the first snapshot, and restarts the backend only if that has begun', () => {
+  const raised: State = { ...BLOCK, isolation: 'read committed' };
+  const changeOver: Event = { kind: 'change-over' };
+  const late = run([statement(5), changeOver, statement(9), changeOver], raised);
+  expect(late.work.map(({ kind }) => kind)).toEqual(['enter', 'restart', 'none', 'none']);
+  expect([snapshotOf(late.state.phase), isPerStatement(late.state)]).toEqual([5, true]);
+  const early = run(
+    [changeOver, statement(null), { kind: 'isolation', isolation: 'repeatable read' }],
+    raised,
+  );
+  expect(early.work.map(({ kind }) => kind)).toEqual(['none', 'enter', 'switch-level']);
+  expect(isPerStatement(early.state)).toBe(false);
 });
 
 test('an error frees the locks at once, unless a savepoint can undo it', () => {

@@ -26,7 +26,7 @@ const BY_NAME: readonly (readonly [RegExp, Effects])[] = [
 
 /** Besides the immutable ones, these give on any replica a result that holds for all. */
 const PORTABLE =
-  /^(now|age|(transaction|statement|clock)_timestamp|random|gen_random_uuid|uuidv\d|pg_sleep|to_(char|date|timestamp|number|tsvector|tsquery|jsonb?)|date(_part|_trunc)?|extract|timezone|time(stamp)?(tz)?|overlaps|generate_series|concat(_ws)?|format|length|convert_(from|to)|numeric|quote_\w+|array_to_\w+|row_to_json|jsonb?_\w+|\w+_tsquery|ts_(headline|match_\w+)|current_(setting|database|schemas?|user)|any\w*cat|text\w*cat|(date|timestamp(tz)?|interval)_(eq|ne|lt|le|gt|ge|pl|mi)\w*)$/;
+  /^(now|age|(transaction|statement|clock)_timestamp|random|gen_random_uuid|uuidv\d|pg_sleep|set_config|to_(char|date|timestamp|number|tsvector|tsquery|jsonb?)|date(_part|_trunc)?|extract|timezone|time(stamp)?(tz)?|overlaps|generate_series|concat(_ws)?|format|length|convert_(from|to)|numeric|quote_\w+|array_to_\w+|row_to_json|jsonb?_\w+|\w+_tsquery|ts_(headline|match_\w+)|current_(setting|database|schemas?|user)|any\w*cat|text\w*cat|(date|timestamp(tz)?|interval)_(eq|ne|lt|le|gt|ge|pl|mi)\w*)$/;
 
 export function builtinEffects({ name, volatility, isAggregate }: BuiltinFunction): Effects {
   if (isAggregate) return Effect.aggregate;

@@ -26,7 +26,7 @@ const KEYS = [storedKeyOf(CLIENT_KEY), sign(SALTED, 'Server Key')].map((key) => 
 const VERIFIER = `SCRAM-SHA-256$4096:${SALT.toString('base64')}$${KEYS.join(':')}`;
 
 export function stateWith(settings: Partial<Settings> = {}, rest: Partial<SessionState> = {}): SessionState {
-  const empty = { mobility: 'free', variables: [], prepares: [], channels: [] } as const;
+  const empty = { mobility: 'free', place: 'any', variables: [], prepares: [], channels: [] } as const;
   return { ...empty, ...rest, settings: { ...DEFAULT_SETTINGS, ...settings } };
 }
 
