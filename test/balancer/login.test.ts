@@ -35,6 +35,7 @@ describe('a login', () => {
     expect(stage.sessions[0]?.login).toEqual({
       user: 'ann',
       database: 'postgres',
+      homes: false,
       clientKey: CLIENT_KEY,
       parameters: { options: '-c work_mem=1MB' },
     });
