@@ -40,8 +40,7 @@ export class ReadValidator {
 
   /** Before a statement of a serializable transaction that has changed over. `finish` must follow. */
   watch(tx: Transaction, tables: readonly TableName[] | null): void {
-    const through = this.#validated?.tx === tx ? this.#validated.at : (tx.snapshot ?? 0);
-    const watched: Watched = { tx, tables, through, asking: null, loss: null };
+    const watched: Watched = { tx, tables, through: this.#validAt(tx), asking: null, loss: null };
     this.#watched = watched;
     this.#options.outbox.holdsBack = () => this.#holdsBack(watched);
   }
@@ -55,24 +54,30 @@ export class ReadValidator {
     outbox.holdsBack = null;
     const { tx } = watched;
     // Its own reads are among them now, so what was learned while it ran is not enough.
-    const from = this.#validated?.tx === tx ? this.#validated.at : (tx.snapshot ?? 0);
+    const from = this.#validAt(tx);
     if (!watched.asking && !this.#sawChange(watched, from)) return undefined;
-    const at = replica.sequencer.visible;
+    const at = replica.sequencer.applied;
     const asking = this.#ask(tx, from);
     if (!asking && !watched.asking) {
       this.#validated = { tx, at };
       return undefined;
     }
-    return backend.interruptible(Promise.all([asking, watched.asking])).then(
-      () => {
+    return backend
+      .interruptible(Promise.all([asking, watched.asking]))
+      .then(() => {
         if (watched.loss) throw watched.loss;
         this.#validated = { tx, at };
-      },
-      (error: unknown) => {
+      })
+      .catch((error: unknown) => {
         outbox.retractRows();
         throw error;
-      },
-    );
+      });
+  }
+
+  /** A portal or a cursor may read from a snapshot that is older than the last validation. */
+  #validAt(tx: Transaction): Version {
+    const at = this.#validated?.tx === tx ? Math.min(this.#validated.at, tx.footprint.readSince) : 0;
+    return Math.max(at, tx.snapshot ?? 0);
   }
 
   /** A large result is about to start on its way, before its statement has ended. */
@@ -80,7 +85,7 @@ export class ReadValidator {
     const { replica, backend, outbox } = this.#options;
     if (watched.loss) outbox.retractRows();
     if (watched.asking) return true;
-    const at = replica.sequencer.visible;
+    const at = replica.sequencer.applied;
     const asking = this.#sawChange(watched, watched.through)
       ? this.#ask(watched.tx, watched.through)
       : undefined;
