@@ -54,14 +54,11 @@ describe('when an agent dies', () => {
   }
 
   test('an idle connection moves, and an open transaction gets 40001', async () => {
-    const idle = await cluster.connect();
+    const [idle, open] = [await cluster.connect(), await cluster.connect({ retry: 'off' })];
+    await idle.run(`INSERT INTO notes VALUES ('idle')`, `SET application_name = 'kept'`);
+    await open.run('BEGIN', `INSERT INTO notes VALUES ('open')`);
     const replica = await replicaOf(idle);
-    await idle.run(`SET application_name = 'kept'`);
-    const open = await until(async () => {
-      const db = await cluster.connect({ retry: 'off' });
-      await db.run('BEGIN', `INSERT INTO notes VALUES ('open')`);
-      return (await replicaOf(db)) === replica && db;
-    });
+    expect(await replicaOf(open)).toBe(replica);
     await restart(replica, async () => {
       expect(await idle.value('SHOW application_name')).toBe('kept');
       await expect(open.run('COMMIT')).rejects.toMatchObject({ code: '40001' });
