@@ -103,7 +103,15 @@ export class Refresher {
     const mismatch = OTHER_ROWS.test(error.code) ? await applier.findMismatch(steps) : null;
     if (!mismatch) throw error;
     const { table, key, found } = mismatch;
-    if ((await dispute({ version, table, key, found })) === 'upheld') return mismatch;
+    // The vote's event tells what is lost, so we must know beforehand whether a constraint will refuse the amended rows.
+    const lost = await applier.rehearse(mismatch.amended, { objects: [], tables: [] }).then(
+      () => mismatch.lost,
+      (cause: unknown) => {
+        if (!(cause instanceof BackendError)) throw cause;
+        return mismatch.lostIfSpared;
+      },
+    );
+    if ((await dispute({ version, table, key, found, lost })) === 'upheld') return mismatch;
     throw new Diverged(`its row of ${table} with ${key} is not the one that version ${version} replaces`);
   }
 }

@@ -8,6 +8,7 @@ import { dueForTurn } from '../writeset/net.js';
 import type { ApplyConnection } from './apply-connection.js';
 import { netRows, type TableRun } from './merge.js';
 import { type RowStatement, type Target, targetOf } from './target.js';
+import { type TableDescription, type UniqueValues, uniqueValuesOf } from './unique-values.js';
 
 /** One statement takes this many rows or bytes at most, so that memory stays flat. */
 const CHUNK_ROWS = 10_000;
@@ -51,11 +52,13 @@ export class TableWriter {
   async targetOf(table: TableName): Promise<Target> {
     const known = this.#targets.get(table);
     if (known) return known;
-    const description = await this.#connection.value(DESCRIBE, [table]);
-    invariant(description, 'describe_target returns a value');
-    const target = targetOf(table, JSON.parse(description.toString()), this.#targetsMade++);
+    const target = targetOf(table, await this.#describe(table), this.#targetsMade++);
     this.#targets.set(table, target);
     return target;
+  }
+
+  async uniqueValuesOf(table: TableName): Promise<UniqueValues[]> {
+    return uniqueValuesOf(table, await this.#describe(table));
   }
 
   /** The runs are of different tables, and have no other step between them. */
@@ -83,13 +86,21 @@ export class TableWriter {
   }
 
   /** What the table holds under the keys of these images. */
-  async find(target: Target, images: readonly Image[]): Promise<Image[]> {
+  async find(target: Target, images: readonly Image[], statement = target.find): Promise<Image[]> {
     const found: Image[] = [];
+    if (!target.key) this.#connection.queue(ALLOW_SCANS, ['on']);
     if (target.bare) this.#connection.queue(STRIP, [target.table]);
-    this.#queue(target, target.find, images, '0', ([image]) => found.push(String(image)));
+    this.#queue(target, statement, images, '0', ([image]) => found.push(String(image)));
     if (target.bare) this.#connection.queue(RESTORE);
+    if (!target.key) this.#connection.queue(ALLOW_SCANS, ['off']);
     await this.#connection.send();
     return found;
+  }
+
+  async #describe(table: TableName): Promise<TableDescription> {
+    const description = await this.#connection.value(DESCRIBE, [table]);
+    invariant(description, 'describe_target returns a value');
+    return JSON.parse(description.toString());
   }
 
   async #write(run: TableRun, described: Target): Promise<void> {

@@ -56,5 +56,34 @@ test.each([
 
 test('rows that are as the log says make no difference', () => {
   const step = { ...NOTHING, deleted: ['(1,a,0)'], updated: [['(2,b,0)', '(2,b,1)']], inserted: ['(1,c,0)'] };
-  expect(amend(step, KEYED, ['(1,a,0)', '(2,b,0)'])).toEqual({ changes: step, differences: [] });
+  expect(amend(step, KEYED, ['(1,a,0)', '(2,b,0)'])).toEqual({ changes: step, differences: [], lost: 0 });
+});
+
+test.each([
+  ['a sound column', KEYED, { updated: [['(1,bad,0)', '(1,bad,1)']] }, ['(1,good,0)'], 0],
+  ['the damaged column', KEYED, { updated: [['(1,bad,0)', '(1,new,0)']] }, ['(1,good,0)'], 1],
+  ['a row that is not here', KEYED, { updated: [['(1,a,0)', '(1,a,1)']] }, [], 1],
+  ['nothing, by deleting a row that is not here', KEYED, { deleted: ['(1,a,0)'] }, [], 0],
+  ['a row without a key', KEYLESS, { deleted: ['(1,bad,0)'], inserted: ['(1,bad,1)'] }, [], 1],
+  ['a row without a key, by deleting it', KEYLESS, { deleted: ['(1,bad,0)'] }, [], 1],
+])('losses are counted of a change to %s', (_, target, logged, held, lost) => {
+  expect(amend({ ...NOTHING, ...logged }, target, held).lost).toBe(lost);
+});
+
+test.each([
+  [
+    'point to two rows',
+    [],
+    [
+      { places: [0], rows: ['(1,good,0)'] },
+      { places: [1], rows: ['(2,bad,0)'] },
+    ],
+  ],
+  ['point to a row that the log replaces too', ['(1,good,0)'], [{ places: [0], rows: ['(1,good,0)'] }]],
+])('no row is taken for the damaged one if its unique values %s', (_, held, namesakes) => {
+  const step = { ...NOTHING, deleted: ['(1,bad,0)', ...held], inserted: ['(1,bad,1)'] };
+  expect(amend(step, KEYLESS, held, namesakes)).toMatchObject({
+    changes: { deleted: held, inserted: [] },
+    lost: 1,
+  });
 });

@@ -17,6 +17,8 @@ beforeAll(async () => {
 });
 afterAll(() => cluster?.stop());
 
+const events = async () => (await cluster.http<{ events: ClusterEvent[] }>('GET', '/v1/events')).body.events;
+
 test.each([
   ['the origin of the next update', 'r1', 1],
   ['another replica', 'r3', 2],
@@ -24,8 +26,6 @@ test.each([
   await tamper(await cluster.direct(odd), 'notes', `UPDATE notes SET note = 'wrong' WHERE id = ${id}`);
   // The origin may end the connection before it has answered.
   await (await cluster.connect('r1')).run(`UPDATE notes SET seen = 1 WHERE id = ${id}`).catch(() => {});
-  const events = async () =>
-    (await cluster.http<{ events: ClusterEvent[] }>('GET', '/v1/events')).body.events;
   await until(async () => {
     const [latest] = await events();
     return latest?.kind === 'rebuild-finished' && latest.replicas.includes(odd);
@@ -39,4 +39,28 @@ test.each([
   ]);
   await cluster.untilServing();
   await cluster.expectConverged();
+});
+
+test('without a key, an update reaches the row that a unique value tells, and the loss of any other is reported', async () => {
+  await cluster.run(
+    `SET onecopy.commit = 'applied'`,
+    'CREATE TABLE tags (name text UNIQUE, note text, seen int)',
+    `INSERT INTO tags VALUES ('a', 'right', 0), ('b', 'right', 0), (NULL, 'right', 0)`,
+  );
+  await tamper(
+    await cluster.direct('r1'),
+    'tags',
+    `UPDATE tags SET note = 'wrong' WHERE name IS DISTINCT FROM 'b'`,
+  );
+  await (await cluster.connect('r1')).run('UPDATE tags SET seen = 1').catch(() => {});
+  const vote = await until(async () =>
+    (await events()).find(({ message }) => message.includes('of public.tags than')),
+  );
+
+  expect(vote.message).toContain('change to 1 of its rows is lost');
+  expect(await (await cluster.connect('r2')).run('TABLE tags ORDER BY name')).toEqual([
+    { name: 'a', note: 'right', seen: 1 },
+    { name: 'b', note: 'right', seen: 1 },
+    { name: null, note: 'right', seen: 0 },
+  ]);
 });

@@ -33,6 +33,12 @@ BEGIN
         'fixed', attidentity = 'a' OR EXISTS (SELECT FROM pg_index WHERE indrelid = relation AND (indisunique OR indisexclusion)
           AND (attnum = ANY (indkey) OR concat(indexprs, indpred) ~ (':varattno (0|' || attnum || ') '))))
       FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+    -- Unique values tell a row too, where they are not null.
+    'uniques', ARRAY(
+      SELECT jsonb_agg(quote_ident(attname) ORDER BY place)
+      FROM pg_index, generate_series(0, indnkeyatts - 1) AS place, pg_attribute
+      WHERE indrelid = relation AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
+        AND attrelid = relation AND attnum = indkey[place] GROUP BY indexrelid),
     'key', (
       SELECT jsonb_agg(jsonb_build_object('name', quote_ident(attname),
         -- An operator goes by its name, and only with the index's own types on both sides is it sure to be the index's.
