@@ -12,6 +12,9 @@ export interface Clues {
   readonly searchPath: readonly string[];
   /** Its transaction has a snapshot already. */
   readonly late: boolean;
+  /** Each statement of its transaction sees what has committed before it. */
+  readonly perStatement: boolean;
+  readonly readOnly: boolean;
   /** The text of the prepared statement that it executes. */
   readonly executes: string | undefined;
   /** Its literals and parameters, as text. */
@@ -37,13 +40,23 @@ export class SequenceNeeds {
     this.wasBarred = this.#owners.ownedElsewhere();
     const draws =
       plan.sequences !== 'none' || (typeof plan.capture === 'object' && plan.capture.sequences.length > 0);
-    // A late ALTER would lose to the very change of owner that it had asked for, and seldom needs the position.
-    const asks = draws && !(clues.late && plan.ddl && !DRAWS.test(clues.sql));
-    const { altered = [], names: present = {} } = traces.lastProbe ?? {};
+    // In an older snapshot an ALTER would lose to the very change of owner that it had asked for, and it seldom needs the position.
+    const asks = draws && !(clues.late && !clues.perStatement && plan.ddl && !DRAWS.test(clues.sql));
+    const altered = traces.lastProbe?.altered ?? [];
+    const present = traces.lastProbe?.names ?? {};
     let guessed = likely && asks ? likely.of(plan, clues.sql, clues.searchPath, clues.values) : [];
     if (likely && asks && (clues.executes || altered.length > 0)) {
       const renamed = altered.map((oid) => [oid, present[oid] ?? ''] as const);
       guessed = [...guessed, ...likely.inText(clues.executes ?? clues.sql, clues.searchPath, renamed)];
+    }
+    // A first statement that misses is replayed unseen. After a later one, the client may have seen what no replay would repeat.
+    if (likely && asks && clues.late && !clues.readOnly) {
+      const { any, onlyDraws } = likely.unnamed(plan, clues.sql, clues.searchPath, clues.executes);
+      if (clues.perStatement ? any : onlyDraws) {
+        // The log could not change one that this transaction has locked.
+        const free = this.#owners.barred.filter(({ oid }) => !altered.includes(oid));
+        guessed = [...guessed, ...free.map(({ name }) => name)];
+      }
     }
     if (guessed.length + this.#missed.length === 0) return undefined;
     const names = [...guessed, ...this.#missed].filter((name) => this.#owners.hasOwner(name));

@@ -15,11 +15,21 @@ export interface Drawable {
 const WORD = /"((?:[^"\s]|""| )+)"|[\w$\u0080-\uffff]+/g;
 /** Without one of these words, naming a sequence neither draws from it nor needs its position. */
 const USES_SEQUENCE =
-  /\b(nextval|setval|last_value|restart|minvalue|maxvalue|cycle|rename|comment)\b|^\s*alter\b.*\b(as|type)\b/is;
+  /\b(nextval|setval|last_value|restart|minvalue|maxvalue|cycle|rename|comment)\b|\balter\s+sequence\b|^\s*alter\b.*\b(as|type)\b/is;
 /** The same for naming a table that has one. */
 const USES_TABLE =
-  /\b(insert|copy|setval|nextval|minvalue|maxvalue|cycle)\b|\bupdate\b.*\bdefault\b|\balter\b.*\b(type|restart)\b/is;
+  /\b(insert|copy|setval|nextval|minvalue|maxvalue|cycle)\b|\bupdate\b.*\bdefault\b|\balter\b.*\b(type|restart|start|increment|cache|owner|schema)\b/is;
 const TAKES_NAMES = /\b(nextval|setval|execute)\b/i;
+/** EXECUTE of anything but one whole literal. A trigger's EXECUTE FUNCTION and GRANT EXECUTE ON run nothing. */
+const COMPUTES_COMMAND =
+  /\bexecute\b(?!\s*'(?:[^']|'')*'\s*(?:;|into\b|using\b|loop\b)|\s+(?:function|procedure|on)\b)/i;
+/** A draw or a setval whose sequence is not given by literals. */
+const COMPUTES_SEQUENCE =
+  /\b(?:nextval|setval)\s*\((?!\s*(?:(?:pg_catalog\.)?pg_get_serial_sequence\s*\(\s*'[^']*'\s*,\s*)?'+[^']*'+[\s)]*(?:::\s*\w+[\s)]*)*(?:[,)]))/i;
+/** In a statement's own text, the values of parameters are known. */
+const PARAMETER = /\$\d+/g;
+const SHOWS_DRAW = /\b(insert|copy|merge|nextval|setval)\b/i;
+const SHOWS_DDL = /\b(alter|drop|restart)\b/i;
 /** Longer values are no names, and later ones are data. */
 const MAX_VALUE_CHARACTERS = 200;
 const MAX_VALUES = 32;
@@ -31,8 +41,17 @@ function wordsOf(text: string): string[] {
   );
 }
 
+/** What code may do to sequences whose names it works out as it runs. */
+export interface Unnamed {
+  /** It may use any sequence. */
+  readonly any: boolean;
+  /** It has the words of a draw, and none of DDL that could change a sequence. */
+  readonly onlyDraws: boolean;
+}
+
 interface Guess {
   readonly names: readonly TableName[];
+  readonly unnamed: Unnamed;
   /** A literal or a parameter may name a further sequence. */
   readonly takesNames: boolean;
 }
@@ -56,26 +75,20 @@ export class LikelyDraws {
 
   /** `values` are the statement's literals and parameters, which other statements of its plan may not share. */
   of(plan: QueryPlan, sql: string, path: readonly string[], values: () => string[]): readonly TableName[] {
-    let guess = this.#guesses.get(plan);
-    if (!guess) {
-      const walk = this.#walk(path);
-      const { capture } = plan;
-      if (typeof capture === 'object' && plan.sequences === 'none')
-        guess = {
-          names: capture.sequences.flatMap((at) => capture.relation.columns[at]?.sequence ?? []),
-          takesNames: false,
-        };
-      else {
-        walk.text(sql);
-        guess = { names: [...walk.names], takesNames: walk.takesNames };
-      }
-      this.#guesses.set(plan, guess);
-    }
+    const guess = this.#guess(plan, sql, path);
     if (!guess.takesNames) return guess.names;
     const walk = this.#walk(path);
     for (const value of values().slice(0, MAX_VALUES))
       if (value.length <= MAX_VALUE_CHARACTERS) walk.text(`nextval ${value}`);
     return [...guess.names, ...walk.names];
+  }
+
+  /** `executes` is the text of the prepared statement that it executes. */
+  unnamed(plan: QueryPlan, sql: string, path: readonly string[], executes: string | undefined): Unnamed {
+    if (plan.executes === null) return this.#guess(plan, sql, path).unnamed;
+    const walk = this.#walk(path);
+    walk.statement(executes ?? '');
+    return walk.unnamed;
   }
 
   /** For text that has no plan of its own, and for relations that go by other names than the catalog's. */
@@ -94,6 +107,21 @@ export class LikelyDraws {
     return [...walk.names];
   }
 
+  #guess(plan: QueryPlan, sql: string, path: readonly string[]): Guess {
+    const known = this.#guesses.get(plan);
+    if (known) return known;
+    const walk = this.#walk(path);
+    const { capture } = plan;
+    const rewritten = typeof capture === 'object' && plan.sequences === 'none';
+    if (!rewritten) walk.statement(sql);
+    const names = rewritten
+      ? capture.sequences.flatMap((at) => capture.relation.columns[at]?.sequence ?? [])
+      : [...walk.names];
+    const guess = { names, unnamed: walk.unnamed, takesNames: walk.takesNames };
+    this.#guesses.set(plan, guess);
+    return guess;
+  }
+
   #walk(path: readonly string[]): Walk {
     return new Walk(this.#catalog, this.#relations, this.#byUser, path);
   }
@@ -107,6 +135,8 @@ class Walk {
   readonly #byUser: ReadonlyMap<number, readonly TableName[]>;
   readonly #path: readonly string[];
   readonly #seen = new Set<string>();
+  /** The texts that compute a command, or the name of a sequence. */
+  readonly #computing: string[] = [];
 
   constructor(
     catalog: Catalog,
@@ -118,6 +148,19 @@ class Walk {
     this.#relations = relations;
     this.#byUser = byUser;
     this.#path = path;
+  }
+
+  get unnamed(): Unnamed {
+    const text = this.#computing.join(' ');
+    return { any: text !== '', onlyDraws: SHOWS_DRAW.test(text) && !SHOWS_DDL.test(text) };
+  }
+
+  statement(sql: string): void {
+    // Elsewhere the word is data, or the name of a column.
+    const hasCode = /\b(do|function|procedure)\b/i.test(sql);
+    if ((hasCode && COMPUTES_COMMAND.test(sql)) || COMPUTES_SEQUENCE.test(sql.replace(PARAMETER, "''")))
+      this.#computing.push(sql);
+    this.text(sql);
   }
 
   /** `schema` is that of the function whose body it is. */
@@ -149,8 +192,11 @@ class Walk {
   #routine(routine: Routine | undefined): void {
     if (!routine || !this.#first(`f${routine.oid}`)) return;
     this.#add(routine.oid);
-    this.text(routine.source, routine.schema);
-    for (const code of routine.code) this.#code(code, routine.volatility === 'v');
+    const { source, volatility } = routine;
+    if ((volatility === 'v' && COMPUTES_COMMAND.test(source)) || COMPUTES_SEQUENCE.test(source))
+      this.#computing.push(source);
+    this.text(source, routine.schema);
+    for (const code of routine.code) this.#code(code, volatility === 'v');
   }
 
   #code({ functions, relations }: Code, inserts: boolean): void {

@@ -78,9 +78,13 @@ export class SequenceOwners {
   async load(client: pg.ClientBase, catalog: Catalog): Promise<void> {
     const { rows } = await client.query<{ owned: Owned[] }>('SELECT pg_onecopy.owned_sequences() AS owned');
     const owned = rows[0]?.owned ?? [];
+    const before = this.#owned;
     this.#owned = new Map(owned.map((state) => [state.name, state]));
     this.#likely = new LikelyDraws(catalog, owned);
-    for (const name of this.#movedAtMs.keys()) if (!this.#owned.has(name)) this.#movedAtMs.delete(name);
+    // One that was dropped and made again has not changed hands yet.
+    for (const name of this.#movedAtMs.keys())
+      if (!this.#owned.has(name) || this.#owned.get(name)?.oid !== before.get(name)?.oid)
+        this.#movedAtMs.delete(name);
   }
 
   /** For an entry after which the catalog is not read again. */
