@@ -13,6 +13,8 @@ export interface SequencePosition {
   /** Whether `last` was drawn or set, and is not merely the value before the next. */
   readonly called: boolean;
   readonly ascending: boolean;
+  /** False if the transaction has surely only read it. */
+  readonly drawn: boolean;
 }
 
 /** What `pg_onecopy.probe` returns. Keys are object ids. */
@@ -26,6 +28,8 @@ export interface Probe {
   readonly serial: boolean;
   /** The transaction may write. */
   readonly armed: boolean;
+  /** It has used a sequence, and has a held cursor that its COMMIT will fill. */
+  readonly fills: boolean;
   readonly locked: readonly number[];
   /** Those locked as only DDL locks them. */
   readonly altered: readonly number[];

@@ -7,16 +7,17 @@ type SequenceStep = Extract<Step, { kind: 'sequence' }>;
 /** Where a transaction leaves its sequences. `drawn` is what rewritten inserts showed; the probe at its end knows better. */
 export function sequenceSteps(
   drawn: ReadonlyMap<TableName, string>,
-  probe: Pick<Probe, 'sequences' | 'names' | 'armed'> | null,
+  probe: Pick<Probe, 'sequences' | 'names'> | null,
   setvals: readonly Setval[],
   replica: string,
 ): SequenceStep[] {
   const steps = new Map<TableName, SequenceStep>();
   for (const [name, last] of drawn) steps.set(name, { kind: 'sequence', name, last, reset: false });
-  for (const [oid, { last, next, called, ascending }] of Object.entries(probe?.sequences ?? {})) {
+  for (const [oid, position] of Object.entries(probe?.sequences ?? {})) {
+    const { last, next, called, ascending } = position;
     const name = probe?.names[oid];
     const calls = setvals.filter(({ sequence }) => sequence === Number(oid));
-    if (name === undefined || (calls.length === 0 && !(called && (probe?.armed || drawn.has(name)))))
+    if (name === undefined || (calls.length === 0 && !(called && (position.drawn || drawn.has(name)))))
       continue;
     const precedes = (one: string, other: string): boolean =>
       ascending ? BigInt(one) < BigInt(other) : BigInt(one) > BigInt(other);

@@ -30,9 +30,9 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
   }
   // A block may go on to write, and its commit then runs the cursor to its end and back: see try_cursors.
   if (plan.kind === 'query' && plan.declares?.hold && tx) {
-    const draws = plan.sequences !== 'none';
-    if (draws) sql = runningOnce(sql);
-    if (draws || tx.explicit || !unit.last) sql = scrolling(sql);
+    // A stable query is left as it is, so that WHERE CURRENT OF can use the cursor.
+    if (plan.sequences !== 'none' || tx.explicit || !unit.last)
+      sql = scrolling(plan.stable ? sql : runningOnce(sql));
   }
   const binary = plan.kind === 'cursor' && tx?.traces.cursor(plan.cursor ?? '')?.binary === true;
   return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null };

@@ -8,9 +8,16 @@ GRANT EXECUTE ON FUNCTION
   pg_onecopy.miscounted, pg_onecopy.misread, pg_onecopy.session, pg_onecopy.held_pass, pg_onecopy.is_agent,
   pg_onecopy.advisory_locks, pg_onecopy.vet_portal, pg_onecopy.lead_deferred, pg_onecopy.fire_deferred, pg_onecopy.try_cursors,
   pg_onecopy.cursors_to_fill, pg_onecopy.row_writes, pg_onecopy.aim_setval, pg_onecopy.pg_sequence, pg_onecopy.sequence_row,
+  pg_onecopy.ignores_setval, pg_onecopy.note_deferred, pg_onecopy.hold_sequences,
   pg_onecopy.state_of, pg_onecopy.pg_get_sequence_data, pg_onecopy.pg_sequence_last_value
   TO PUBLIC;
 GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;
+
+-- For scripts that reset every sequence: information_schema leaves out one that is part of another object,
+-- and a setval to the start value is among those that are ignored.
+UPDATE pg_depend SET deptype = 'i' FROM pg_sequence
+  WHERE (classid, objid, refclassid, refobjid, deptype) = ('pg_class'::regclass, seqrelid, 'pg_namespace'::regclass, 'pg_onecopy'::regnamespace, 'n');
+UPDATE pg_sequence SET seqstart = 1 FROM pg_class c WHERE c.oid = seqrelid AND relnamespace = 'pg_onecopy'::regnamespace AND seqstart <> 1;
 
 DO $$
 DECLARE
@@ -23,6 +30,8 @@ BEGIN
     IF ours = 'pg_onecopy.deferrals'::regclass THEN
       CREATE CONSTRAINT TRIGGER leads AFTER INSERT ON pg_onecopy.deferrals INITIALLY DEFERRED
         FOR EACH ROW EXECUTE FUNCTION pg_onecopy.on_deferred();
+      CREATE CONSTRAINT TRIGGER senses AFTER UPDATE ON pg_onecopy.deferrals DEFERRABLE INITIALLY IMMEDIATE
+        FOR EACH ROW EXECUTE FUNCTION pg_onecopy.on_sensed();
     END IF;
     EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER guard', ours);
     UPDATE pg_trigger SET tgenabled = 'A', tgisinternal = true WHERE tgrelid = ours;

@@ -40,6 +40,12 @@ CREATE OR REPLACE FUNCTION pg_onecopy.is_agent(backend int) RETURNS boolean LANG
 RETURN EXISTS (SELECT FROM pg_stat_get_activity(backend) a
   WHERE application_name ^@ 'onecopy ' AND usesysid = (SELECT nspowner FROM pg_namespace WHERE nspname = 'pg_onecopy'));
 
+-- A script that resets every sequence it can find meets ours too. No such script asks for a negative value, as the
+-- applier's pass is, so that is still refused.
+CREATE OR REPLACE FUNCTION pg_onecopy.ignores_setval(seq regclass, value bigint) RETURNS boolean LANGUAGE sql
+RETURN CASE WHEN value >= 0 AND (SELECT relnamespace = 'pg_onecopy'::regnamespace AND relkind = 'S' FROM pg_class WHERE oid = seq)
+  THEN pg_onecopy.held_pass() >= 0 END IS TRUE;
+
 DO $install$
 DECLARE
   callers text[] := CASE WHEN pg_onecopy.wrapped(false) = '{}' THEN '{}' ELSE pg_onecopy.callers_of(pg_onecopy.wrapped(false)) END;
@@ -51,9 +57,9 @@ BEGIN
   DECLARE
     aimed record;
   BEGIN
-    IF pg_catalog.to_regnamespace('pg_onecopy') IS NULL OR pg_catalog.has_sequence_privilege($1, 'UPDATE') IS NOT TRUE THEN
-      RETURN pg_catalog.onecopy_setval($1, $2, $3);
-    END IF;
+    IF pg_catalog.to_regnamespace('pg_onecopy') IS NULL THEN RETURN pg_catalog.onecopy_setval($1, $2, $3); END IF;
+    IF pg_onecopy.ignores_setval($1, $2) THEN RETURN $2; END IF;
+    IF pg_catalog.has_sequence_privilege($1, 'UPDATE') IS NOT TRUE THEN RETURN pg_catalog.onecopy_setval($1, $2, $3); END IF;
     aimed := pg_onecopy.aim_setval($1, $2, $3);
     PERFORM pg_catalog.onecopy_setval($1, aimed.value, aimed.called);
     RETURN $2;

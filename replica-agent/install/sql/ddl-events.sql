@@ -188,6 +188,12 @@ BEGIN
   -- A command that reports nothing did nothing, unless it is one of those that never report.
   lasting := lasting OR (NOT temporary AND statement !~* '\mif\s+(not\s+)?exists\M');
 
+  -- A script that restarts every sequence it can find meets ours too, which are each replica's own.
+  IF ours AND TG_TAG = 'ALTER SEQUENCE' AND pg_onecopy.only_restarted(subjects[1]) THEN
+    PERFORM pg_onecopy.recording();
+    lasting := false;
+    temporary := true;
+  END IF;
   IF temporary AND TG_TAG ~ 'TABLE' THEN PERFORM pg_onecopy.vet_emptied(statement, subjects); END IF;
   logged := lasting AND pg_onecopy.recording();
   IF logged THEN

@@ -40,6 +40,15 @@ BEGIN
   END IF;
 END $$;
 
+-- Whether ALTER SEQUENCE has left one of ours as we made it, but for its position. We use only its currval, which RESTART keeps.
+CREATE OR REPLACE FUNCTION pg_onecopy.only_restarted(seq oid) RETURNS boolean LANGUAGE sql STABLE
+RETURN EXISTS (
+  SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace JOIN pg_sequence ON seqrelid = c.oid
+    JOIN (VALUES ('pass', -1), ('step', 0), ('budget', -1), ('explained', -1)) AS made (name, minimum) ON name = relname
+  WHERE c.oid = seq AND nspname = 'pg_onecopy' AND relowner = nspowner AND relpersistence = 'u'
+    AND (seqstart, seqincrement, seqmin, seqmax, seqcache, seqcycle) = (1, 1, minimum, 9223372036854775807, 1, false)
+    AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, refclassid) = ('pg_class'::regclass, seq, 'pg_class'::regclass)));
+
 CREATE OR REPLACE FUNCTION pg_onecopy.vet_command(tag text, statement text, context text, temporary boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN

@@ -90,6 +90,23 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.stop_workers() RETURNS text LANGUAGE sql
 RETURN set_config('onecopy.workers', current_setting('max_parallel_workers'), true) || set_config('max_parallel_workers', '0', true);
 
+-- Whether this transaction may have drawn from a sequence, and not only read it.
+CREATE OR REPLACE FUNCTION pg_onecopy.may_have_drawn(seq regclass) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+  IF NOT EXISTS (SELECT FROM pg_locks WHERE relation = seq AND pid = pg_backend_pid() AND mode = 'RowExclusiveLock') THEN RETURN false; END IF;
+  RETURN currval(seq) IS NOT NULL;
+EXCEPTION WHEN object_not_in_prerequisite_state THEN
+  RETURN false;
+END $$;
+
+-- Takes the locks of a draw, so that the next probe reports on these sequences.
+CREATE OR REPLACE FUNCTION pg_onecopy.hold_sequences(sequences oid[]) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
+  PERFORM pg_sequence_last_value(seqrelid) FROM pg_sequence WHERE seqrelid = ANY (sequences);
+END $$;
+
 -- What the transaction has touched so far, as JSON.
 CREATE OR REPLACE FUNCTION pg_onecopy.probe() RETURNS bytea LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings SET enable_seqscan = off SET jit = off AS $$
@@ -138,11 +155,13 @@ BEGIN
     CONTINUE WHEN here.is_called AND s.filenode <> pg_relation_filenode(s.sequence)
       AND here.last_value = (SELECT CASE WHEN s.declared > 0 THEN seqmax ELSE seqmin END FROM pg_sequence WHERE seqrelid = s.sequence);
     sequences := sequences || jsonb_build_object(s.sequence, jsonb_build_object('called', here.is_called, 'ascending', s.declared > 0,
+      'drawn', CASE WHEN pg_onecopy.armed() THEN true ELSE pg_onecopy.may_have_drawn(s.sequence) END,
       'last', (here.last_value::numeric - CASE WHEN here.is_called THEN 0 ELSE s.declared END)::text,
       'next', (here.last_value::numeric + CASE WHEN here.is_called THEN s.stride ELSE 0 END)::text));
   END LOOP;
   RETURN convert_to(jsonb_build_object(
     'counters', pg_onecopy.counters(), 'captured', captured, 'sequences', sequences, 'serial', serial, 'armed', pg_onecopy.armed(),
+    'fills', CASE WHEN sequences = '{}' THEN false ELSE EXISTS (SELECT FROM pg_cursor() WHERE is_holdable AND creation_time >= transaction_timestamp()) END,
     'locked', locked::bigint[], 'altered', altered::bigint[], 'selected', selected::bigint[],
     'names', (SELECT coalesce(jsonb_object_agg(oid, pg_onecopy.name_of(oid)), '{}') FROM pg_onecopy.replicated() WHERE oid = ANY (locked))
   )::text, 'UTF8');
@@ -195,8 +214,10 @@ DECLARE
 BEGIN
   IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
   IF version IS NULL THEN
-    -- Steps alone may be left, of DDL on temporary objects.
-    IF EXISTS (SELECT FROM pg_onecopy.drain() WHERE relation IS NOT NULL OR convert_from(new, 'UTF8')::jsonb -> 'skip' IS NULL) THEN
+    -- Steps alone may be left: of DDL on temporary objects, and calls of setval that a read-only transaction could not delete.
+    IF EXISTS (SELECT FROM pg_onecopy.drain() WHERE CASE WHEN relation IS NOT NULL THEN true
+        WHEN convert_from(new, 'UTF8')::jsonb ->> 'kind' = 'setval' THEN NOT current_setting('transaction_read_only')::boolean
+        ELSE convert_from(new, 'UTF8')::jsonb -> 'skip' IS NULL END) THEN
       RAISE 'a change was captured and not collected'; END IF;
     RETURN;
   END IF;
