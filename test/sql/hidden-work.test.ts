@@ -47,6 +47,7 @@ async function expectLikeOneServer(...script: Script): Promise<void> {
 
 const TABLE = 'CREATE TABLE t (id serial PRIMARY KEY); INSERT INTO t SELECT FROM generate_series(1, 3);';
 const INSERT = 'INSERT INTO t DEFAULT VALUES RETURNING id';
+const SERIALIZABLE = 'BEGIN ISOLATION LEVEL SERIALIZABLE';
 const plpgsql = (signature: string, body: string) =>
   `CREATE FUNCTION ${signature} LANGUAGE plpgsql AS $$ BEGIN ${body}; END $$;`;
 
@@ -68,8 +69,8 @@ describe('a script that resets every sequence', () => {
     await expectLikeOneServer(
       ['r1', `CREATE ROLE cleaner; GRANT ALL ON SCHEMA s TO cleaner; SET LOCAL ROLE cleaner; ${TABLE}`],
       ...cleaners.flatMap(
-        (clean): Script => [
-          ['r2', 'BEGIN', 'DELETE FROM t', clean, hidden, 'COMMIT', hidden],
+        (clean, turn): Script => [
+          ['r2', turn % 2 ? 'BEGIN' : SERIALIZABLE, 'DELETE FROM t', clean, hidden, 'COMMIT', hidden],
           ['r3', 'TABLE t ORDER BY 1'],
         ],
       ),
@@ -92,7 +93,6 @@ describe('a script that resets every sequence', () => {
 });
 
 describe("a block that is not replayed uses another replica's sequence", () => {
-  const SERIALIZABLE = 'BEGIN ISOLATION LEVEL SERIALIZABLE';
   const inserts = plpgsql(
     'f(name text) RETURNS void',
     "EXECUTE format('INSERT INTO %I DEFAULT VALUES', reverse(name))",
