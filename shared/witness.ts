@@ -43,6 +43,8 @@ export interface Dispute {
   readonly key: string;
   /** A digest of what the replica holds instead. Replicas that agree have the same. */
   readonly found: string;
+  /** If it is upheld, this many rows will not get all of the entry's change to them. */
+  readonly lost?: number;
 }
 
 /** `upheld`: most replicas hold what the disputer holds, and those that agree with the log must go. */

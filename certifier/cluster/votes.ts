@@ -22,7 +22,7 @@ interface Parts {
 }
 
 /** What each disputer has found. */
-type Ballots = Map<Member, string>;
+type Ballots = Map<Member, Pick<Dispute, 'found' | 'lost'>>;
 
 /** Decides who is right when a replica does not hold the rows that an entry replaces. */
 export class Votes {
@@ -62,11 +62,11 @@ export class Votes {
     const name = `${dispute.version} ${dispute.table}`;
     const open = this.#open.get(name);
     if (open) {
-      open.ballots.set(member, dispute.found);
+      open.ballots.set(member, dispute);
       this.#parts.roster.review();
       return open.ruling;
     }
-    const ballots = new Map([[member, dispute.found]]);
+    const ballots = new Map([[member, dispute]]);
     const ruling = this.#hold(dispute, ballots).finally(() => this.#open.delete(name));
     this.#open.set(name, { ballots, ruling });
     return ruling;
@@ -87,7 +87,7 @@ export class Votes {
     let [agreeing, undecided] = [0, 0];
     for (const member of this.#parts.roster.members) {
       if (member.condemned !== null) continue;
-      const found = ballots.get(member);
+      const found = ballots.get(member)?.found;
       if (found !== undefined) groups.set(found, (groups.get(found) ?? 0) + 1);
       else if (member.follows && member.applied >= version) agreeing += 1;
       else if (member.follows || mayReturn(member)) undecided += 1;
@@ -97,7 +97,8 @@ export class Votes {
 
   #rule({ version, table, key }: Dispute, ballots: Ballots, found: string | null): RecordedRuling {
     const { state, roster, events, quarantine } = this.#parts;
-    const others = found === null ? [] : roster.members.filter((member) => ballots.get(member) !== found);
+    const others =
+      found === null ? [] : roster.members.filter((member) => ballots.get(member)?.found !== found);
     const ruling = { version, table, key: shortened(key), found, unheard: others.map(({ name }) => name) };
     const rulings = [ruling, ...state.current.rulings];
     state.update({ rulings: rulings.slice(0, MAX_RULINGS) });
@@ -105,7 +106,9 @@ export class Votes {
     const disputers = [...ballots.keys()].map(({ name }) => name);
     const outcome = found === null ? 'the log stands' : 'most replicas agree, and the others must go';
     const claim = `version ${version} replaces another row ${ruling.key} of ${table} than the one on ${disputers.join(', ')}`;
-    events.record('vote', disputers, `${claim}: ${outcome}`);
+    const lost = [...ballots.values()].find((ballot) => ballot.found === found)?.lost ?? 0;
+    const loss = lost > 0 ? `; its committed change to ${lost} of its rows is lost, wholly or in part` : '';
+    events.record('vote', disputers, `${claim}: ${outcome}${loss}`);
     for (const member of others)
       if (ballots.has(member) || member.applied >= version) quarantine.condemn(member, outvoted(ruling));
     // Nobody could tell any more whether those that are still away are right.

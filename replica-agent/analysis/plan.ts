@@ -90,6 +90,8 @@ export interface QueryPlan {
   readonly plain: boolean;
   /** If it is plain, it shows nothing that is one server's own, such as the id of a type or of a transaction. */
   readonly portable: boolean;
+  /** It is known to call no volatile function and none of a user's, so running it again in its snapshot changes nothing. */
+  readonly stable: boolean;
   /** Whether it writes, draws or takes a lock that others may wait for. Only for choosing where and how to run it. */
   readonly locks: 'no' | 'perhaps' | 'yes';
   /** It may run code or reach relations that we cannot see: PostgreSQL must say what it touched. */

@@ -11,6 +11,7 @@ import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { addChanges, WritesetBuilder } from '../writeset/builder.js';
 import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
+import { deferredByName } from './deferred-by-name.js';
 import { sequenceSteps } from './sequence-steps.js';
 
 type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequencer' | 'sequences' | 'maxWritesetBytes'>;
@@ -57,8 +58,10 @@ export class Collector {
     // Temporary tables, and those of this transaction, may have triggers that the catalog lacks.
     const triggers =
       opaque && (this.#replica.catalog.defersTriggers || tx.traces.ownSchema || tx.traces.localEffects);
-    if (tx.traces.deferred !== 'none')
-      caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, [], undefined, relayNotice);
+    if (tx.traces.deferred !== 'none') {
+      const values = triggers ? [deferredByName(this.#replica.catalog, tx.footprint)] : [];
+      caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, values, undefined, relayNotice);
+    }
     if (fills || (triggers && tx.traces.deferred !== 'none')) caller.queue(TRY_CURSORS);
     if (opaque || tx.traces.usedSequences || tx.traces.ownSchema) this.#observer.probe(tx, NO_CODE);
     await this.#backend.sync();

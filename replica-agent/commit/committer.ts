@@ -16,6 +16,7 @@ import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { NO_IDLE_TIMEOUT, SEAL } from './calls.js';
 import { type Collected, type Collector, mayHaveWritten } from './collect.js';
+import { DrawLog, drawsUnlogged } from './draw-log.js';
 import { hearWitnesses, withSettings } from './hearing.js';
 import { LocalOrder } from './local-order.js';
 import { OpenCommit } from './open-commit.js';
@@ -43,6 +44,7 @@ export interface CommitterOptions {
     | 'sequencer'
     | 'early'
     | 'recent'
+    | 'sequences'
     | 'nextId'
   >;
   readonly backend: ClientBackend;
@@ -80,7 +82,18 @@ export class Committer {
 
   /** Resolves once it has committed. `completion` is what the client is then owed, if nothing else is. */
   async commit(tx: Transaction, completion: readonly Frame[] | null): Promise<void> {
-    const { replica, backend, collector, observer, client } = this.#options;
+    await this.#commit(tx, completion);
+    const { lastProbe } = tx.traces;
+    if (!lastProbe?.fills) return;
+    const { replica, backend, outbox, client } = this.#options;
+    await new DrawLog(replica, backend).logFilled(lastProbe, tx.snapshot ?? 0).then(
+      (version) => outbox.saw(version ?? 0),
+      () => client.ruin(drawsUnlogged()),
+    );
+  }
+
+  async #commit(tx: Transaction, completion: readonly Frame[] | null): Promise<void> {
+    const { replica, backend, collector, observer, client, outbox } = this.#options;
     const certifiesReads =
       replica.membership.mode === 'rssi' && tx.serializable && tx.footprint.depends.size > 0;
     if (mayHaveWritten(tx) || tx.traces.deferred !== 'none' || certifiesReads) {
@@ -90,7 +103,12 @@ export class Committer {
       observer.checkAlterations(tx, true);
       const collected = await collector.collect(tx);
       const { steps, marks } = collected.request.writeset;
-      if (steps.length + marks.length > 0 || certifiesReads) {
+      // One that has turned read-only could not record its version, and would lose its settings and cursors.
+      const onlyDrew =
+        steps.length > 0 && marks.length === 0 && steps.every(({ kind }) => kind === 'sequence');
+      if (onlyDrew && tx.traces.lastProbe?.armed === false && !certifiesReads) {
+        outbox.saw(await new DrawLog(replica, backend).log(steps, tx.snapshot ?? 0));
+      } else if (steps.length + marks.length > 0 || certifiesReads) {
         const order = tx.perStatement ? new LocalOrder(replica, backend, tx.footprint) : null;
         for (
           let request = 1;

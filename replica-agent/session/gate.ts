@@ -110,6 +110,8 @@ export class Gate {
     const tx = control.current();
     const wanting = needs.before(tx.traces, plan, {
       late: tx.snapshot !== null,
+      perStatement: tx.perStatement,
+      readOnly: tx.readOnly ?? state.readOnlyByDefault,
       sql,
       executes:
         plan.executes === null

@@ -32,6 +32,6 @@ export function builtinEffects({ name, volatility, isAggregate }: BuiltinFunctio
   if (isAggregate) return Effect.aggregate;
   const local = volatility === 'i' || PORTABLE.test(name) ? Effect.none : Effect.local;
   const listed = BY_NAME.find(([pattern]) => pattern.test(name));
-  if (listed) return listed[1] | local;
-  return volatility === 'v' ? Effect.session | local : local;
+  if (volatility !== 'v') return (listed?.[1] ?? Effect.none) | local;
+  return (listed?.[1] ?? Effect.session) | Effect.volatile | local;
 }

@@ -16,6 +16,8 @@ export const Effect = {
   aggregate: 1 << 5,
   /** Its result may be one server's own, as object ids, transaction ids and statistics are. */
   local: 1 << 6,
+  /** It calls a built-in function that may give another result each time. */
+  volatile: 1 << 7,
 } as const;
 
 /** The effects of code that the statement's text does not show, where we cannot follow tracked calls. */

@@ -14,6 +14,7 @@ export function inertPlan(sql: string, tables: readonly TableName[] = []): Query
     shape: { text: shapeOf(sql), tables },
     plain: false,
     portable: false,
+    stable: false,
     locks: 'no',
     opaque: false,
     soleScan: null,
