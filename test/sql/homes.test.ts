@@ -235,6 +235,21 @@ describe('a block changes over at its first write', () => {
   });
 });
 
+test('unrelated DDL leaves alone a writer that has run unseen code', async () => {
+  await a.run(
+    `CREATE FUNCTION restock() RETURNS void LANGUAGE sql AS 'UPDATE stock SET n = n + 1 WHERE id = 1'`,
+  );
+  await a.run('BEGIN', 'SELECT restock()', 'SELECT count(*) FROM pg_class');
+  await b.run(
+    'CREATE TABLE other (id serial PRIMARY KEY); CREATE INDEX ON other (id); ALTER TABLE other ADD n int',
+    `CREATE OR REPLACE FUNCTION fresh() RETURNS int RETURN 1; CREATE OR REPLACE VIEW others AS TABLE other`,
+    `CREATE TYPE size AS ENUM ('small'); CREATE SCHEMA more; CREATE ROLE clerk; GRANT SELECT ON other TO clerk`,
+    'DROP TABLE other CASCADE',
+  );
+  await a.run('SELECT restock()');
+  expect((await a.query('COMMIT')).command).toBe('COMMIT');
+});
+
 describe('two migrations at once', () => {
   test.each([
     [

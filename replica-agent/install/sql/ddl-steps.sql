@@ -97,7 +97,9 @@ RETURN CASE
     SELECT FROM pg_type t JOIN pg_depend ON refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray)
     WHERE typrelid = ANY (subjects) AND deptype = 'n' AND classid IN ('pg_class'::regclass, 'pg_type'::regclass)) THEN 'everything'
   WHEN tag ~ '(FUNCTION|PROCEDURE|ROUTINE|AGGREGATE|OPERATOR|CAST|EXTENSION|OWNED|DROP SCHEMA)'
-    AND (tag !~ '^CREATE (FUNCTION|PROCEDURE|EXTENSION)' OR statement ~* '\mreplace\M') THEN 'code'
+    AND (tag !~ '^CREATE (FUNCTION|PROCEDURE|EXTENSION)'
+      -- OR REPLACE is often said of a function that is new.
+      OR (statement ~* '\mreplace\M' AND (pg_stat_get_xact_tuples_updated('pg_proc'::regclass) > 0 OR NOT current_setting('track_counts')::boolean))) THEN 'code'
 END;
 
 -- Tables whose rows an ALTER has given values that another replica might not compute alike.
