@@ -41,7 +41,7 @@ interface Attempt {
   readonly arrivedMs: number;
 }
 
-/** Takes a request through the record of ids, the fences and the core, and answers once the log is synced. */
+/** Takes a request through the record of ids, the fences and lanes, and the core, and answers once the log is synced. */
 export class Pipeline {
   readonly #parts: PipelineParts;
 
@@ -140,8 +140,9 @@ export class Pipeline {
       if (log.backlog >= MAX_BACKLOG) throw new SqlError('54000', 'too many commits are waiting for the log');
       if (keyed?.kind === 'commit')
         return this.#answer(attempt, { kind: 'duplicate', version: keyed.version });
-      if (!parking.mustWait(request, attempt.arrivedMs)) return this.#judge(attempt);
-      return parking.park(attempt.name, request, attempt.arrivedMs, () => this.#admit(attempt));
+      if (parking.mustWait(request, attempt.arrivedMs))
+        return parking.park(attempt.name, request, attempt.arrivedMs, () => this.#admit(attempt));
+      return parking.isBehindHolder(request) ? this.#answer(attempt, BARRED) : this.#judge(attempt);
     } catch (error) {
       // Anything but a refusal may have left the core half changed.
       if (!(error instanceof SqlError)) fail(error);

@@ -44,6 +44,8 @@ export interface LaneEvents {
   nowMs(): number;
   /** Called before the fence passes to its next holder, so that those who waited for it go first. */
   fenceLifted(): void;
+  /** The same for a lane, so that the next holder's snapshot includes those who ran without the grant. */
+  laneFreed(): void;
 }
 
 /**
@@ -67,6 +69,10 @@ export class Lanes {
 
   holdsFence(holder: string): boolean {
     return this.#holders.get(holder)?.held.some(({ fence }) => fence) ?? false;
+  }
+
+  heldByAnother(lanes: readonly string[], holder: string | undefined): boolean {
+    return lanes.some((lane) => (this.#lanes.get(lane)?.holder?.name ?? holder) !== holder);
   }
 
   /** Whether a writer of these tables on this replica must wait. */
@@ -192,6 +198,7 @@ export class Lanes {
   #free(lanes: readonly Lane[]): void {
     for (const lane of lanes) lane.holder = null;
     if (lanes.some(({ fence }) => fence)) this.#events.fenceLifted();
+    else this.#events.laneFreed();
     for (const lane of lanes) this.#handOn(lane);
   }
 

@@ -1,5 +1,6 @@
 import { SqlError } from '../../shared/errors.js';
 import type { Login, PendingCommit, SessionPeer } from '../../shared/links/agent-link.js';
+import { DEFAULT_SETTINGS } from '../../shared/settings.js';
 import { encodeError } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Version } from '../../shared/writeset.js';
@@ -15,7 +16,10 @@ import { Relay } from './relay.js';
 
 /** What an HTTP request asks of its connection beyond what a login can say. */
 export interface Errand {
+  /** For routing only: the agent has them from the login. */
   readonly lanes?: readonly string[];
+  /** It is likely to be sent to the home, so a login elsewhere would be wasted. */
+  readonly homeward?: boolean;
   readonly idempotencyKey?: string;
 }
 
@@ -56,16 +60,20 @@ export class Connection implements SessionPeer {
   }
 
   /** Finds the first session. On failure the client has had the error, and the result is null. */
-  async open({ lanes, idempotencyKey }: Errand = {}): Promise<Greeting | null> {
+  async open({ lanes, homeward, idempotencyKey }: Errand = {}): Promise<Greeting | null> {
     try {
       const placement = this.#placement;
-      const first = await placement.logIn(this.#firstSearch);
+      const { router } = this.#context;
+      const place = homeward && router.followsHomes ? 'home' : 'any';
+      const home = () => router.homeFor({ place, settings: DEFAULT_SETTINGS });
+      const first = await placement.logIn(this.#firstSearch, { home });
       const { state, greeting } = first.session;
       const settings = lanes ? { ...state.settings, lanes } : state.settings;
       const belongings = new Belongings({ ...state, settings }, greeting);
+      if (place === 'home') belongings.goHome();
       const conversation = new Conversation(belongings, this.#context.tally, idempotencyKey);
       // Before the greeting, so that the client is told the process id of its real backend.
-      if (lanes || idempotencyKey || (settings.replica ?? first.replica.name) !== first.replica.name) {
+      if (idempotencyKey || (settings.replica ?? first.replica.name) !== first.replica.name) {
         await placement.find(this.#firstSearch, conversation.present({ kind: 'none' }));
       }
       if (!this.#resolveEnded) return null;

@@ -1,6 +1,5 @@
 import { createHash } from 'node:crypto';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
-import type { z } from 'zod';
 import { SqlError } from '../../shared/errors.js';
 import { HttpError, toHttpError } from '../../shared/http/errors.js';
 import { addReading } from '../../shared/http/metrics.js';
@@ -11,9 +10,10 @@ import type { Balancer } from '../balancer.js';
 import { type Authenticator, Throttled } from '../login/authenticator.js';
 import { FAILURE_INTERVAL_MS } from '../login/throttle.js';
 import { isReplicaFault } from '../routing/search.js';
+import { Chains } from './chains.js';
 import { headersSchema, requestSchema, responseSchema } from './schemas.js';
 import { refusalOf } from './statement-guard.js';
-import { runTransaction } from './transaction.js';
+import { type Ending, runTransaction, type Submission } from './transaction.js';
 import { Turnstile } from './turnstile.js';
 
 /** Results must not depend on the defaults of a role. */
@@ -50,27 +50,26 @@ function scopeKey(user: string, key: string): string {
   return createHash('sha256').update(`${user}\0${key}`).digest('base64url');
 }
 
-async function transact(
-  { parts }: Balancer,
-  login: Login,
-  { statements, lanes }: z.output<typeof requestSchema>,
-  idempotencyKey: string | undefined,
-) {
+function answer(ending: Ending) {
+  if (ending.kind === 'failed') throw failure(ending.error, { statement: ending.statement, id: ending.id });
+  return { id: ending.id, version: ending.version, duplicate: false, results: ending.results };
+}
+
+async function transact({ parts }: Balancer, submission: Submission) {
+  const { idempotencyKey } = submission;
   const committedAs = async () =>
     idempotencyKey ? parts.context.certifier.committedAs(idempotencyKey) : null;
   const duplicate = (version: Version) => ({ id: null, version, duplicate: true, results: [] });
   const before = await committedAs();
   if (before !== null) return duplicate(before);
 
-  const ending = await runTransaction(parts.connections, login, { lanes, idempotencyKey }, statements);
-  if (ending.kind === 'committed') {
-    return { id: ending.id, version: ending.version, duplicate: false, results: ending.results };
-  }
+  const ending = await runTransaction(parts.connections, submission);
+  if (ending.kind === 'committed') return answer(ending);
   // A twin that won the race shows as `DUPLICATE_REQUEST`, or as whatever its rows did to our statements.
   const meanwhile = await committedAs().catch(() => null);
   if (meanwhile !== null) return duplicate(meanwhile);
   if (ending.error.code === DUPLICATE_REQUEST) throw failure(twinUnknown());
-  throw failure(ending.error, { statement: ending.statement, id: ending.id });
+  return answer(ending);
 }
 
 function twinUnknown(): SqlError {
@@ -96,8 +95,9 @@ export async function transactionsApi(
   app: FastifyInstance,
   { balancer }: { balancer: Balancer },
 ): Promise<void> {
-  const { authenticator, context } = balancer.parts;
+  const { authenticator, context, connections } = balancer.parts;
   const turnstile = new Turnstile();
+  const chains = new Chains(connections, turnstile);
   app.decorateRequest('login', null);
   app.withTypeProvider<ZodProvider>().post(
     '/v1/transactions',
@@ -124,9 +124,12 @@ export async function transactionsApi(
       }
       const login = request.getDecorator<Login>('login');
       const key = request.headers['idempotency-key'];
-      return turnstile
-        .pass(() => transact(balancer, login, request.body, key && scopeKey(login.user, key)))
-        .catch((error) => explain(error, reply));
+      const { statements, lanes = [] } = request.body;
+      const submission = { login, statements, lanes, idempotencyKey: key && scopeKey(login.user, key) };
+      const answering = chains.takes(submission)
+        ? chains.run(submission).then(answer)
+        : turnstile.pass(() => transact(balancer, submission));
+      return answering.catch((error) => explain(error, reply));
     },
   );
   addReading(app.metrics, {

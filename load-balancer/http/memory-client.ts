@@ -7,7 +7,7 @@ import type { Connection } from '../connection/connection.js';
 import type { Connections } from '../connection/connections.js';
 
 /** The results of a request are held whole, and turned into JSON on the thread that relays all SQL. */
-const MAX_RESULT_BYTES = 16 * 1024 * 1024;
+export const MAX_RESULT_BYTES = 16 * 1024 * 1024;
 
 /** The client of a connection that serves one HTTP request. */
 export class MemoryClient implements Client {

@@ -10,6 +10,11 @@ const WORDS_NEEDED = 3;
 const ENDS_TRANSACTION =
   /^(begin|start|commit|end|abort|prepare transaction|rollback(?!( work| transaction)? to )) /;
 
+const CHANGES_ROWS = /^(insert|update|delete|merge) /;
+const CHANGES_SCHEMA = /^(create|alter|drop|truncate|grant|revoke|comment) /;
+/** Not WITH, whose tag would hide that it changed rows. */
+const QUERIES = /^(select|values|table) /;
+
 /** The position after the block comment that starts at `at`. Such comments nest. */
 function afterComment(sql: string, at: number): number {
   COMMENT_MARK.lastIndex = at;
@@ -41,6 +46,19 @@ function firstWords(sql: string): string {
     words += `${word.toLowerCase()} `;
   }
   return words;
+}
+
+/** Whether these are going to write at the default level, as far as their first words tell. A miss costs a second login. */
+export function visiblyWrite(texts: readonly string[]): boolean {
+  const starts = texts.map(firstWords);
+  const choosesLevel = starts.some((words) => words.startsWith('set transaction isolation '));
+  return !choosesLevel && starts.some((words) => CHANGES_ROWS.test(words) || CHANGES_SCHEMA.test(words));
+}
+
+/** Whether these change rows, and are all of kinds that can share a transaction. The agent judges what is in them. */
+export function mayBeChained(texts: readonly string[]): boolean {
+  const others = texts.map(firstWords).filter((words) => !QUERIES.test(words));
+  return others.length > 0 && others.every((words) => CHANGES_ROWS.test(words));
 }
 
 /**

@@ -13,25 +13,33 @@ import {
   SYNC,
 } from '../../shared/wire/frontend.js';
 import type { Version } from '../../shared/writeset.js';
-import type { Errand } from '../connection/connection.js';
 import type { Connections } from '../connection/connections.js';
 import { SERIALIZATION_FAILURE } from '../errors.js';
 import { MemoryClient } from './memory-client.js';
 import { decodeResults, type StatementResult } from './results.js';
+import { visiblyWrite } from './statement-guard.js';
 
 /** Replay settles nearly every loss within one attempt. These are for large results and deadlocks. */
 const MAX_ATTEMPTS = 10;
-const RETRIED = new Set([SERIALIZATION_FAILURE, '40P01']);
+export const RETRIED = new Set([SERIALIZATION_FAILURE, '40P01']);
 /** No HTTP client waits for ever, and one that has given up cannot cancel. */
-const TIMEOUT_MS = 60_000;
+export const TIMEOUT_MS = 60_000;
 
 const DESCRIBE = encodeTarget(Frontend.Describe, { kind: PORTAL, name: '' });
 const EXECUTE = encodeExecute({ portal: '', maxRows: 0 });
-const ROLLBACK = encodeQuery('ROLLBACK');
+export const ROLLBACK = encodeQuery('ROLLBACK');
 
 export interface Statement {
   readonly sql: string;
   readonly params: readonly (string | null)[];
+}
+
+/** What one HTTP request asks for. */
+export interface Submission {
+  readonly login: Login;
+  readonly statements: readonly Statement[];
+  readonly lanes: readonly string[];
+  readonly idempotencyKey?: string;
 }
 
 export type Ending =
@@ -56,10 +64,16 @@ function encodeStatement({ sql, params }: Statement): Frame[] {
   return [encodeParse({ name: '', sql, types: [] }), bind, DESCRIBE, EXECUTE];
 }
 
+export const BEGIN: Statement = { sql: 'BEGIN', params: [] };
+export const COMMIT: Statement = { sql: 'COMMIT', params: [] };
+
 /** All in one request, so that a loss is replayed before any reply counts as seen. */
-function encodeTransaction(statements: readonly Statement[]): Frame[] {
-  const all = [{ sql: 'BEGIN', params: [] }, ...statements, { sql: 'COMMIT', params: [] }];
-  return [...all.flatMap(encodeStatement), SYNC];
+export function encodeRequest(statements: readonly Statement[]): Frame[] {
+  return [...statements.flatMap(encodeStatement), SYNC];
+}
+
+export function timedOut(timeoutMs: number): SqlError {
+  return new SqlError('57014', `the transaction took more than ${timeoutMs / 1000} seconds`);
 }
 
 function endingOf(client: MemoryClient, replies: readonly Frame[], statements: number): Ending {
@@ -78,20 +92,15 @@ function endingOf(client: MemoryClient, replies: readonly Frame[], statements: n
 /** Runs the statements as one transaction, on a connection of their own, so that nothing outlives them. */
 export async function runTransaction(
   connections: Connections,
-  login: Login,
-  errand: Errand,
-  statements: readonly Statement[],
+  { login, statements, lanes, idempotencyKey }: Submission,
 ): Promise<Ending> {
-  const request = encodeTransaction(statements);
-  const client = new MemoryClient(connections, login);
-  const timeout = setTimeout(() => {
-    client.connection.end(
-      new SqlError('57014', `the transaction took more than ${TIMEOUT_MS / 1000} seconds`),
-    );
-  }, TIMEOUT_MS);
+  const request = encodeRequest([BEGIN, ...statements, COMMIT]);
+  const homeward = lanes.length > 0 || visiblyWrite(statements.map(({ sql }) => sql));
+  const client = new MemoryClient(connections, { ...login, whole: { lanes, chained: false } });
+  const timeout = setTimeout(() => client.connection.end(timedOut(TIMEOUT_MS)), TIMEOUT_MS);
   try {
     // If this fails, its error is the reply to the first request.
-    await client.connection.open(errand);
+    await client.connection.open({ lanes, homeward, idempotencyKey });
     for (let attempt = 1; ; attempt += 1) {
       const ending = endingOf(client, await client.ask(request), statements.length);
       if (ending.kind === 'committed' || !RETRIED.has(ending.error.code)) return ending;

@@ -10,13 +10,23 @@ const MAX_WAITING = 512;
 export class Turnstile {
   readonly #waiting: (() => void)[] = [];
   #running = 0;
+  #aside = 0;
+
+  /** Counts a request that waits elsewhere, until the result is called. */
+  waitAside(): () => void {
+    this.#requireRoom();
+    this.#aside += 1;
+    return () => {
+      this.#aside -= 1;
+    };
+  }
 
   async pass<Result>(work: () => Promise<Result>): Promise<Result> {
-    if (this.#waiting.length >= MAX_WAITING) {
-      throw new SqlError(TOO_MANY_CONNECTIONS, 'too many transactions are waiting to run');
-    }
     if (this.#running < MAX_RUNNING) this.#running += 1;
-    else await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    else {
+      this.#requireRoom();
+      await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    }
     try {
       return await work();
     } finally {
@@ -24,5 +34,10 @@ export class Turnstile {
       if (next) next();
       else this.#running -= 1;
     }
+  }
+
+  #requireRoom(): void {
+    if (this.#waiting.length + this.#aside < MAX_WAITING) return;
+    throw new SqlError(TOO_MANY_CONNECTIONS, 'too many transactions are waiting to run');
   }
 }

@@ -1,3 +1,4 @@
+import type { Login } from '../../shared/links/agent-link.js';
 import type { Settings } from '../../shared/settings.js';
 import {
   EVERYTHING,
@@ -10,15 +11,20 @@ import {
 import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { Watch } from '../apply/watchdog.js';
 import type { ClientBackend } from '../backend/client-backend.js';
+import { evictedBy } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { laneOfRows, laneOfTable, locksRows, noteTypes } from './lane-names.js';
+import type { Turn } from './local-lanes.js';
+import { replaysUnseen } from './unseen-replay.js';
 
 /** A holder whose client is silent for this long lets go: certification still decides. */
 const LANE_IDLE_MS = 1000;
 const FENCE_IDLE_MS = 2000;
 /** How long a fence's holder waits for a local transaction's lock before that one must give way. */
 const FENCE_GRACE_MS = 2000;
+/** One that has started without its grant holds row locks, so it runs again rather than wait longer for the grant. */
+const MAX_LATE_GRANT_MS = 2000;
 /** After this many losses a transaction fences the tables that it lost on, then all that it used. */
 const LOSSES_TO_FENCE = 3;
 const LOSSES_TO_FENCE_ALL = 6;
@@ -43,12 +49,24 @@ interface History {
 
 export interface LanesOptions {
   readonly replica: Uses<
-    'name' | 'membership' | 'sequencer' | 'watchdog' | 'heat' | 'recent' | 'laneHolders' | 'nextId'
+    | 'name'
+    | 'membership'
+    | 'sequencer'
+    | 'watchdog'
+    | 'heat'
+    | 'recent'
+    | 'laneHolders'
+    | 'localLanes'
+    | 'nextId'
   >;
-  readonly backend: Pick<ClientBackend, 'connection' | 'interruptible'>;
-  /** The next snapshot must include this version. */
-  readonly admission: { raiseFloor(version: Version): void };
+  readonly backend: Pick<ClientBackend, 'connection' | 'interruptible' | 'interrupt'>;
+  readonly admission: {
+    /** The next snapshot must include this version. */
+    raiseFloor(version: Version): void;
+    admitWhole(): Promise<void>;
+  };
   readonly client: { readonly settings: Settings };
+  readonly whole: Login['whole'];
 }
 
 /** The lanes and fences of one session's transactions. They only spare aborts, and decide nothing. */
@@ -67,6 +85,8 @@ export class Lanes {
   #queuing = false;
   /** The table from which the transaction takes rows with SKIP LOCKED. */
   #queue: TableName | null = null;
+  #turn: Turn | null = null;
+  #ungranted: readonly string[] | undefined;
 
   constructor(options: LanesOptions) {
     this.#options = options;
@@ -76,16 +96,26 @@ export class Lanes {
     return this.#queuing;
   }
 
+  /** The declared lanes in which the transaction has started without their grant. */
+  get ungranted(): readonly string[] | undefined {
+    return this.#ungranted;
+  }
+
   /** Whether the transaction has queued for its lanes. */
   hasAdmitted(tx: Transaction): boolean {
     return this.#admitted === tx;
   }
 
-  /** Takes what this statement needs and, for a transaction's first, what the transaction will. */
-  claim(tx: Transaction, plan: QueryPlan, execution: Execution): Promise<void> | undefined {
+  /** Takes what this statement needs and, for a transaction's first, what the transaction will. `alone`: it is a whole request. */
+  claim(tx: Transaction, plan: QueryPlan, execution: Execution, alone: boolean): Promise<void> | undefined {
+    // What these take is felt on other replicas before any verdict.
+    const reachesOut = plan.advisory !== null || plan.ddl !== null || plan.queue !== null;
+    if (this.#ungranted && reachesOut)
+      return this.awaitGrant().then(() => this.claim(tx, plan, execution, alone));
     const lanes: string[] = [];
     const fences: TableName[] = [];
-    if (!this.hasAdmitted(tx)) this.#atStart(tx, plan, execution, lanes, fences);
+    const starts = !this.hasAdmitted(tx);
+    if (starts) this.#atStart(tx, plan, execution, lanes, fences);
     this.#admitted = tx;
     if (plan.queue && !tx.perStatement) {
       this.#queue = plan.queue;
@@ -100,7 +130,27 @@ export class Lanes {
     const wanted = lanes.filter((lane) => !this.#lanes.includes(lane));
     const fenced = fences.filter((table) => !this.#fences.includes(table));
     const patient = tx.perStatement && this.#current?.losses === 0;
-    return wanted.length + fenced.length > 0 ? this.#acquire(wanted, fenced, patient) : undefined;
+    if (wanted.length + fenced.length === 0) return undefined;
+    // One that has kept its lanes for a replay must not wait for those who wait for it.
+    const declared = starts && this.#holder === null ? this.#declared() : [];
+    if (declared.length === 0) return this.#acquire(wanted, fenced, patient);
+    const needsNoMore = !reachesOut && wanted.length === declared.length && fenced.length === 0;
+    const { whole, client } = this.#options;
+    const arrivedWhole =
+      whole !== undefined || (alone && !tx.explicit && replaysUnseen(plan, execution, client.settings));
+    if (arrivedWhole && needsNoMore && this.#current?.losses === 0) return this.#startEarly(declared);
+    const waiting = this.#takeTurn(declared, false);
+    const acquire = () => this.#acquire(wanted, fenced, patient);
+    return waiting ? waiting.then(acquire) : acquire();
+  }
+
+  /** Ends an optimistic start, before the transaction does what could make a holder on another replica lose. */
+  async awaitGrant(): Promise<void> {
+    const lanes = this.#ungranted;
+    if (!lanes) return;
+    const timer = setTimeout(() => this.#options.backend.interrupt(evictedBy(null, null)), MAX_LATE_GRANT_MS);
+    await this.#acquire([...lanes], [], false).finally(() => clearTimeout(timer));
+    this.#ungranted = undefined;
   }
 
   /** The certifier releases a holder's lanes when it judges its request. */
@@ -114,6 +164,8 @@ export class Lanes {
 
   transactionEnded({ footprint: { executed } }: Transaction): void {
     this.#admitted = null;
+    this.#ungranted = undefined;
+    this.#endTurn();
     if (executed[0]) noteTypes(executed[0]);
     const replayFollows =
       this.#queue !== null && this.#afterLoss !== null && this.#options.client.settings.retry;
@@ -121,6 +173,7 @@ export class Lanes {
   }
 
   release(): void {
+    this.#endTurn();
     if (this.#holder !== null) this.#options.replica.membership.releaseLanes(this.#holder);
     this.#forget();
   }
@@ -166,6 +219,11 @@ export class Lanes {
     if (this.#current) this.#options.replica.heat.shown(this.#current.kind, performance.now());
   }
 
+  #declared(): readonly string[] {
+    const { client, whole } = this.#options;
+    return whole ? [...new Set([...client.settings.lanes, ...whole.lanes])] : client.settings.lanes;
+  }
+
   #atStart(
     tx: Transaction,
     plan: QueryPlan,
@@ -173,7 +231,7 @@ export class Lanes {
     lanes: string[],
     fences: TableName[],
   ): void {
-    const { replica, client } = this.#options;
+    const { replica } = this.#options;
     const kind = plan.shape.text;
     const history =
       this.#afterLoss?.kind === kind ? this.#afterLoss : { kind, losses: 0, fences: new Set<TableName>() };
@@ -182,7 +240,7 @@ export class Lanes {
     this.#queuedAt = null;
     this.#waitedMs = 0;
     this.#queue = null;
-    lanes.push(...client.settings.lanes);
+    lanes.push(...this.#declared());
     for (const table of history.fences) (table === SCHEMA ? lanes : fences).push(table);
     // Under READ COMMITTED a waiter goes on with what the holder wrote, so a lane would spare it nothing.
     const advice =
@@ -213,22 +271,49 @@ export class Lanes {
       membership.broadcast({ kind: 'hot', shape, advice }).catch(() => {});
   }
 
+  /**
+   * The optimistic start of "Scalable Replication in Database Clusters", by Patiño-Martínez, Jiménez-Peris, Kemme and
+   * Alonso. The order on this replica stands, as in their REORDERING, unless certification finds a conflict.
+   */
+  async #startEarly(lanes: readonly string[]): Promise<void> {
+    const startedMs = performance.now();
+    this.#ungranted = lanes;
+    // Before its turn, or each in the queue would pay for this round trip with the lane in hand.
+    await this.#options.admission.admitWhole();
+    this.#waitedMs += performance.now() - startedMs;
+    await this.#takeTurn(lanes, true);
+  }
+
+  #takeTurn(lanes: readonly string[], optimistic: boolean): Promise<void> | undefined {
+    this.#turn = this.#options.replica.localLanes.enter(lanes, optimistic);
+    return this.#turn.wait ? this.#queueFor(this.#turn.wait) : undefined;
+  }
+
+  #endTurn(): void {
+    this.#turn?.leave();
+    this.#turn = null;
+  }
+
+  async #queueFor<Result>(grant: Promise<Result>): Promise<Result> {
+    const startedMs = performance.now();
+    this.#queuing = true;
+    try {
+      return await this.#options.backend.interruptible(grant);
+    } finally {
+      this.#queuing = false;
+      this.#waitedMs += performance.now() - startedMs;
+    }
+  }
+
   /** A `patient` holder waits for its neighbours' locks as on one server, and fences only other replicas. */
   async #acquire(lanes: string[], fences: TableName[], patient: boolean): Promise<void> {
     const { replica, backend, admission } = this.#options;
-    const startedMs = performance.now();
     this.#holder ??= replica.nextId();
     this.#lanes.push(...lanes);
     this.#fences.push(...fences);
     replica.laneHolders.add(backend.connection.pid);
     const claim = { holder: this.#holder, lanes, fences, spares: patient ? replica.name : undefined };
-    this.#queuing = true;
-    try {
-      admission.raiseFloor(await backend.interruptible(replica.membership.acquireLanes(claim)));
-    } finally {
-      this.#queuing = false;
-    }
-    this.#waitedMs += performance.now() - startedMs;
+    admission.raiseFloor(await this.#queueFor(replica.membership.acquireLanes(claim)));
     // Writers that our fence holds up at the certifier still hold their locks here.
     if (this.#fences.length > 0)
       replica.watchdog.watch(backend.connection.pid, patient ? PATIENT_WATCH : FENCE_WATCH);

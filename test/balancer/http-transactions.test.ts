@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import type { StatementResult } from '../../load-balancer/http/results.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
+import { until } from '../support/until.js';
 
 interface Body {
   readonly id: string | null;
@@ -103,6 +104,19 @@ describe('a request', () => {
       statements("SELECT current_setting('app.secret', true), to_regclass('scratch')"),
     );
     expect(body).toMatchObject({ id: null, results: [{ rows: [[null, null]] }] });
+  });
+
+  it('logs in on the home alone if it writes or has lanes, and anywhere if it only reads', async () => {
+    const { postgres: home } = (await cluster.status()).homes;
+    const away = await cluster.direct(home === 'r1' ? 'r2' : 'r1');
+    const logins = () => away.value<number>('SELECT sum(sessions)::int FROM pg_stat_database');
+    const twelve = (body: object) => Promise.all(Array.from({ length: 12 }, () => post(body)));
+    const read = statements('SELECT pg_sleep(0.02)');
+    const before = await logins();
+    await Promise.all([twelve(statements(event('homeward'))), twelve({ ...read, lanes: ['a'] })]);
+    // The agent opens a connection of its own now and then, and ours may not have been counted yet.
+    expect(await logins()).toBeLessThan(before + 4);
+    await until(() => twelve(read).then(async () => (await logins()) > before + 8));
   });
 
   it.each([[undefined], [['hot']]])('is retried until it commits, in the lanes %j', async (lanes) => {

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { MAX_PARKED_MS } from '../../certifier/commit/parking.js';
+import { MAX_BEHIND_HOLDER_MS, MAX_PARKED_MS } from '../../certifier/commit/parking.js';
 import { FENCE_LEASE_MS, LANE_LEASE_MS, Lanes, MAX_STALL_MS } from '../../certifier/coordination/lanes.js';
 import { openSqliteLog } from '../../certifier/log/sqlite-log.js';
 import { EVERYTHING } from '../../shared/writeset.js';
@@ -12,7 +12,7 @@ const fences = (holder: string, ...tables: string[]) => ({ holder, lanes: [], fe
 
 function newLanes() {
   const clock = { ms: 0 };
-  const table = new Lanes({ nowMs: () => clock.ms, fenceLifted: () => {} });
+  const table = new Lanes({ nowMs: () => clock.ms, fenceLifted: () => {}, laneFreed: () => {} });
   const answered: string[] = [];
   return {
     table,
@@ -113,6 +113,33 @@ describe('lanes', () => {
     r2.link.leave();
     expect(await third).toBe(3);
     sync.release();
+  });
+});
+
+describe('a request that ran without its grant', () => {
+  it('is judged after the holder of its lane, and before those who wait for the lane', async () => {
+    const [r1, r2] = await serving(await certifierOn(), 'r1', 'r2');
+    await r1.link.acquireLanes(lanes('holder', 'x'));
+    const next = r1.link.acquireLanes(lanes('next', 'x'));
+    const early = r2.link.certify(request(2, inserting(1), { lanes: ['w', 'x'] }));
+    expect(await r2.link.certify(request(2, inserting(2), { lanes: ['w'] }))).toMatchObject({ version: 3 });
+    expect(await isPending(early)).toBe(true);
+    const own = await r1.link.certify(request(2, inserting(3), { holder: 'holder' }));
+    expect([own, await early, await next]).toMatchObject([{ version: 4 }, { version: 5 }, 5]);
+  });
+
+  it('is refused rather than judged while the holder stays, and at once if it holds a fence', async () => {
+    const pass = manualClock();
+    const [r1] = await serving(await certifierOn(), 'r1');
+    await r1.link.acquireLanes(lanes('holder', 'x'));
+    await r1.link.acquireLanes(fences('migration', 'u'));
+    const fencing = request(1, inserting(1), { lanes: ['x'], holder: 'migration' });
+    expect(await r1.link.certify(fencing)).toEqual({ kind: 'barred' });
+    const early = r1.link.certify(request(1, inserting(2), { lanes: ['x'] }));
+    await pass(MAX_BEHIND_HOLDER_MS - 200);
+    expect(await isPending(early)).toBe(true);
+    await pass(200);
+    expect(await early).toEqual({ kind: 'barred' });
   });
 });
 
