@@ -54,7 +54,11 @@ export async function assembleParts(
   const core = await recoverCore(store, head, mode, state.current.retention.maxBytes);
 
   const nowMs = () => performance.now();
-  const lanes: Lanes = new Lanes({ nowMs, fenceLifted: () => parking.review() });
+  const lanes: Lanes = new Lanes({
+    nowMs,
+    fenceLifted: () => parking.review(),
+    laneFreed: () => parking.reviewOptimistic(),
+  });
   const locks = new AdvisoryLocks(nowMs);
   const parking = new Parking(lanes);
   const conflicts = new ConflictLog(core.db);

@@ -27,6 +27,7 @@ import { BlockKinds } from './cluster/block-kinds.js';
 import { Heat } from './cluster/heat.js';
 import { Inspector } from './cluster/inspector.js';
 import { Leftovers } from './cluster/leftovers.js';
+import { LocalLanes } from './cluster/local-lanes.js';
 import { Lockers } from './cluster/lockers.js';
 import { Maintenance } from './cluster/maintenance.js';
 import { NotificationRelay } from './cluster/notifications.js';
@@ -78,6 +79,7 @@ export class Replica implements SessionHost {
   readonly lockers = new Lockers((message) => this.#tell(message));
   readonly blockKinds = new BlockKinds((message) => this.#tell(message));
   readonly advisoryWaits = new AdvisoryWaits();
+  readonly localLanes = new LocalLanes();
   readonly recent = new RecentKeys();
   readonly shadows: Shadows;
   readonly notifications: NotificationRelay;

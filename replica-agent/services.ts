@@ -12,6 +12,7 @@ import type { AdvisoryWaits } from './cluster/advisory-waits.js';
 import type { BlockKinds } from './cluster/block-kinds.js';
 import type { Heat } from './cluster/heat.js';
 import type { Leftovers } from './cluster/leftovers.js';
+import type { LocalLanes } from './cluster/local-lanes.js';
 import type { Lockers } from './cluster/lockers.js';
 import type { Maintenance } from './cluster/maintenance.js';
 import type { NotificationRelay } from './cluster/notifications.js';
@@ -40,6 +41,7 @@ export interface Services {
   readonly early: EarlyCertifier;
   readonly sequences: SequenceOwners;
   readonly heat: Heat;
+  readonly localLanes: LocalLanes;
   readonly lockers: Lockers;
   readonly blockKinds: BlockKinds;
   readonly recent: RecentKeys;

@@ -32,6 +32,8 @@ export interface CertificationRequest {
   readonly witnessedAt?: Version;
   /** Passes this holder's own fences, and releases its lanes once judged. */
   readonly holder?: string;
+  /** Lanes in which it ran without their grant. It is not judged while another holds one of them. */
+  readonly lanes?: readonly string[];
   /** Of all requests that carry one idempotency key, at most one commits. */
   readonly idempotencyKey?: string;
   /** For the conflict report: the replica, and the statements' shapes without their values. */
@@ -48,7 +50,7 @@ export type Verdict =
   /** `key` is set when a checked key lost, and absent when a read or an alteration did. */
   | { readonly kind: 'conflict'; readonly table: TableName; readonly winner: Version; readonly key?: string }
   | { readonly kind: 'too-old'; readonly horizon: Version }
-  /** Somebody asked for this id's outcome before the request came. */
+  /** Somebody asked for this id's outcome before the request came, or another kept one of its `lanes` too long. */
   | { readonly kind: 'barred' }
   /** Another request with the same idempotency key committed at `version`; this one did not. */
   | { readonly kind: 'duplicate'; readonly version: Version };

@@ -39,6 +39,7 @@ export function validateRequest(request: CertificationRequest, newest: Version):
     isText(request.holder ?? '') && isText(request.idempotencyKey ?? ''),
     'a holder or key is not a text',
   );
+  check(all(request.lanes ?? [], isText), 'a lane is not a name');
   check(!source || (isText(source.replica) && all(source.shapes, isShape)), 'the source is not well formed');
 }
 

@@ -55,7 +55,7 @@ export class Router {
   }
 
   /** The home, for a connection in this state that belongs there. */
-  homeFor({ place, settings }: SessionState): Replica | undefined {
+  homeFor({ place, settings }: Pick<SessionState, 'place' | 'settings'>): Replica | undefined {
     return place === 'home' && settings.replica === null ? this.#home : undefined;
   }
 

@@ -3,7 +3,7 @@ import type { Login, SessionPeer, SessionReset } from '../../shared/links/agent-
 import type { Context } from '../context.js';
 import { boundStateLost, canceled } from '../errors.js';
 import type { Replica } from '../routing/replica.js';
-import type { Search } from '../routing/search.js';
+import type { Search, Wish } from '../routing/search.js';
 import { Backend, sessionGone } from './backend.js';
 
 /** A spare saves a login on the next move, but takes one of its server's connection slots. */
@@ -62,8 +62,8 @@ export class Placement {
   }
 
   /** Opens the first session. */
-  logIn(search: Search): Promise<Backend> {
-    return search.run({}, (replica) => this.#enter(replica, null));
+  logIn(search: Search, wish: Wish): Promise<Backend> {
+    return search.run(wish, (replica) => this.#enter(replica, null));
   }
 
   /** Puts a session in the given state on whichever replica will have it. */

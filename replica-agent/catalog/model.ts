@@ -23,6 +23,8 @@ export interface Code {
   /** Types that it converts values to, which may run a domain's checks. */
   readonly types: readonly number[];
   readonly relations: readonly number[];
+  /** It has a value that is written as a keyword, such as CURRENT_TIMESTAMP. */
+  readonly keywordValues?: boolean;
 }
 
 export type Command = 'insert' | 'update' | 'delete';

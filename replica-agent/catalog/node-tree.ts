@@ -24,6 +24,7 @@ export function codeOf(tree: string): Code {
   return {
     functions: [...functions],
     operators: [...operators],
+    keywordValues: tree.includes('{SQLVALUEFUNCTION'),
     types: [...types],
     relations: [...relations],
   };

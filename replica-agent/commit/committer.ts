@@ -48,7 +48,7 @@ export interface CommitterOptions {
   readonly backend: ClientBackend;
   readonly collector: Collector;
   readonly observer: Pick<Observer, 'checkAlterations'>;
-  readonly lanes: Pick<Lanes, 'handOver' | 'committed'>;
+  readonly lanes: Pick<Lanes, 'handOver' | 'ungranted' | 'awaitGrant' | 'committed'>;
   /** The way to the balancer. While it is `muted`, the balancer has given up on the transaction. */
   readonly outbox: {
     readonly muted: boolean;
@@ -132,6 +132,8 @@ export class Committer {
     const { replica, backend } = this.#options;
     backend.caller.queue(NO_IDLE_TIMEOUT);
     await backend.sync();
+    // A trial takes its locks from whoever has them on the witness, even the holder of our lane.
+    await this.#options.lanes.awaitGrant();
     const request =
       plainness === 'runs code' ? await withSettings(given, replica.catalog.readSettings, backend) : given;
     if (!hasDdl(request.writeset.steps)) letGo();
@@ -179,7 +181,12 @@ export class Committer {
       replica.early.certifying(tx, id);
       replica.sequencer.expect(id, local);
       const verdict = await replica.membership
-        .certify({ ...request, holder: lanes.handOver(), idempotencyKey: this.idempotencyKey })
+        .certify({
+          ...request,
+          holder: lanes.handOver(),
+          lanes: lanes.ungranted,
+          idempotencyKey: this.idempotencyKey,
+        })
         .catch((error: unknown): Verdict => {
           if (local.version !== null) return { kind: 'commit', version: local.version };
           throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)

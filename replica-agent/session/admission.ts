@@ -32,6 +32,7 @@ export class Admission {
   /** Our next snapshot must include this, whatever the level: a winner, or a lane's last holder. */
   floor: Version = 0;
   readonly #options: AdmissionOptions;
+  #askedForAll = false;
 
   constructor(options: AdmissionOptions) {
     this.#options = options;
@@ -54,10 +55,21 @@ export class Admission {
         hint: "Wait for it, or SET onecopy.replica = 'any'.",
       });
     }
-    if (state.settings.consistency !== 'strong') return this.#catchUp(0, reader);
+    if (state.settings.consistency !== 'strong' || this.#askedForAll) return this.#catchUp(0, reader);
     const latest = replica.membership.latest();
     if (typeof latest === 'number') return this.#catchUp(latest, reader);
     return backend.interruptible(latest).then((version) => this.#catchUp(version, reader));
+  }
+
+  /** For a transaction whose statements have all arrived, so that one answer of the certifier serves them all. */
+  async admitWhole(): Promise<void> {
+    const asks = this.#options.state.settings.consistency === 'strong';
+    await this.admit(null);
+    this.#askedForAll = asks;
+  }
+
+  transactionEnded(): void {
+    this.#askedForAll = false;
   }
 
   async reach(version: Version): Promise<void> {

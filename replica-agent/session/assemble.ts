@@ -28,7 +28,7 @@ import { Statements } from './statements.js';
 
 export interface Ends {
   readonly replica: Services;
-  readonly login: Pick<Login, 'user' | 'isolation' | 'homes'>;
+  readonly login: Pick<Login, 'user' | 'isolation' | 'homes' | 'whole'>;
   readonly peer: Pick<SessionPeer, 'drained'>;
   readonly outbox: Outbox;
   readonly connection: Connection;
@@ -54,7 +54,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
   const state = new BackendState({ replica, backend, outbox, statements, login, currentTransaction });
   const forwarder = new Forwarder({ backend, outbox, statements, state });
   const admission = new Admission({ replica, backend, outbox, state, mayMove });
-  const lanes = new Lanes({ replica, backend, admission, client: state });
+  const lanes = new Lanes({ replica, backend, admission, client: state, whole: login.whole });
   const advisory = new AdvisoryLocks({ replica, backend, admission, client: state, barrier: outbox.barrier });
   const reporter: StateReporter = new StateReporter({
     replica,
@@ -88,6 +88,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     committer,
     ended: (tx, committed) => {
       replica.early.release(tx);
+      admission.transactionEnded();
       lanes.transactionEnded(tx);
       homing.transactionEnded(tx);
       statements.closePortals();
@@ -144,6 +145,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     changeover,
     validator: new ReadValidator({ replica, backend, outbox }),
     advisory,
+    chained: login.whole?.chained ?? false,
     lose,
   });
   const requests = new Requests({

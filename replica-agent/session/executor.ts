@@ -13,6 +13,7 @@ import type { Transaction } from '../transaction/transaction.js';
 import { rowKey } from '../writeset/keys.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
+import { requireChainable } from './chainable.js';
 import type { Changeover } from './changeover.js';
 import type { TransactionControl } from './control.js';
 import type { CopyIn } from './copy-in.js';
@@ -47,6 +48,8 @@ export interface ExecutorOptions {
   readonly changeover: Pick<Changeover, 'ran'>;
   readonly validator: ReadValidator;
   readonly advisory: Pick<AdvisoryLocks, 'expect' | 'reconcile'>;
+  /** Whether its transactions hold several clients' requests. */
+  readonly chained: boolean;
   /** Dooms the open transaction, and stops whatever it is doing. */
   lose(cause: Error): void;
 }
@@ -80,6 +83,8 @@ export class Executor {
       if (!control.mayDescribe(job.unit)) throw control.tx.loss;
       if (control.tx.begun) await control.release(control.tx);
     }
+
+    if (this.#options.chained) requireChainable(job, replica.catalog);
 
     const tx = gate.runsAlone(job) ? null : control.current();
     const first = takesSnapshot(plan) && (!tx || tx.snapshot === null);

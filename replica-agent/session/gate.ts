@@ -138,7 +138,7 @@ export class Gate {
     if (!plan || (lanes.hasAdmitted(tx) && !(runs && (plan.ddl || plan.advisory || plan.queue)))) {
       return catchUp();
     }
-    const queued = lanes.claim(tx, plan, executionOf(job, null));
+    const queued = lanes.claim(tx, plan, executionOf(job, null), Boolean(runs) && unit.first && unit.last);
     const locks = runs && plan.advisory;
     if (!queued && !locks) return catchUp();
     return (async () => {

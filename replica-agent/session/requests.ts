@@ -49,6 +49,8 @@ export class Requests {
   readonly #options: RequestsOptions;
   /** After an error in the extended protocol, everything is ignored until the next Sync. */
   skipping = false;
+  /** Whether the present request has had a statement. */
+  #underWay = false;
 
   constructor(options: RequestsOptions) {
     this.#options = options;
@@ -88,6 +90,7 @@ export class Requests {
       if (!endsRequest) this.#options.outbox.flush();
     }
     if (!endsRequest) return true;
+    this.#underWay = false;
     const { control, reporter, outbox } = this.#options;
     if (!control.tx && reporter.unsettled) await reporter.settle().catch(ignoreTimeout);
     outbox.push(READY_FOR_QUERY[control.status]);
@@ -176,6 +179,8 @@ export class Requests {
   #run(job: Job): Promise<Frame | null> {
     const { plan } = job.statement;
     const { control } = this.#options;
+    job.unit.first = !this.#underWay;
+    this.#underWay = true;
     control.requireUsable(plan.kind, job.unit);
     if (plan.kind === 'refused' && plan.endsBlock && control.tx && (job.unit.execute || job.unit.simple))
       control.tx.on({ kind: 'leave-block' });

@@ -76,7 +76,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     const lose = (cause: Error): void => this.#lose(cause);
     this.#parts = assemble({
       replica,
-      login: { user: login.user, isolation: login.isolation, homes: login.homes },
+      login: { user: login.user, isolation: login.isolation, homes: login.homes, whole: login.whole },
       peer,
       outbox,
       connection,

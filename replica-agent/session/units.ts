@@ -28,6 +28,8 @@ export interface Unit {
   portal: string | null;
   /** Nothing follows it before the request ends. */
   last: boolean;
+  /** Nothing came before it in the request. */
+  first: boolean;
   /** Set for a statement of a Query: the whole message, if it holds no other statement. */
   simple: { readonly query: Frame | null } | null;
 }
@@ -47,6 +49,7 @@ export function emptyUnit(): Unit {
     statement: null,
     portal: null,
     last: false,
+    first: false,
     simple: null,
   };
 }

@@ -23,6 +23,13 @@ export interface Login {
   readonly isolation?: IsolationPolicy;
   /** Whether the balancer routes by homes. */
   readonly homes?: boolean;
+  /** Set when each transaction is known in full before it begins, and can be run again without its client noticing. */
+  readonly whole?: {
+    /** Declared for each of them, besides those of `onecopy.lane`. */
+    readonly lanes: readonly string[];
+    /** A transaction holds several clients' requests. What could leak between them fails with `UNCHAINABLE`. */
+    readonly chained: boolean;
+  };
 }
 
 /**
@@ -68,6 +75,8 @@ export interface SessionReset {
 
 /** The SQLSTATE of a commit whose idempotency key has already committed. */
 export const DUPLICATE_REQUEST = 'OC001';
+/** The SQLSTATE of a statement that was not run, since it needs a transaction to itself. */
+export const UNCHAINABLE = 'OC002';
 
 /** The balancer's side of a session. Calls arrive in order. */
 export interface SessionPeer {
