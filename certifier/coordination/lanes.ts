@@ -93,6 +93,7 @@ export class Lanes {
     const named = new Set<Lane>();
     for (const name of claim.lanes) named.add(this.#lane(name, false));
     holder.spares = claim.spares;
+    if (claim.spares !== undefined && this.holdsFence(holder.name)) this.#events.fenceLifted();
     for (const table of claim.fences)
       if (claim.spares === undefined || !this.#fences.has(table)) named.add(this.#lane(table, true));
     const wanted = [...named].filter((lane) => lane.holder !== holder);

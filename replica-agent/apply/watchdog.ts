@@ -31,8 +31,8 @@ export interface Watch {
   readonly graceMs: number;
   /** Only clients' sessions give way to a fence's holder. To a trial all do but the agent's own, and to the log all. */
   readonly kind: 'fence' | 'trial' | 'log';
-  /** Only a session that is waiting for a lane gives way. */
-  readonly patient?: boolean;
+  /** Called when the backend is blocked. With it, the only blockers to give way themselves are those that wait for a lane. */
+  giveWay?(): void;
   /** What the backend is busy with, for the loser's error. */
   describe(): { readonly tables: readonly string[]; readonly winner: number | null };
 }
@@ -112,10 +112,11 @@ export class Watchdog {
         values: [pid],
       });
       if (this.#watched.get(pid) !== watched) continue;
+      if (rows.length > 0) watched.watch.giveWay?.();
       // Those in between may be waiting for nothing but a transaction whose verdict we hold up.
       for (const row of rows) {
         const blocker = this.#blockerOf(row.pid);
-        if (blocker?.certifying && !watched.watch.patient) blocker.evict(watched.watch);
+        if (blocker?.certifying && !watched.watch.giveWay) blocker.evict(watched.watch);
       }
       const pids = rows.filter((row) => row.direct).map((row) => row.pid);
       for (const known of watched.blockedSinceMs.keys())
@@ -133,7 +134,7 @@ export class Watchdog {
     if (own && watch.kind !== 'log') return;
     // Most trials are over at once. One that is cancelled starts again.
     if (own === 'trial' && blockedMs >= TRIAL_GRACE_MS) await this.cancel(pid);
-    if (blockedMs >= watch.graceMs && (!watch.patient || blocker?.queuing)) blocker?.evict(watch);
+    if (blockedMs >= watch.graceMs && (!watch.giveWay || blocker?.queuing)) blocker?.evict(watch);
     if (watch.kind !== 'fence' && blockedMs >= watch.graceMs + TERMINATE_AFTER_MS) {
       blocker?.condemn();
       await this.#client.query('SELECT pg_terminate_backend($1)', [pid]);

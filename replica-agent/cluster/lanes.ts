@@ -38,8 +38,6 @@ const FENCE_WATCH: Watch = {
   describe: () => ({ tables: [], winner: null }),
 };
 
-const PATIENT_WATCH: Watch = { ...FENCE_WATCH, patient: true };
-
 /** What earlier attempts at a transaction have taught. */
 interface History {
   readonly kind: string;
@@ -59,7 +57,7 @@ export interface LanesOptions {
     | 'localLanes'
     | 'nextId'
   >;
-  readonly backend: Pick<ClientBackend, 'connection' | 'interruptible' | 'interrupt'>;
+  readonly backend: Pick<ClientBackend, 'connection' | 'busyWith' | 'interrupt'>;
   readonly admission: {
     /** The next snapshot must include this version. */
     raiseFloor(version: Version): void;
@@ -129,7 +127,7 @@ export class Lanes {
     }
     const wanted = lanes.filter((lane) => !this.#lanes.includes(lane));
     const fenced = fences.filter((table) => !this.#fences.includes(table));
-    const patient = tx.perStatement && this.#current?.losses === 0;
+    const patient = tx.perStatement && (this.#current?.losses ?? 0) < LOSSES_TO_FENCE_ALL;
     if (wanted.length + fenced.length === 0) return undefined;
     // One that has kept its lanes for a replay must not wait for those who wait for it.
     const declared = starts && this.#holder === null ? this.#declared() : [];
@@ -298,25 +296,36 @@ export class Lanes {
     const startedMs = performance.now();
     this.#queuing = true;
     try {
-      return await this.#options.backend.interruptible(grant);
+      return await this.#options.backend.busyWith(grant);
     } finally {
       this.#queuing = false;
       this.#waitedMs += performance.now() - startedMs;
     }
   }
 
-  /** A `patient` holder waits for its neighbours' locks as on one server, and fences only other replicas. */
+  /**
+   * A `patient` holder waits for its neighbours' locks as on one server. Its fences let them pass unless it has lost
+   * before, and then too as soon as it waits for one of them.
+   */
   async #acquire(lanes: string[], fences: TableName[], patient: boolean): Promise<void> {
     const { replica, backend, admission } = this.#options;
     this.#holder ??= replica.nextId();
     this.#lanes.push(...lanes);
     this.#fences.push(...fences);
     replica.laneHolders.add(backend.connection.pid);
-    const claim = { holder: this.#holder, lanes, fences, spares: patient ? replica.name : undefined };
+    const [holder, spares] = [this.#holder, replica.name];
+    let sparing = patient && this.#current?.losses === 0;
+    const claim = { holder, lanes, fences, spares: sparing ? spares : undefined };
     admission.raiseFloor(await this.#queueFor(replica.membership.acquireLanes(claim)));
+    if (this.#fences.length === 0) return;
+    const giveWay = (): void => {
+      if (sparing || this.#holder !== holder) return;
+      sparing = true;
+      // If this is lost with the link, so are the fences.
+      replica.membership.acquireLanes({ holder, lanes: [], fences: [], spares }).catch(() => {});
+    };
     // Writers that our fence holds up at the certifier still hold their locks here.
-    if (this.#fences.length > 0)
-      replica.watchdog.watch(backend.connection.pid, patient ? PATIENT_WATCH : FENCE_WATCH);
+    replica.watchdog.watch(backend.connection.pid, patient ? { ...FENCE_WATCH, giveWay } : FENCE_WATCH);
   }
 
   #forget(): void {

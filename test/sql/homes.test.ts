@@ -160,6 +160,23 @@ describe('locks exclude', () => {
     for (const db of [a, b]) await db.run('ROLLBACK', 'RESET onecopy.retry');
   });
 
+  test('even one whose last attempt lost, and so holds a fence', async () => {
+    const bump = 'UPDATE stock SET n = n + 1 WHERE id = 1 RETURNING n';
+    const db = await open();
+    await db.run('BEGIN', bump, 'SELECT n FROM stock WHERE id = 2', 'SELECT pg_sleep(0.3)');
+    await a.run('UPDATE stock SET n = 0 WHERE id = 2');
+    await expect(db.run('COMMIT')).rejects.toMatchObject(LOST);
+    await a.run('BEGIN', bump);
+    const again = db.run('BEGIN', bump);
+    await until(() => c.value('SELECT bool_or(NOT granted) FROM pg_locks'));
+    expect((await cluster.status()).lanes).toContainEqual(
+      expect.objectContaining({ name: 'fence on public.stock' }),
+    );
+    await a.run('COMMIT');
+    expect(await again).toEqual([{ n: 12 }]);
+    await db.run('COMMIT');
+  });
+
   test('even a SERIALIZABLE writer, while lockers are about', async () => {
     const strong = await away();
     await a.run('BEGIN', 'SELECT FROM stock WHERE id = 1 FOR UPDATE');
