@@ -2,6 +2,10 @@ import type { TableName, Version } from './writeset.js';
 
 export type Comparison = '=' | '<>' | '<' | '<=' | '>' | '>=';
 
+/** What is made of a column before it is compared: its text as it is, its MD5, or the text of a field of its JSON. */
+export type Derivation =
+  { readonly kind: 'fold' | 'md5' } | { readonly kind: 'field'; readonly path: readonly string[] };
+
 /**
  * A condition on one row, with negation pushed to the leaves. `column` is a position in the image.
  * Values are printed as in an image. As in SQL, a null matches no comparison and no list.
@@ -17,6 +21,16 @@ export type Predicate =
       readonly negated: boolean;
     }
   | { readonly kind: 'null'; readonly column: number; readonly negated: boolean }
+  /**
+   * Holds at least where the derived text is one of the values but for case and outer spaces. It may hold
+   * for other rows too, so a read must list the column.
+   */
+  | {
+      readonly kind: 'derived';
+      readonly column: number;
+      readonly by: Derivation;
+      readonly values: readonly string[];
+    }
   | { readonly kind: 'and' | 'or'; readonly terms: readonly Predicate[] };
 
 export const TRUE: Predicate = { kind: 'true' };

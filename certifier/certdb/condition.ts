@@ -1,6 +1,7 @@
 import { MAX_PREDICATE_DEPTH, MAX_PREDICATE_VALUES, type Predicate } from '../../shared/readset.js';
 import type { SortKey } from '../../shared/values.js';
 import type { Column } from '../../shared/writeset.js';
+import { DERIVATION_WORK, derivedKeys, MAX_DERIVED_BYTES } from './derivations.js';
 import { checkedKey, placeholders } from './tuple.js';
 
 type Leaf = Extract<Predicate, { column: number }>;
@@ -14,7 +15,8 @@ export class Condition {
   readonly values: SortKey[] = [];
   /** Part of the predicate became TRUE, so a change to any column might move a row in or out. */
   widened = false;
-  leaves = 0;
+  /** What testing one tuple costs, in comparisons. */
+  work = 0;
   readonly #columns: readonly Column[];
   readonly #qualifier: string;
   #budget = MAX_PREDICATE_VALUES;
@@ -40,17 +42,35 @@ export class Condition {
         for (const term of terms) compiled.push(this.#compile(term, depth + 1));
         return combine(compiled, kind === 'and' ? ' AND ' : ' OR ');
       }
+      case 'derived':
+        return this.#derived(predicate);
       default:
         return this.#leaf(predicate);
     }
   }
 
-  #leaf(leaf: Leaf): string {
+  #derived({ column: position, by, values }: Extract<Leaf, { kind: 'derived' }>): string {
+    const kind = this.#columns[position]?.kind;
+    const fits = by.kind === 'field' ? kind === 'opaque' : kind === 'text' || kind === 'bpchar';
+    if (!fits || values.length >= this.#budget) return this.#widen();
+    const keys = derivedKeys(by, values);
+    if (keys.length >= this.#budget) return this.#widen();
+    if (keys.length === 0) return '0';
+    this.#budget -= keys.length + 1;
+    this.work += DERIVATION_WORK[by.kind];
+    const column = `${this.#qualifier}c${position}`;
+    this.values.push(JSON.stringify(by));
+    const matches = `ifnull(derive(?,${column}) IN ${this.#list(keys)},1)`;
+    // Only CASE is sure not to evaluate what it does not need.
+    return `CASE WHEN ${column} ISNULL THEN 0 WHEN octet_length(${column})>${MAX_DERIVED_BYTES} THEN 1 ELSE ${matches} END`;
+  }
+
+  #leaf(leaf: Exclude<Leaf, { kind: 'derived' }>): string {
     const kind = this.#columns[leaf.column]?.kind;
     const cost = leaf.kind === 'in' ? leaf.values.length : 1;
     if (kind === undefined || cost > this.#budget) return this.#widen();
     this.#budget -= cost;
-    this.leaves += 1;
+    this.work += 1;
     const column = `${this.#qualifier}c${leaf.column}`;
     if (leaf.kind === 'null') return leaf.negated ? `${column} NOTNULL` : `${column} ISNULL`;
     if (kind === 'opaque') return this.#widen();
@@ -62,11 +82,15 @@ export class Condition {
     }
     if (cost === 0) return leaf.negated ? `${column} NOTNULL` : '0';
     const keys = leaf.values.map((value) => checkedKey(kind, value));
-    if (keys.includes(undefined)) return this.#widen();
-    // Repeating values up to a power of two lets lists of many lengths share a few queries.
-    const padded = 2 ** Math.ceil(Math.log2(cost));
-    for (let at = 0; at < padded; at += 1) this.values.push(keys[at % cost] as SortKey);
-    return `${column} ${leaf.negated ? 'NOT IN' : 'IN'} ${placeholders(padded)}`;
+    if (!keys.every((key) => key !== undefined)) return this.#widen();
+    return `${column} ${leaf.negated ? 'NOT IN' : 'IN'} ${this.#list(keys)}`;
+  }
+
+  /** Repeating values up to a power of two lets lists of many lengths share a few queries. */
+  #list(keys: readonly SortKey[]): string {
+    const padded = 2 ** Math.ceil(Math.log2(keys.length));
+    for (let at = 0; at < padded; at += 1) this.values.push(keys[at % keys.length] as SortKey);
+    return placeholders(padded);
   }
 
   #widen(): string {

@@ -1,5 +1,6 @@
 import Database from 'better-sqlite3';
 import { LRUCache } from 'lru-cache';
+import { derive } from './derivations.js';
 
 /** Applications have a few hundred statement shapes; the rest are prepared again when they return. */
 const MAX_CACHED_QUERIES = 1000;
@@ -34,6 +35,7 @@ export class Engine {
       if (this.#steps > MAX_JOIN_STEPS) throw new OverBudget();
       return 1;
     });
+    this.#db.function('derive', (by: string, stored: string) => derive(JSON.parse(by), stored));
     // Nothing here outlives the process, so one endless transaction saves a commit per statement.
     this.#db.exec('BEGIN');
   }

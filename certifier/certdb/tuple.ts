@@ -1,6 +1,7 @@
 import type { Fields } from '../../shared/image.js';
 import { type SortKey, sortKey, type ValueKind } from '../../shared/values.js';
 import type { Column } from '../../shared/writeset.js';
+import { keptOpaque } from './derivations.js';
 
 /** What SQLite spends on a row beyond its values, with a share of an index. */
 export const TUPLE_OVERHEAD_BYTES = 40;
@@ -27,6 +28,8 @@ export function checkedKey(kind: ValueKind, text: string): SortKey | undefined {
       return NUMERIC.test(text) ? sortKey(kind, text) : undefined;
     case 'time':
       return TIME.test(text) ? sortKey(kind, text) : undefined;
+    case 'opaque':
+      return keptOpaque(text);
     default:
       return sortKey(kind, text);
   }

@@ -112,6 +112,10 @@ function printed(predicate: Predicate, columns: readonly Column[], nested: boole
   if (!('column' in predicate)) return predicate.kind === 'true' ? 'every row' : 'no row';
   const column = columns[predicate.column]?.name ?? `column ${predicate.column + 1}`;
   if (predicate.kind === 'compare') return `${column} ${predicate.op} ?`;
+  if (predicate.kind === 'derived') {
+    const shapes = { fold: `lower(${column})`, md5: `md5(${column})`, field: `${column} ->> ?` };
+    return `${shapes[predicate.by.kind]} IN (?)`;
+  }
   const not = predicate.negated ? 'NOT ' : '';
   return predicate.kind === 'in' ? `${column} ${not}IN (?)` : `${column} IS ${not}NULL`;
 }

@@ -222,7 +222,8 @@ function predicateBytes(root: Predicate): number {
   for (const predicate of pending) {
     bytes += OBJECT_BYTES;
     if (predicate.kind === 'compare') bytes += predicate.value.length;
-    if (predicate.kind === 'in') bytes += keyBytes(predicate.values);
+    if ('values' in predicate) bytes += keyBytes(predicate.values);
+    if (predicate.kind === 'derived' && predicate.by.kind === 'field') bytes += keyBytes(predicate.by.path);
     if (predicate.kind === 'and' || predicate.kind === 'or')
       for (const term of predicate.terms) pending.push(term);
   }

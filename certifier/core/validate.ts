@@ -1,6 +1,6 @@
 import type { CertificationRequest } from '../../shared/certification.js';
 import { OperatorError } from '../../shared/errors.js';
-import type { JoinColumn, JoinRead, Predicate, Read } from '../../shared/readset.js';
+import type { Derivation, JoinColumn, JoinRead, Predicate, Read } from '../../shared/readset.js';
 import type { Column, Step, TableKeys, Version } from '../../shared/writeset.js';
 
 /** PostgreSQL's own limit. */
@@ -106,6 +106,8 @@ function isPredicate(predicate: Predicate, depth: number): boolean {
       return isCount(predicate.column) && COMPARISONS.has(predicate.op) && isText(predicate.value);
     case 'in':
       return isCount(predicate.column) && all(predicate.values, isText);
+    case 'derived':
+      return isCount(predicate.column) && isDerivation(predicate.by) && all(predicate.values, isText);
     case 'null':
       return isCount(predicate.column);
     case 'and':
@@ -114,6 +116,11 @@ function isPredicate(predicate: Predicate, depth: number): boolean {
     default:
       return false;
   }
+}
+
+function isDerivation(by: Derivation): boolean {
+  if (!isObject(by)) return false;
+  return by.kind === 'field' ? all(by.path, isText) : by.kind === 'fold' || by.kind === 'md5';
 }
 
 function isPair(pair: readonly string[]): boolean {

@@ -23,6 +23,7 @@ export const OID = {
   numeric: 1700,
   trigger: 2279,
   uuid: 2950,
+  jsonb: 3802,
 } as const;
 
 export interface Type {

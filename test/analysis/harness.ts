@@ -178,6 +178,11 @@ function printPredicate(predicate: Predicate, names: readonly string[], nested: 
       return `${names[predicate.column]} ${predicate.op} ${predicate.value}`;
     case 'in':
       return `${names[predicate.column]} ${predicate.negated ? 'not in' : 'in'} (${predicate.values.join(', ')})`;
+    case 'derived': {
+      const { by, column, values } = predicate;
+      const path = by.kind === 'field' ? by.path : [];
+      return `${by.kind}(${[names[column], ...path].join(', ')}) in (${values.join(', ')})`;
+    }
     case 'null':
       return `${names[predicate.column]} is ${predicate.negated ? 'not null' : 'null'}`;
     case 'and':

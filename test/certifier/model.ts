@@ -44,6 +44,7 @@ export function holds(predicate: Predicate, row: Row | null): boolean {
   if (predicate.kind === 'null') return (value === null) !== predicate.negated;
   if (value === null) return false;
   if (predicate.kind === 'in') return predicate.values.includes(String(value)) !== predicate.negated;
+  if (predicate.kind === 'derived') throw new Error('the model has only numbers');
   return COMPARE[predicate.op](value, Number(predicate.value));
 }
 

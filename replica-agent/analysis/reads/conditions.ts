@@ -4,6 +4,7 @@ import { OID } from '../../catalog/types.js';
 import { as } from '../text/tree.js';
 import type { Constant } from '../values/constant.js';
 import { ComparisonReader } from './comparisons.js';
+import { derivedCondition } from './derived.js';
 import { readExpression } from './expressions.js';
 import type { Findings } from './findings.js';
 import { constantOf, originOf } from './operands.js';
@@ -74,7 +75,9 @@ function conditionOf(found: Findings, node: Node, scope: Scope, negated: boolean
   if (leaf) return leaf;
   readExpression(found, node, scope);
   const expression = negated ? undefined : as(node, 'A_Expr');
-  const implied = expression && new ComparisonReader(expression, scope).membership();
+  const implied =
+    expression &&
+    (new ComparisonReader(expression, scope).membership() ?? derivedCondition(expression, scope));
   return implied ? { kind: 'and', terms: [implied, UNKNOWN] } : UNKNOWN;
 }
 

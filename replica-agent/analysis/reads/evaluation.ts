@@ -1,16 +1,19 @@
 import {
   type Comparison,
+  type Derivation,
   FALSE,
   MAX_PREDICATE_VALUES,
   type Predicate,
   TRUE,
 } from '../../../shared/readset.js';
 import { sortKey } from '../../../shared/values.js';
+import { OID } from '../../catalog/types.js';
 import type { Bindings } from '../values/bindings.js';
 import type { Datum } from '../values/constant.js';
+import { MAX_VALUE_CHARACTERS, stringOf } from '../values/convert.js';
 import type { Between } from '../values/time.js';
 import { combine, compare, isNull } from './predicates.js';
-import type { Condition, Origin } from './scan.js';
+import type { Condition, Form, Origin } from './scan.js';
 
 /** Fills conditions in with the values of one execution. */
 export class Evaluation {
@@ -45,6 +48,13 @@ export class Evaluation {
         return this.#same(condition.origin, bindings.datum(condition.value), condition.negated);
       case 'like':
         return this.#like(condition.origin, bindings.datum(condition.value));
+      case 'derived': {
+        const { origin, form, values } = condition;
+        const data = Array.isArray(values)
+          ? values.map((value) => bindings.datum(value))
+          : bindings.elements(values);
+        return this.#widen(data ? this.#derived(origin, form, data) : TRUE);
+      }
       case 'stored':
         return this.#stored(condition.origin, bindings.datum(condition.value));
       case 'null-value': {
@@ -106,6 +116,37 @@ export class Evaluation {
     );
   }
 
+  #derived(origin: Origin, form: Form, data: readonly (Datum | undefined)[]): Predicate {
+    const { column, position } = origin;
+    if (form.kind === 'itself') return this.#list(origin, data, false);
+    if (form.kind === 'day') {
+      const days = data.map((datum) => this.#bindings.dayFor(column, datum, form.zone));
+      if (days.includes(undefined)) return TRUE;
+      return combine(
+        'or',
+        days.map((day) => (day ? between(position, day) : FALSE)),
+      );
+    }
+    const texts = data.map(stringOf).filter((text) => text !== null);
+    if (!texts.every(isShort)) return TRUE;
+    if (form.kind === 'printed')
+      return this.#list(
+        origin,
+        texts.map((text) => ({ type: OID.unknown, text })),
+        false,
+      );
+    const by = this.#derivation(form);
+    if (!by) return TRUE;
+    return texts.length > 0 ? { kind: 'derived', column: position, by, values: texts } : FALSE;
+  }
+
+  #derivation(form: Extract<Form, { kind: Derivation['kind'] }>): Derivation | null {
+    if (form.kind !== 'field') return form;
+    // A number there picks a member of an array.
+    const path = form.path.map((key) => stringOf(this.#bindings.datum(key)));
+    return path.every(isShort) ? { kind: 'field', path } : null;
+  }
+
   #like({ column, position }: Origin, datum: Datum | undefined): Predicate {
     const pattern = this.#bindings.valueFor(column, datum);
     if (typeof pattern !== 'string') return pattern === null ? FALSE : this.#widen(TRUE);
@@ -124,6 +165,10 @@ export class Evaluation {
     const altered = kind === 'numeric' || kind === 'time' || (kind === 'text' && datum?.text?.endsWith(' '));
     return rounds && altered ? this.#widen(TRUE) : this.compare(origin, '=', datum);
   }
+}
+
+function isShort(text: string | null | undefined): text is string {
+  return typeof text === 'string' && text.length <= MAX_VALUE_CHARACTERS;
 }
 
 function between(position: number, { low, high }: Between): Predicate {

@@ -21,7 +21,7 @@ export function originOf(node: Node | undefined, scope: Scope): Origin | null {
 }
 
 /** A cast to any other type could round the value, run code, or bring in that type's operators. */
-function plainType(typeName: TypeName | undefined, { names }: Scope): Type | undefined {
+export function plainType(typeName: TypeName | undefined, { names }: Scope): Type | undefined {
   if (!typeName || typeName.typmods || names.effectsOfNode('typeName', typeName) !== Effect.none)
     return undefined;
   const element = names.type({ names: typeName.names ?? [] });

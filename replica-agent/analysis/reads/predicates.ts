@@ -40,7 +40,7 @@ export function mapLeaves(predicate: Predicate, map: (leaf: ColumnTest) => Predi
 
 /** Infinite past the depth that the certifier takes. */
 function sizeOf(predicate: Predicate, depth: number): number {
-  if (predicate.kind === 'in') return predicate.values.length + 1;
+  if ('values' in predicate) return predicate.values.length + 1;
   if (!('terms' in predicate)) return 1;
   if (depth >= MAX_PREDICATE_DEPTH) return Number.POSITIVE_INFINITY;
   let size = 0;

@@ -28,8 +28,20 @@ export type Leaf =
   /** IS NOT DISTINCT FROM. */
   | { readonly kind: 'same'; readonly value: Constant; readonly negated: boolean }
   | { readonly kind: 'like'; readonly value: Constant }
+  /** An expression of the column is among the values, or among the members of one array. */
+  | { readonly kind: 'derived'; readonly form: Form; readonly values: Constant[] | Constant }
   /** The column equals what storing the value in it would make of the value. */
   | { readonly kind: 'stored'; readonly value: Constant };
+
+/** What an expression makes of a column. The first three may also change the case and trim the ends of their text. */
+export type Form =
+  | { readonly kind: 'fold' | 'md5' }
+  | { readonly kind: 'field'; readonly path: readonly Constant[] }
+  | { readonly kind: 'itself' }
+  /** A cast to text. */
+  | { readonly kind: 'printed' }
+  /** Its date, in the session's zone unless another is named. */
+  | { readonly kind: 'day'; readonly zone: Constant | null };
 
 export const UNKNOWN: Condition = { kind: 'unknown' };
 

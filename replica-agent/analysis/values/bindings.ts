@@ -1,10 +1,11 @@
+import { createHash } from 'node:crypto';
 import type { CatalogColumn } from '../../catalog/model.js';
 import { OID, type Types } from '../../catalog/types.js';
 import type { Context, Execution } from '../plan.js';
 import type { Constant, Datum } from './constant.js';
-import { columnValue, isExactNumber, isInteger, isString } from './convert.js';
+import { columnValue, isExactNumber, isInteger, isString, stringOf } from './convert.js';
 import { binaryElements, decodeBinary, decodeText, textElements } from './decode.js';
-import type { Between } from './time.js';
+import { type Between, dayValue } from './time.js';
 
 /** What of a session decides how its values are read. */
 export interface Dialect {
@@ -57,6 +58,8 @@ export class Bindings {
       }
       case 'cast':
         return cast(this.datum(constant.of), constant.type);
+      case 'md5':
+        return md5(this.datum(constant.of));
       case 'arithmetic':
         return calculate(this.datum(constant.left), constant.op, this.datum(constant.right));
     }
@@ -102,6 +105,14 @@ export class Bindings {
     return datum.text === null ? null : columnValue(column, datum.type, datum.text, this.#dialect.timeZone);
   }
 
+  /** The values of the column whose date this may be; null for NULL. */
+  dayFor(column: CatalogColumn, datum: Datum | undefined, zone: Constant | null): Between | null | undefined {
+    const timeZone = zone ? stringOf(this.datum(zone)) : this.#dialect.timeZone;
+    if (typeof timeZone !== 'string' || (datum?.type !== OID.date && datum?.type !== OID.unknown))
+      return undefined;
+    return datum.text === null ? null : dayValue(datum.text, column.baseType, timeZone);
+  }
+
   #elementType(array: number): number | undefined {
     const type = this.#dialect.types.get(array);
     return type?.kind === 'array' ? type.inner[0] : undefined;
@@ -116,6 +127,12 @@ export class Bindings {
       : decodeText(bytes, utf8);
     return text === undefined ? undefined : { type, text };
   }
+}
+
+function md5(datum: Datum | undefined): Datum | undefined {
+  const text = stringOf(datum);
+  if (text === undefined) return undefined;
+  return { type: OID.text, text: text === null ? null : createHash('md5').update(text).digest('hex') };
 }
 
 const WHOLE_NUMBER = /^-?\d{1,40}$/;

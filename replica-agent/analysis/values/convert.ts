@@ -1,5 +1,6 @@
 import type { CatalogColumn } from '../../catalog/model.js';
 import { OID } from '../../catalog/types.js';
+import type { Datum } from './constant.js';
 import { type Between, timeValue } from './time.js';
 
 const SHORT_INTEGER = /^(?:0|-?[1-9]\d{0,17})$/;
@@ -7,11 +8,16 @@ const DECIMAL = /^([+-]?)(\d*)(?:\.(\d*))?(?:e([+-]?\d{1,3}))?$/i;
 const SPECIAL_NUMBER = /^(?:NaN|-?Infinity)$/;
 const UUID = /^([\da-f]{8})-?([\da-f]{4})-?([\da-f]{4})-?([\da-f]{4})-?([\da-f]{12})$/;
 /** Longer values would swell certification requests, and are seldom what tells rows apart. */
-const MAX_VALUE_CHARACTERS = 2048;
+export const MAX_VALUE_CHARACTERS = 2048;
 
 export const isInteger = (type: number) => type === OID.int4 || type === OID.int8 || type === OID.int2;
 export const isExactNumber = (type: number) => isInteger(type) || type === OID.numeric;
 export const isString = (type: number) => type === OID.text || type === OID.varchar;
+
+/** The text of a value that is a string, or will be taken for one; null for NULL. */
+export function stringOf(datum: Datum | undefined): string | null | undefined {
+  return datum && (datum.type === OID.unknown || isString(datum.type)) ? datum.text : undefined;
+}
 
 /**
  * What a column is compared with when it meets `text` of type `type`, printed as in an image.

@@ -51,6 +51,20 @@ export function timeValue(
   return low && high ? { low, high } : undefined;
 }
 
+/** The first and last moments that may fall on a date, as a column of type `to` would print them. */
+export function dayValue(text: string, to: number, timeZone: string): Between | undefined {
+  const date = timeValue(text, OID.date, OID.date, timeZone);
+  if (typeof date !== 'string') return undefined;
+  const [first, last] = ['00:00:00', '23:59:59.999999'].map((time) =>
+    timeValue(`${date} ${time}`, OID.timestamp, to, timeZone),
+  );
+  if (!first || !last) return undefined;
+  return {
+    low: typeof first === 'string' ? first : first.low,
+    high: typeof last === 'string' ? last : last.high,
+  };
+}
+
 function offsetMs(offset: string): number {
   const [hours = 0, minutes = 0, seconds = 0] = offset.match(/\d\d/g)?.map(Number) ?? [];
   return (offset.startsWith('-') ? -1000 : 1000) * (hours * 3600 + minutes * 60 + seconds);
