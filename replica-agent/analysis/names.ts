@@ -36,6 +36,8 @@ export class Names {
   /** Null when it may be any: relations are then found only by their full names, or in `pg_catalog`. */
   readonly #path: readonly string[] | null;
   readonly #temporary: ReadonlySet<string>;
+  /** Whether the first schema of the path that has a name decides what it means. */
+  #ordered = true;
 
   constructor(
     catalog: Catalog,
@@ -47,6 +49,20 @@ export class Names {
     this.#effects = effects;
     this.#path = path;
     this.#temporary = new Set(temporary);
+  }
+
+  /**
+   * For a function's body, where a name that several schemas have means nothing for certain: the function keeps its
+   * plans when an earlier schema gains the name. With `anyPath`, every schema may be on the path.
+   */
+  unordered(anyPath: boolean): Names {
+    const { relations, routines, operators, types } = this.#catalog;
+    const objects = anyPath ? [...relations, ...routines.values(), ...operators.values(), ...types.user] : [];
+    const system = anyPath ? ['information_schema'] : [];
+    const path = new Set([...this.#schemasFor(null), ...system, ...objects.map(({ schema }) => schema)]);
+    const names = new Names(this.#catalog, this.#effects, [...path], [...this.#temporary]);
+    names.#ordered = false;
+    return names;
   }
 
   isTemporary({ schemaname, relname = '', relpersistence }: RangeVar): boolean {
@@ -74,7 +90,9 @@ export class Names {
     const { schema, name } = nameOf(typeName.names);
     if (schema === null && this.#temporary.has(name)) return undefined;
     const named = this.#catalog.types.named(name);
-    const type = this.#schemasFor(schema).flatMap((next) => named.filter((each) => each.schema === next))[0];
+    const type = this.#chosen(
+      this.#schemasFor(schema).flatMap((next) => named.filter((each) => each.schema === next)),
+    );
     return type && typeName.arrayBounds ? this.#catalog.types.get(type.array) : type;
   }
 
@@ -189,12 +207,15 @@ export class Names {
   #find(range: RangeVar): Relation | string | undefined {
     if (this.isTemporary(range)) return undefined;
     const { relname = '' } = range;
-    for (const schema of this.#schemasFor(range.schemaname ?? null)) {
-      if (schema === OWN_SCHEMA || this.#catalog.builtins.relations.has(`${schema}.${relname}`))
-        return schema;
-      const relation = this.#catalog.inSchema(schema, relname);
-      if (relation) return relation;
-    }
-    return undefined;
+    const meanings = this.#schemasFor(range.schemaname ?? null).flatMap<Relation | string>((schema) =>
+      schema === OWN_SCHEMA || this.#catalog.builtins.relations.has(`${schema}.${relname}`)
+        ? schema
+        : (this.#catalog.inSchema(schema, relname) ?? []),
+    );
+    return this.#chosen(meanings);
+  }
+
+  #chosen<T>(meanings: readonly T[]): T | undefined {
+    return this.#ordered || meanings.length === 1 ? meanings[0] : undefined;
   }
 }

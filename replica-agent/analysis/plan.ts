@@ -1,7 +1,9 @@
 import type { StatementShape } from '../../shared/certification.js';
 import type { SqlError } from '../../shared/errors.js';
+import type { Image } from '../../shared/image.js';
 import type { Read, Readset } from '../../shared/readset.js';
 import type { TableName } from '../../shared/writeset.js';
+import type { Catalog } from '../catalog/catalog.js';
 import type { Relation } from '../catalog/model.js';
 
 /** What gives a statement's text its meaning in one session. Equal contexts share cached plans. */
@@ -101,6 +103,8 @@ export interface QueryPlan {
    * covers. If rows came of it and PostgreSQL counts one scan, no hidden code read that table.
    */
   readonly soleScan: TableName | null;
+  /** Set if it is opaque only by triggers whose statements we can read. */
+  readonly triggers: TriggerReads | null;
   /** Its text hands unseen code a way to read that PostgreSQL does not count. */
   readonly uncounted: boolean;
   /** It writes to a relation whose rules may add a query to it. */
@@ -141,6 +145,24 @@ export interface QueryPlan {
   readonly bounded: boolean;
   /** Fills the template in. Cheap to skip: read-only transactions never call it. */
   reads(execution: Execution): Reads;
+}
+
+/** What a statement's triggers read, but for the rows that fire them. */
+export interface TriggerReads {
+  /** It holds only while this is the schema. */
+  readonly catalog: Catalog;
+  /** The tables whose every scan is accounted for: by these reads, by the statement's own, or by keys. */
+  readonly covered: ReadonlySet<TableName>;
+  /** The object ids of the tables whose changed rows it needs. */
+  readonly sources: readonly number[];
+  /** With null for the rows, any may have changed. `locking` is as in `Execution`. */
+  reads(rows: readonly ChangedRow[] | null, locking: boolean): readonly Reads[];
+}
+
+export interface ChangedRow {
+  readonly oid: number;
+  readonly before: Image | null;
+  readonly after: Image | null;
 }
 
 /** DDL, TRUNCATE and the like. Event triggers capture it; the plan only helps it to win. */

@@ -26,6 +26,7 @@ export interface Mark {
   readonly bytes: number;
   readonly writers: number;
   readonly executed: number;
+  readonly triggered: number;
 }
 
 export interface Executed {
@@ -53,6 +54,8 @@ export class Footprint {
   readonly #writers: { readonly tables: readonly TableName[]; readonly since: Version }[] = [];
   /** What errors have shown. */
   readonly #observed: Read[] = [];
+  /** What triggers have read, without repeats: many rows name one parent. */
+  readonly #triggered = new Map<string, { readonly read: Read; readonly guards: boolean }>();
   /** The version at which reads are being made; 0 stands for the transaction's snapshot. */
   #since: Version = 0;
   #bytes = 0;
@@ -106,6 +109,25 @@ export class Footprint {
       this.#writers.push({ tables: plan.tables, since });
   }
 
+  /** The triggers of the statement in progress have looked into `tables`, and no further than `filled` says. */
+  recordTriggers(filled: readonly Reads[], tables: ReadonlySet<TableName>): void {
+    const since = this.#since;
+    this.#writers.push({ tables: [...tables], since });
+    const add = (read: Read, guards: boolean): void => {
+      if (!tables.has(read.table)) return;
+      const key = JSON.stringify([guards, read]);
+      if (this.#triggered.has(key)) return;
+      if (this.#triggered.size < MAX_EXECUTIONS)
+        this.#triggered.set(key, { read: guards || since === 0 ? read : { ...read, since }, guards });
+      else if (guards) this.#wholeGuards.add(read.table);
+      else this.widen([read.table]);
+    };
+    for (const { reads, joins, guards } of filled) {
+      for (const read of [...reads, ...joins.flatMap((join) => join.reads)]) add(read, false);
+      for (const guard of guards) add(guard, true);
+    }
+  }
+
   /** For a statement that failed, and so changed and locked nothing. */
   observe({ reads, joins }: Readset): void {
     const all = [...reads, ...joins.flatMap((join) => join.reads)];
@@ -122,7 +144,7 @@ export class Footprint {
     // So that the next writer is listed after the mark, even if it is the same as the last.
     this.#writers.push({ tables: [], since: 0 });
     const [changes, writers, executed] = [this.changes.length, this.#writers.length, this.executed.length];
-    return { changes, bytes: this.#bytes, writers, executed };
+    return { changes, bytes: this.#bytes, writers, executed, triggered: this.#triggered.size };
   }
 
   /** The changes go, and with them their keys and locks. What they learned from constraints stays, as whole reads. */
@@ -131,6 +153,7 @@ export class Footprint {
     this.#rows = mark.changes;
     this.#bytes = mark.bytes;
     for (const { tables, since } of this.#writers.splice(mark.writers)) this.widen(tables, since);
+    for (const key of [...this.#triggered.keys()].slice(mark.triggered)) this.#triggered.delete(key);
     for (const { plan, execution, since } of this.executed.splice(mark.executed))
       this.executed.push({ plan, execution: { ...execution, locking: undefined }, since });
   }
@@ -150,6 +173,7 @@ export class Footprint {
       }
       guards.push(...filled.guards);
     }
+    for (const each of this.#triggered.values()) (each.guards ? guards : reads).push(each.read);
     const whole = Array.from(this.wholeTables, ([table, since]) => dated([wholeTable(table)], since)).flat();
     return {
       reads: bounded(reads, whole),

@@ -2,7 +2,8 @@ import { invariant } from '../../shared/errors.js';
 import { TRUE } from '../../shared/readset.js';
 import { decodeReport, type ReportFields } from '../../shared/wire/backend.js';
 import { CODE, EVERYTHING, SCHEMA, type TableName, type Version } from '../../shared/writeset.js';
-import type { Execution, QueryPlan } from '../analysis/plan.js';
+import type { ChangedRow, Execution, QueryPlan, TriggerReads } from '../analysis/plan.js';
+import { agentCall } from '../backend/caller.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError } from '../backend/connection.js';
 import { lostTo } from '../loss.js';
@@ -21,10 +22,14 @@ import {
 import type { Footprint } from './footprint.js';
 import { barredIn, parseCounters } from './probe.js';
 import type { SequenceNeeds } from './sequence-needs.js';
-import type { Traces, Uncaptured } from './traces.js';
+import type { Followed, Traces, Uncaptured } from './traces.js';
 
 /** A lock that was taken, a cancel or a timeout, and a deadlock tell nothing of the data. */
 const GAVE_UP = ['55P03', '57014', '40P01'];
+
+const CHANGED_ROWS = agentCall('SELECT * FROM pg_onecopy.changed_rows($1, $2)');
+/** Past this many rows of one statement, its triggers read what they could for any row. */
+const MAX_FOLLOWED_ROWS = 1000;
 
 type Replica = Uses<'catalog' | 'membership' | 'sequencer' | 'sequences'>;
 
@@ -42,7 +47,7 @@ interface Transaction {
 /** As much of a plan as says what must be observed. */
 export type Effects = Pick<
   QueryPlan,
-  'opaque' | 'capture' | 'sequences' | 'soleScan' | 'uncounted' | 'deferred' | 'ddl'
+  'opaque' | 'capture' | 'sequences' | 'soleScan' | 'triggers' | 'uncounted' | 'deferred' | 'ddl'
 >;
 
 export const NO_CODE: Effects = {
@@ -50,6 +55,7 @@ export const NO_CODE: Effects = {
   capture: 'none',
   sequences: 'none',
   soleScan: null,
+  triggers: null,
   uncounted: false,
   deferred: 'none',
   ddl: null,
@@ -64,6 +70,8 @@ export class Observer {
   /** What the last probe found amiss. */
   #barred: TableName[] = [];
   #uncaptured: Uncaptured[] = [];
+  /** The statement was bound earlier, and its triggers may run under another search path than it was read under. */
+  #boundEarlier = false;
 
   constructor(replica: Replica, backend: ClientBackend, needs: SequenceNeeds) {
     this.#replica = replica;
@@ -74,6 +82,7 @@ export class Observer {
   before(tx: Transaction, effects: Effects, rewritten: boolean): void {
     const { caller } = this.#backend;
     const { catalog, membership } = this.#replica;
+    this.#boundEarlier = false;
     const triggered = effects.capture !== 'none' && !rewritten;
     if (tx.traces.staleSequences && !tx.failed) {
       tx.traces.markSequences(false);
@@ -97,6 +106,7 @@ export class Observer {
 
   /** Before an Execute of a portal that was not bound just now: unseen code may have put its own there. */
   vetPortal(name: string): void {
+    this.#boundEarlier = true;
     this.#backend.caller.queue(VET_PORTAL, [Buffer.from(name, 'latin1')]);
   }
 
@@ -112,6 +122,8 @@ export class Observer {
 
   probe(tx: Transaction, effects: Effects, scanned: () => boolean = () => false): void {
     const wasBarred = this.#replica.sequences.ownedElsewhere();
+    const followed =
+      effects.triggers && !this.#boundEarlier ? this.#follow(tx, effects.triggers) : () => null;
     this.#backend.caller.queue(PROBE, [], ([json]) => {
       const { catalog } = this.#replica;
       const probe = JSON.parse(String(json));
@@ -119,7 +131,12 @@ export class Observer {
       const uncounted = effects.uncounted || catalog.codeMay.readUncounted || tx.traces.ownSchema;
       const soleScan = scanned() ? effects.soleScan : null;
       const locksFirst = tx.perStatement && effects.ddl !== null;
-      this.#uncaptured = tx.traces.absorbProbe(catalog, probe, { soleScan, uncounted, locksFirst });
+      this.#uncaptured = tx.traces.absorbProbe(catalog, probe, {
+        soleScan,
+        uncounted,
+        locksFirst,
+        followed: followed(),
+      });
       this.#barred = barredIn(probe, catalog, wasBarred);
     });
   }
@@ -196,6 +213,28 @@ export class Observer {
       sequencer.refreshedSince(begunAt, used) ??
       (tx.readCommitted ? null : sequencer.replacedSince(begunAt, used));
     if (missed) throw lostTo(missed.table, missed.winner);
+  }
+
+  /** Asks for the rows that fired the statement's triggers. What it returns may be called once they have come. */
+  #follow(tx: Transaction, triggers: TriggerReads): () => Followed | null {
+    const rows: ChangedRow[] = [];
+    if (triggers.sources.length > 0) {
+      const wanted = [`{${triggers.sources}}`, String(MAX_FOLLOWED_ROWS + 1)];
+      this.#backend.caller.queue(CHANGED_ROWS, wanted, ([oid, before, after]) => {
+        rows.push({
+          oid: oid?.readUInt32BE() ?? 0,
+          before: before?.toString() ?? null,
+          after: after?.toString() ?? null,
+        });
+      });
+    }
+    return () => {
+      const { catalog, sequencer } = this.#replica;
+      // PostgreSQL may have run other functions than those that we read.
+      if (catalog !== triggers.catalog || sequencer.schemaInFlux || tx.traces.ownSchema) return null;
+      const reads = triggers.reads(rows.length > MAX_FOLLOWED_ROWS ? null : rows, tx.perStatement);
+      return { covered: triggers.covered, reads };
+    };
   }
 
   #arm(tx: Transaction, count: boolean, triggered: boolean): void {

@@ -1,9 +1,10 @@
 import { CODE, type TableName } from '../../shared/writeset.js';
-import type { QueryPlan } from '../analysis/plan.js';
+import type { QueryPlan, Reads } from '../analysis/plan.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Footprint } from './footprint.js';
 import type { Counters, Probe } from './probe.js';
 
+const NO_TABLES: ReadonlySet<TableName> = new Set();
 const UNTOUCHED: Counters[string] = [0, 0, false, 0, 0];
 
 export interface Cursor {
@@ -26,6 +27,13 @@ interface Probed extends Pick<Between, 'soleScan'> {
   readonly uncounted: boolean;
   /** It is DDL at READ COMMITTED, which reads a table as it is once it has the lock. */
   readonly locksFirst: boolean;
+  readonly followed: Followed | null;
+}
+
+/** What a statement's triggers have read, where that is known. It stands in for whole reads of the tables that it covers. */
+export interface Followed {
+  readonly covered: ReadonlySet<TableName>;
+  readonly reads: readonly Reads[];
 }
 
 /** A table of which more changes were tried than captured. */
@@ -54,6 +62,9 @@ export class Traces {
   #lastProbe: Probe | null = null;
   /** The tables that the statement being absorbed has read under the locks of its DDL. They are guarded as altered. */
   #heldByDdl: readonly number[] = [];
+  /** The tables whose scans by the statement being absorbed are accounted for, and those of them that it did look into. */
+  #covered: ReadonlySet<TableName> = NO_TABLES;
+  readonly #spared = new Set<TableName>();
 
   constructor(footprint: Footprint) {
     this.#footprint = footprint;
@@ -166,7 +177,7 @@ export class Traces {
       const table = catalog.byOid(Number(oid))?.name;
       if (written > 0) {
         this.#captured = true;
-        this.#defer('opaque');
+        if (table === undefined || !this.#covered.has(table)) this.#defer('opaque');
         this.#localEffects ||= temporary;
       }
       if (table === undefined) continue;
@@ -181,7 +192,9 @@ export class Traces {
     return uncaptured;
   }
 
-  absorbProbe(catalog: Catalog, probe: Probe, { soleScan, uncounted, locksFirst }: Probed): Uncaptured[] {
+  absorbProbe(catalog: Catalog, probe: Probe, probed: Probed): Uncaptured[] {
+    const { soleScan, uncounted, locksFirst, followed } = probed;
+    this.#covered = followed?.covered ?? NO_TABLES;
     this.#lastProbe = probe;
     this.#heldByDdl = locksFirst && probe.captured[0] !== undefined ? probe.altered : [];
     if (this.#baseline) this.#absorbLocks(catalog, probe, uncounted || !probe.serial ? null : this.#baseline);
@@ -189,7 +202,10 @@ export class Traces {
     this.#captured ||= Object.keys(probe.captured).length > 0;
     this.#usedSequences ||= Object.keys(probe.sequences).length > 0;
     const uncaptured = this.absorbCounters(catalog, probe.counters, { captured: probe.captured, soleScan });
+    if (followed) this.#footprint.recordTriggers(followed.reads, this.#spared);
     this.#heldByDdl = [];
+    this.#covered = NO_TABLES;
+    this.#spared.clear();
     return uncaptured;
   }
 
@@ -207,7 +223,8 @@ export class Traces {
   }
 
   #readWhole(table: TableName, oid: number): void {
-    if (!this.#heldByDdl.includes(oid)) this.#footprint.widen([table]);
+    if (this.#covered.has(table)) this.#spared.add(table);
+    else if (!this.#heldByDdl.includes(oid)) this.#footprint.widen([table]);
   }
 
   #defer(deferred: QueryPlan['deferred']): void {

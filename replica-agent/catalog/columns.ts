@@ -58,6 +58,7 @@ export function columnBuilder(
         kind !== 'opaque' &&
         family !== 'enum' &&
         (family !== 'string' || collations.bytewise(attribute.collation)),
+      collated: attribute.collation !== 0 && attribute.collation !== DEFAULT_COLLATION,
       generated: attribute.generated === 's' ? 'stored' : attribute.generated === 'v' ? 'virtual' : null,
       sequence: names.get(sequence ?? 0) ?? null,
       baseType,

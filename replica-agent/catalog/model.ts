@@ -5,6 +5,8 @@ export interface CatalogColumn extends Column {
   readonly typeOid: number;
   /** Whether ranges on the column compare in PostgreSQL as its kind sorts. */
   readonly ordered: boolean;
+  /** Whether it has a collation other than the database's. */
+  readonly collated: boolean;
   readonly generated: 'stored' | 'virtual' | null;
   /** The sequence of an identity column, or of a default that is exactly `nextval` of one. */
   readonly sequence: TableName | null;
@@ -32,6 +34,10 @@ export type Command = 'insert' | 'update' | 'delete';
 export interface Trigger {
   readonly commands: readonly Command[];
   readonly before: boolean;
+  /** FOR EACH ROW. */
+  readonly row: boolean;
+  /** Whether it names a transition table. */
+  readonly transitions: boolean;
   readonly deferrable: boolean;
   readonly function: number;
   readonly when: Code | null;
@@ -132,6 +138,8 @@ export interface Routine {
   readonly language: string;
   readonly volatility: 'i' | 's' | 'v';
   readonly isAggregate: boolean;
+  /** SECURITY DEFINER. */
+  readonly definer: boolean;
   readonly argumentTypes: readonly number[];
   /** Of all arguments, output ones included; empty when none has a name. */
   readonly argumentNames: readonly string[];

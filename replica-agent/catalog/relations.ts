@@ -120,6 +120,7 @@ function codesOf(rows: readonly { tree: string }[] = []): Code[] {
 }
 
 /** The bits of `pg_trigger.tgtype`. */
+const TRIGGER_ROW = 1;
 const TRIGGER_BEFORE = 2;
 const TRIGGER_COMMANDS: readonly (readonly [number, Command])[] = [
   [4, 'insert'],
@@ -131,6 +132,8 @@ function triggerFrom(row: Rows['triggers'][number]): Trigger {
   return {
     commands: TRIGGER_COMMANDS.filter(([bit]) => row.type & bit).map(([, command]) => command),
     before: (row.type & TRIGGER_BEFORE) !== 0,
+    row: (row.type & TRIGGER_ROW) !== 0,
+    transitions: row.transitions,
     deferrable: row.deferrable,
     function: row.function,
     when: row.when === null ? null : codeOf(row.when),

@@ -11,7 +11,7 @@ export interface Rows {
   inherits: { child: number; parent: number }[];
   indexes: IndexRow[];
   constraints: ConstraintRow[];
-  triggers: { table: number; type: number; function: number; deferrable: boolean; when: string | null }[];
+  triggers: TriggerRow[];
   rules: { table: number; isView: boolean; tree: string }[];
   policies: { table: number; tree: string }[];
   partitionKeys: { table: number; tree: string }[];
@@ -82,6 +82,15 @@ export interface ConstraintRow {
   onUpdate: string;
   onDelete: string;
   tree: string | null;
+}
+
+export interface TriggerRow {
+  table: number;
+  type: number;
+  function: number;
+  deferrable: boolean;
+  transitions: boolean;
+  when: string | null;
 }
 
 export interface TypeRow {
@@ -182,7 +191,7 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
         confupdtype AS "onUpdate", confdeltype AS "onDelete", conbin::text AS tree
       FROM pg_constraint WHERE oid ${user} AND ${since(18, 'conenforced', 'true')}`,
     triggers: `SELECT tgrelid::int8 AS table, tgtype AS type, tgfoid::int8 AS function,
-        tgdeferrable AS deferrable, tgqual::text AS when
+        tgdeferrable AS deferrable, num_nonnulls(tgoldtable, tgnewtable) > 0 AS transitions, tgqual::text AS when
       FROM pg_trigger WHERE tgenabled <> 'D' AND (NOT tgisinternal OR tgfoid ${user}) AND tgfoid NOT IN
         (SELECT oid FROM pg_proc WHERE oid ${user} AND pronamespace = to_regnamespace('${OWN_SCHEMA}'))`,
     rules: `SELECT ev_class::int8 AS table, ev_type = '1' AS "isView", ev_action::text || ev_qual::text AS tree
@@ -192,7 +201,7 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
       WHERE partexprs IS NOT NULL`,
     routines: `SELECT p.oid::int8, pronamespace::int8 AS schema, proname AS name,
         (SELECT lanname FROM pg_language WHERE oid = prolang) AS language, provolatile AS volatility,
-        prokind = 'a' AS "isAggregate", proargtypes::oid[]::int8[] AS "argumentTypes",
+        prokind = 'a' AS "isAggregate", prosecdef AS definer, proargtypes::oid[]::int8[] AS "argumentTypes",
         coalesce(proargnames, '{}') AS "argumentNames", prorettype::int8 AS "returnType",
         proretset AS "returnsSet", prosrc AS source, coalesce(proconfig, '{}') AS settings,
         probin AS library, concat(proargdefaults, prosqlbody) AS tree,

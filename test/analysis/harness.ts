@@ -145,15 +145,18 @@ export class Bench {
   async reads(sql: string, ...values: Parameter[]): Promise<string[]> {
     await this.session.run('BEGIN');
     try {
-      const { reads, joins, guards } = (await this.execute(sql, values)).reads;
-      return [
-        ...reads.map((read) => this.#print(read)),
-        ...joins.flatMap((join) => join.reads.map((read) => `join ${this.#print(read)}`)),
-        ...guards.map((read) => `guard ${this.#print(read)}`),
-      ];
+      return this.lines((await this.execute(sql, values)).reads);
     } finally {
       await this.session.run('ROLLBACK');
     }
+  }
+
+  lines({ reads, joins, guards }: Reads): string[] {
+    return [
+      ...reads.map((read) => this.#print(read)),
+      ...joins.flatMap((join) => join.reads.map((read) => `join ${this.#print(read)}`)),
+      ...guards.map((read) => `guard ${this.#print(read)}`),
+    ];
   }
 
   async #parameterTypes(name: string): Promise<number[]> {

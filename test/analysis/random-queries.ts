@@ -38,10 +38,13 @@ export class QueryWriter {
   readonly #random: Random;
   readonly #type: SampleType;
   readonly #parameters: Value[] = [];
+  /** In a trigger's function, fields of NEW and OLD take the place of parameters. */
+  readonly #inTrigger: boolean;
   #aliases = 0;
   #picksAmongEqual = false;
 
-  constructor(random: Random, type: SampleType) {
+  constructor(random: Random, type: SampleType, inTrigger = false) {
+    this.#inTrigger = inTrigger;
     this.#random = random;
     this.#type = type;
   }
@@ -76,6 +79,15 @@ export class QueryWriter {
   }
 
   #constant(column: string): string {
+    if (this.#inTrigger) {
+      const field = this.#pick(/[vw]$/.test(column) ? ['v', 'v', 'w'] : ['k']);
+      return this.#pick([
+        `NEW.${field}`,
+        `NEW.${field}`,
+        `OLD.${field}`,
+        `coalesce(NEW.${field}, OLD.${field})`,
+      ]);
+    }
     if (!/[vw]$/.test(column))
       return this.#pick(['0', '1', '2', '3', '5', "'1'", '1.5', '-1', '1 + 1', '-(2 * 1 - 3)']);
     const { values, casts, bare } = this.#type;
@@ -102,6 +114,7 @@ export class QueryWriter {
   #array(column: string): string {
     const { values, casts } = this.#type;
     if (!/[vw]$/.test(column)) return this.#pick(["'{1,2}'", 'ARRAY[0, 3]', "'{}'", "'{1,NULL}'"]);
+    if (this.#inTrigger) return `ARRAY[${this.#constant(column)}, ${this.#constant(column)}]`;
     const members = [this.#pick(values), this.#pick(values)].map(
       (text) => `"${text.replaceAll('\\', '\\\\')}"`,
     );
@@ -145,6 +158,56 @@ export class QueryWriter {
         `(${column}, ${this.#column(aliases, ['k'])}) ${this.#pick(OPERATORS)} (${value()}, ${this.#constant('k')})`,
       () => this.#equality(aliases, aliases),
       () => this.#oddTest(column, value),
+      () => this.#expressionTest(aliases),
+    );
+  }
+
+  /** A lookup by an expression and little else, so that its rows are often the ones that change. */
+  lookup(): RandomQuery {
+    const where = `${this.#expressionTest(['x'])} ${this.#pick(['', '', 'AND k < 3', 'OR k = 1'])}`;
+    const sql = `SELECT id FROM ${this.#pick(['a', 'p', 'swapped', 'padded'])} x WHERE ${where}`;
+    return { sql, parameters: this.#parameters, picksAmongEqual: false };
+  }
+
+  #expressionTest(aliases: readonly string[]): string {
+    const column = this.#column(aliases, ['v', 'w']);
+    const value = () => this.#constant(column);
+    const fold = (text: string) => `${this.#pick(['lower', 'upper', 'trim', 'rtrim', ''])}(${text})`;
+    const quoted = (texts: readonly string[]) => () => pg.escapeLiteral(this.#pick(texts));
+    const days = quoted(['2029-12-30', '2029-12-31', '2030-01-01', '2030-01-02', 'infinity']);
+    const fields = quoted(['a', 'A', '1', '1.0', 'true', '["a"]']);
+    const zone = quoted(['UTC', 'Asia/Tokyo', 'America/Lima', 'UTC+30']);
+    const any: [string, () => string][] = [
+      [`coalesce(${column}, ${quoted(this.#type.values)()})`, value],
+      [`${column}::text`, quoted(this.#type.values)],
+    ];
+    const forms: Record<string, () => [string, () => string][]> = {
+      text: () => [
+        [fold(column), value],
+        [fold(fold(`${column}::text`)), () => fold(value())],
+        [fold(`coalesce(${column}, 'A')`), () => fold(value())],
+        [`md5(${column})`, () => `md5(${value()})`],
+      ],
+      date: () => [
+        [`${column}::date`, days],
+        [`date(${column})`, value],
+        [`(${column} AT TIME ZONE ${zone()})::date`, days],
+      ],
+      jsonb: () => [
+        [fold(`${column} ->> 'a'`), fields],
+        [`${column} ->> ${this.#pick(["'a'", "'b'", '0'])}`, fields],
+        [`${column} -> 'a' ->> 'a'`, fields],
+      ],
+    };
+    const own = Object.entries(forms).flatMap(([type, make]) =>
+      this.#type.casts.includes(type) ? make() : [],
+    );
+    const [left, right] = this.#pick([...any, ...own, ...own]);
+    return this.#oneOf(
+      () => `${left} = ${right()}`,
+      () => `${right()} ${this.#pick(OPERATORS)} ${left}`,
+      () => `${left} ${this.#pick(['', '', 'NOT'])} IN (${right()}, ${right()})`,
+      () => `${left} = ANY (ARRAY[${right()}, ${right()}])`,
     );
   }
 

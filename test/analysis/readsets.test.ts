@@ -1,4 +1,5 @@
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { fold } from '../../certifier/certdb/derivations.js';
 import { Bench, type Parameter } from './harness.js';
 
 let bench: Bench;
@@ -11,7 +12,7 @@ beforeAll(async () => {
     CREATE TABLE item (id int PRIMARY KEY, kind text);
     CREATE TABLE sale (id int PRIMARY KEY, item bigint, qty int);
     CREATE TABLE typed (n numeric(5, 1) UNIQUE, f float8, r float4, c char(3), d date, ts timestamp, tz timestamptz,
-      b bool, u uuid, y bytea, m mood, ci extra.citext, p pair);
+      b bool, u uuid, y bytea, m mood, ci extra.citext, p pair, j jsonb);
     CREATE VIEW rich AS SELECT id AS key, bal, owner FROM acct WHERE bal > 60 AND code IN ('c', 'd');
     CREATE VIEW totals AS SELECT owner, sum(bal) FROM acct GROUP BY owner;
     CREATE TABLE whole (id int, v int) PARTITION BY LIST (id);
@@ -52,6 +53,53 @@ describe('one table', () => {
     'SELECT 1 FROM elder WHERE id = 1': ['elder [] id = 1', 'heir [] id = 1'],
     'SELECT 1 FROM ONLY elder': 'elder [] true',
   });
+});
+
+describe('expressions', () => {
+  transcript({
+    "SELECT id FROM acct WHERE lower(owner) = lower('Ann')": 'acct [id owner] fold(owner) in (Ann)',
+    "SELECT FROM acct WHERE UPPER(code::text) = UPPER('a') AND bal = 5":
+      'acct [bal code] fold(code) in (a) and bal = 5',
+    "SELECT FROM acct WHERE lower(trim(owner)) IN ('a', 'b')": 'acct [owner] fold(owner) in (a, b)',
+    "SELECT FROM acct WHERE lower(owner) = ANY ('{a,NULL}')": 'acct [owner] fold(owner) in (a)',
+    "SELECT FROM acct WHERE owner = lower('A')": 'acct [owner] fold(owner) in (A)',
+    "SELECT FROM acct WHERE md5(owner) = md5('')":
+      'acct [owner] md5(owner) in (d41d8cd98f00b204e9800998ecf8427e)',
+    'SELECT FROM acct WHERE coalesce(bal, 0) = 5': 'acct [bal] bal in (5) or bal is null',
+    "SELECT FROM acct WHERE id::text = '5'": 'acct [id] id in (5)',
+    "SELECT FROM typed WHERE j -> 'a' ->> 'b' = 'c'": 'typed [j] field(j, a, b) in (c)',
+    "SELECT FROM typed WHERE (tz AT TIME ZONE 'UTC')::date = '2030-01-01'":
+      'typed [tz] tz >= 2030-01-01 00:00:00+00 and tz <= 2030-01-01 23:59:59.999999+00',
+    "SELECT FROM acct WHERE NOT lower(owner) = 'a'": 'acct [owner] true',
+    "SELECT FROM acct WHERE btrim(owner, 'x') = 'a'": 'acct [owner] true',
+    'SELECT FROM acct WHERE lower(owner) = \'a\' COLLATE "C"': 'acct [owner] true',
+    'SELECT FROM acct WHERE coalesce(bal, 0::float8) = 5': 'acct [bal] true',
+    "SELECT FROM typed WHERE j ->> 0 = 'c'": 'typed [j] true',
+  });
+
+  test("a user's function of the same name is not taken for PostgreSQL's", async () => {
+    await bench.define(
+      "CREATE FUNCTION extra.lower(varchar) RETURNS text RETURN 'a'",
+      'SET search_path = public, extra',
+    );
+    expect(await bench.reads("SELECT FROM acct WHERE lower(code) = 'a'")).toEqual(['acct [code] true']);
+    await bench.define('DROP FUNCTION extra.lower');
+  });
+
+  test.each(['und', 'tr', 'lt', 'el', 'hy'])(
+    'no change of case in locale %s changes how a text folds',
+    async (locale) => {
+      const { rows } = await bench.session.query<{ text: string; changed: string }>(
+        `SELECT text, changed FROM generate_series(1, 125300) code,
+         LATERAL (SELECT CASE WHEN code NOT BETWEEN 55296 AND 57343 THEN chr(code) END COLLATE "${locale}-x-icu") AS c (letter),
+         LATERAL (VALUES (letter), ('Ά' || letter || U&'\\0301Σ')) AS t (text),
+         LATERAL (VALUES (lower(text)), (upper(text))) AS f (changed)
+       WHERE (code < 1536 OR lower(letter) <> upper(letter)) AND changed <> text`,
+      );
+      expect(rows.length).toBeGreaterThan(5000);
+      expect(rows.filter(({ text, changed }) => fold(text) !== fold(changed))).toEqual([]);
+    },
+  );
 });
 
 describe('values', () => {

@@ -34,7 +34,14 @@ const WORDS = [
   '\u{1F600}',
   '\uFFFD',
   'NULL',
+  ' A',
+  'É',
+  'ß',
+  'SS',
 ];
+const DOCUMENTS = ['a', 'A', 1, '1', true, null, { a: 'a' }, { a: 1 }, ['a']].map((a) =>
+  JSON.stringify({ a }),
+);
 const MOMENTS = [
   '2030-01-01',
   '2030-01-01 00:00:00+09',
@@ -90,5 +97,6 @@ export const SAMPLE_TYPES: readonly SampleType[] = [
     ],
   },
   { sql: 'interval', casts: ['interval'], values: ['1 day', '24 hours', '1 mon', '0'] },
+  { sql: 'jsonb', casts: ['jsonb'], values: [...DOCUMENTS, '{"a": 1.0, "b": "a"}', '{}', '["a"]', '"a"'] },
   { sql: 'pair', casts: ['pair'], values: ['(1,2)', '(1,)', '(,)', '(2,1)'] },
 ];

@@ -6,10 +6,13 @@ import { IMAGE_SETTINGS, type Image } from '../../shared/image.js';
 import { Random, SEED } from '../history/random.js';
 import { Bench, type Parameter, type Rows } from './harness.js';
 import { QueryWriter, type RandomQuery, STORES, sampleTables } from './random-queries.js';
+import { type RandomTrigger, randomTrigger, TRIGGER_SCHEMA } from './random-triggers.js';
 import { SAMPLE_SCHEMA, SAMPLE_TYPES, type SampleType } from './sample-types.js';
 
 /** TEST_QUERIES makes for a longer search. */
 const QUERIES_PER_TYPE = Number(process.env.TEST_QUERIES ?? 60);
+const LOOKUPS_PER_QUERY = 1 / 5;
+const TRIGGERS_PER_TYPE = Math.ceil(QUERIES_PER_TYPE / 10);
 const HANG_MS_PER_QUERY = 2000;
 const CHANGES_PER_QUERY = 6;
 const CERTDB_BYTES = 64 * 2 ** 20;
@@ -40,15 +43,24 @@ interface Change {
   readonly after: Image | null;
 }
 
+/** A statement that has run once, and can run again. */
+interface Subject {
+  readonly facts: object;
+  readonly tables: readonly string[];
+  readonly reads: Reads;
+  readonly result: string;
+  again(): Promise<string>;
+}
+
 let bench: Bench;
 beforeAll(async () => {
-  bench = await Bench.start(SAMPLE_SCHEMA, CHANGE, 'SET jit = off');
+  bench = await Bench.start(SAMPLE_SCHEMA, CHANGE, TRIGGER_SCHEMA, 'SET jit = off');
 });
 afterAll(() => bench.stop());
 
 /** Random rows of one type in PostgreSQL, and the same history in two certifiers, one with copies. */
 class Trial {
-  readonly counts = { altering: 0, harmless: 0, committed: 0 };
+  readonly counts = { altering: 0, harmless: 0, committed: 0, triggers: 0 };
   readonly #random: Random;
   readonly #type: SampleType;
   readonly #basic = new Core('sgsi', 0, CERTDB_BYTES);
@@ -73,32 +85,53 @@ class Trial {
     for (let row = 0; row < 60; row += 1) this.#record(await this.#change(STORES, true));
   }
 
-  /** Changes that commit are kept, so that they must be harmless together as well as one by one. */
-  async check(): Promise<void> {
-    const query = new QueryWriter(this.#random, this.#type).write();
+  async checkQuery(query: RandomQuery): Promise<void> {
     const values = await unlessRefused(() => parametersOf(query));
     const first = values && (await unlessRefused(() => bench.execute(query.sql, values)));
     // That no row takes the key of an inserted one is certified by keys, and not by the readset.
     if (!first || (query.sql.includes('DO NOTHING') && first.count > 0)) return;
     const { tables, opaque } = bench.query(query.sql);
     expect(opaque, query.sql).toBe(false);
+    const again = async () => digest(query, await bench.attempt(query.sql, values));
+    await this.#check({ facts: query, tables, reads: first.reads, result: digest(query, first), again });
+  }
+
+  /** The result is what the trigger saw, and the reads are made of the row that fired it. */
+  async checkTrigger(trigger: RandomTrigger): Promise<void> {
+    const { table, statement } = trigger;
+    const fire = async () => {
+      const sql = 'SELECT before, after, seen() FROM change($1, 1, $2)';
+      const [before = null, after = null, seen] =
+        (await bench.attempt(sql, [table, statement])).rows[0] ?? [];
+      return { row: { oid: bench.relation(table).oid, before, after }, seen };
+    };
+    const first = await unlessRefused(fire);
+    const { triggers } = bench.query(statement);
+    if (!first?.seen || !triggers) return;
+    const reads = triggers
+      .reads([first.row], false)
+      .flatMap(({ reads, joins }) => [...reads, ...joins.flatMap((join) => join.reads)]);
+    await this.#check({
+      facts: trigger,
+      tables: STORES.filter((store) => triggers.covered.has(`public.${store}`)),
+      reads: { reads, joins: [], guards: [] },
+      result: first.seen,
+      again: async () => (await fire()).seen ?? first.seen ?? '',
+    });
+    this.counts.triggers += 1;
+  }
+
+  /** Changes that commit are kept, so that they must be harmless together as well as one by one. */
+  async #check(subject: Subject): Promise<void> {
+    const { tables, reads, result } = subject;
     for (let round = 0; round < CHANGES_PER_QUERY; round += 1) {
       await bench.session.run('SAVEPOINT change');
       const change = await this.#change(tables.map((table) => table.replace('public.', '')));
-      const again = await unlessRefused(() => bench.attempt(query.sql, values));
-      const commits = this.#commits(first.reads, change);
-      const alters = again !== null && digest(query, again) !== digest(query, first);
+      const again = await unlessRefused(subject.again);
+      const commits = this.#commits(reads, change);
+      const alters = again !== null && again !== result;
       if (alters && commits.includes(true)) {
-        const { sql, parameters } = query;
-        const facts: object = {
-          sql,
-          parameters,
-          settings: bench.context.settings,
-          change,
-          commits,
-          first,
-          again,
-        };
+        const facts = { ...subject, settings: bench.context.settings, change, commits, again };
         expect.fail(`a change altered the result, yet committed: ${JSON.stringify(facts)}`);
       }
       if (change.before !== change.after) {
@@ -196,20 +229,31 @@ function digest({ picksAmongEqual }: RandomQuery, { rows, count }: { rows: Rows;
 test.each(SAMPLE_TYPES)(
   `no change that alters a result commits, and many others do: $sql (seed ${SEED})`,
   async (type) => {
-    await bench.define('RESET ALL; DROP TABLE IF EXISTS a, b, p CASCADE', sampleTables(type));
-    const trial = new Trial(new Random(type.sql), type);
+    const random = new Random(type.sql);
+    const triggers = Array.from({ length: TRIGGERS_PER_TYPE }, (_, at) =>
+      randomTrigger(random, type, `s${at}`),
+    );
+    const definitions = triggers.map(({ definition }) => definition);
+    await bench.define('RESET ALL; DROP TABLE IF EXISTS a, b, p CASCADE', sampleTables(type), ...definitions);
+    const trial = new Trial(random, type);
+    const writer = () => new QueryWriter(random, type);
     await bench.session.run('BEGIN');
     try {
       await trial.fill();
       for (const settings of SESSIONS) {
         await bench.configure('RESET ALL; SET jit = off', settings);
-        for (let query = 0; query < QUERIES_PER_TYPE / SESSIONS.length; query += 1) await trial.check();
+        const queries = QUERIES_PER_TYPE / SESSIONS.length;
+        for (let query = 0; query < queries; query += 1) await trial.checkQuery(writer().write());
+        for (let query = 0; query < queries * LOOKUPS_PER_QUERY; query += 1)
+          await trial.checkQuery(writer().lookup());
       }
+      for (const trigger of triggers) await trial.checkTrigger(trigger);
     } finally {
       await bench.session.run('ROLLBACK');
       trial.close();
     }
     const { altering, harmless, committed } = trial.counts;
+    expect(trial.counts.triggers).toBeGreaterThan(0);
     expect(altering).toBeGreaterThan(5);
     expect(committed / harmless).toBeGreaterThan(0.2);
   },

@@ -10,6 +10,7 @@ import { as, walk } from '../text/tree.js';
 import { builtinEffects } from './builtin-functions.js';
 import { Effect, type Effects, hidden, union } from './effect.js';
 import { type RoutineBody, routineBody } from './routine-source.js';
+import { type TriggerBody, triggerBody } from './trigger-source.js';
 
 /** Nodes by which a query does more than compute from its arguments. */
 const TOUCHES_TABLES = /^(RangeVar|intoClause|(Insert|Update|Delete|Merge)Stmt)$/;
@@ -22,6 +23,7 @@ export class CodeEffects {
   readonly #functions = new Map<number, Effects>();
   readonly #types = new Map<number, Effects>();
   readonly #bodies = new Map<number, RoutineBody | null>();
+  readonly #triggerBodies = new Map<number, TriggerBody | null>();
   #implicit: { builtin: Effects; user: Effects } | undefined;
 
   constructor(catalog: Catalog) {
@@ -107,12 +109,20 @@ export class CodeEffects {
     return (routine && this.#bodyOf(routine)?.assigns) ?? null;
   }
 
+  triggerBody(oid: number): TriggerBody | null {
+    const routine = this.#catalog.routines.get(oid);
+    if (routine && !this.#triggerBodies.has(oid))
+      this.#triggerBodies.set(oid, triggerBody(this.#forParser(routine)));
+    return this.#triggerBodies.get(oid) ?? null;
+  }
+
   #bodyOf(routine: Routine): RoutineBody | null {
-    if (!this.#bodies.has(routine.oid)) {
-      const source = forServer(routine.source, this.#catalog.serverVersion);
-      this.#bodies.set(routine.oid, routineBody({ ...routine, source }));
-    }
+    if (!this.#bodies.has(routine.oid)) this.#bodies.set(routine.oid, routineBody(this.#forParser(routine)));
     return this.#bodies.get(routine.oid) ?? null;
+  }
+
+  #forParser(routine: Routine): Routine {
+    return { ...routine, source: forServer(routine.source, this.#catalog.serverVersion) };
   }
 
   #ofRoutine(routine: Routine): Effects {

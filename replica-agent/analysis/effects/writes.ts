@@ -1,6 +1,12 @@
 import type { TableName } from '../../../shared/writeset.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { type CatalogColumn, type Command, FIRST_USER_OID, type Relation } from '../../catalog/model.js';
+import {
+  type CatalogColumn,
+  type Command,
+  FIRST_USER_OID,
+  type Relation,
+  type Trigger,
+} from '../../catalog/model.js';
 import type { CodeEffects } from './code-effects.js';
 import { Effect, type Effects, hidden, union } from './effect.js';
 
@@ -17,9 +23,23 @@ export interface Write {
   readonly alwaysDefaulted: readonly string[];
 }
 
+/** A trigger that a write may fire. */
+export interface Firing {
+  readonly table: Relation;
+  readonly trigger: Trigger;
+  readonly command: Command;
+  /** The write is an update that may move its row to another partition. */
+  readonly moves: boolean;
+  /** The write is a foreign key's, which runs as the table's owner. */
+  readonly cascaded: boolean;
+}
+
 /** What follows from a statement's writes: triggers, defaults, checks and cascades. */
 export class Consequences {
+  /** Of all but the functions of triggers. */
   effects: Effects = Effect.none;
+  triggerEffects: Effects = Effect.none;
+  readonly firings: Firing[] = [];
   deferred: 'none' | 'constraints' | 'opaque' = 'none';
   /** Whether rows can change that RETURNING would not show, or it cannot be added. */
   needsTrigger = false;
@@ -37,7 +57,7 @@ export class Consequences {
     this.#code = code;
   }
 
-  add(write: Write): void {
+  add(write: Write, cascaded = false): void {
     const { relation, command } = write;
     // An update that moves a row to another partition deletes and inserts it.
     const moves = command === 'update' && relation.kind === 'partitioned';
@@ -52,7 +72,7 @@ export class Consequences {
         for (const other of end.others) this.related.add(other);
       }
       this.effects |= union(table.policies ?? [], (code) => this.#code.ofCode(code));
-      this.#addTriggers(table, commands);
+      this.#addTriggers(table, commands, { moves, cascaded });
       if (command !== 'delete') this.#addNewRow(table, write);
       this.#addCascades(table, commands, write.assigned);
     }
@@ -75,11 +95,14 @@ export class Consequences {
     if (this.deferred !== 'opaque') this.deferred = level;
   }
 
-  #addTriggers(table: Relation, commands: readonly Command[]): void {
+  #addTriggers(table: Relation, commands: readonly Command[], how: Pick<Firing, 'moves' | 'cascaded'>): void {
     for (const trigger of table.triggers) {
-      if (!trigger.commands.some((command) => commands.includes(command))) continue;
+      const fired = trigger.commands.filter((command) => commands.includes(command));
+      if (fired.length === 0) continue;
+      for (const command of fired) this.firings.push({ table, trigger, command, ...how });
       const effects = hidden(this.#code.ofFunction(trigger.function));
-      this.effects |= effects | (trigger.when ? this.#code.ofCode(trigger.when) : Effect.none);
+      this.triggerEffects |= effects;
+      if (trigger.when) this.effects |= this.#code.ofCode(trigger.when);
       if (!trigger.before) this.needsTrigger = true;
       if (trigger.deferrable)
         this.#defer(effects & (Effect.opaque | Effect.draws) ? 'opaque' : 'constraints');
@@ -124,7 +147,10 @@ export class Consequences {
           (_, at) => relation.kind !== 'table' || relation.references.some((end) => end.columns.includes(at)),
         )
         .map((column) => column.name);
-      this.add({ relation, reached, command: performs, assigned: null, defaulted, alwaysDefaulted: [] });
+      this.add(
+        { relation, reached, command: performs, assigned: null, defaulted, alwaysDefaulted: [] },
+        true,
+      );
     }
   }
 }

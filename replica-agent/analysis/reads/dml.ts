@@ -63,12 +63,14 @@ function readChange(
 ): Row {
   const { relation = {}, targetList } = statement;
   const base = withCtes(found, statement.withClause, outer);
-  const target = readTarget(found, relation, base, [command]);
+  const target = readRelation(found, relation, base);
   const others = readFromList(found, statement.fromClause ?? statement.usingClause, base);
   const scope = within(base, [target, ...others]);
   const scans = scope.items.flatMap((item) => item.row.scans);
   readClause(found, statement.whereClause, scope, scans);
   noteTargetLocks(target, relation, scope);
+  // Only now: a trigger sees a row once it is locked, and has no say in which rows are.
+  noteWatchers(found, target, relation, base, [command]);
   readAssignments(found, targetList, target.row, scope);
   addWrite(found, relation, command, () => assignedColumns(targetList));
   return readReturning(found, statement.returningClause, target, others, base);
@@ -81,6 +83,17 @@ export function readTarget(
   commands: readonly Command[],
 ): Item {
   const target = readRelation(found, range, scope);
+  noteWatchers(found, target, range, scope, commands);
+  return target;
+}
+
+function noteWatchers(
+  found: Findings,
+  target: Item,
+  range: RangeVar,
+  scope: Scope,
+  commands: readonly Command[],
+): void {
   const { catalog } = found.environment;
   const relation = scope.names.relation(range);
   // A trigger or a rule sees the whole row, and may decide by it to write nothing.
@@ -92,7 +105,6 @@ export function readTarget(
     useAll(target.row);
     for (const scan of target.row.scans) scan.usesAll = true;
   }
-  return target;
 }
 
 export function readAssignments(

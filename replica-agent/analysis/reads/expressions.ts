@@ -73,7 +73,7 @@ function readColumn(found: Findings, reference: ColumnRef, scope: Scope): void {
     found.add(Effect.local);
     for (const scan of found.scans) scan.usesAll = true;
   }
-  if (field && field.name !== null) return;
+  if ((field && field.name !== null) || (!field && scope.variables?.constant(path))) return;
   // It is no column that we know, so it may be a whole row, or a function applied to one.
   readWholeRow(found, findRange(scope, path.length > 1 ? path.slice(0, -1) : path)?.row);
   if (path.length > 1) found.add(scope.names.ofField(name));

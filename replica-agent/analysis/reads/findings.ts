@@ -88,6 +88,11 @@ export class Findings {
   }
 }
 
+export function tablesOf({ scans, consequences }: Findings): TableName[] {
+  const stores = [...scans.flatMap((scan) => scan.stores), ...[...consequences.written].filter(storesRows)];
+  return [...new Set([...stores.map((table) => table.name), ...consequences.related])];
+}
+
 export function storesRows(relation: Relation): boolean {
   return relation.kind === 'table' || relation.kind === 'matview';
 }

@@ -6,6 +6,7 @@ import type { Findings } from './findings.js';
 import { constantOf } from './operands.js';
 import { type Condition, type Scan, UNKNOWN } from './scan.js';
 import type { Scope } from './scope.js';
+import { expands } from './select.js';
 
 /** None when VALUES has a further clause: it may then drop rows, and settles its types by itself. */
 export function valueRows(statement: InsertStmt): Node[][] {
@@ -29,7 +30,7 @@ export function restrictToArbiters(found: Findings, scan: Scan, statement: Inser
   const rows = valueRows(statement);
   const targets = each(statement.cols, 'ResTarget');
   const listed = statement.cols ? targets.map(({ name }) => name) : relation.columns.map(({ name }) => name);
-  const shifts = rows.some((row) => row.some((node) => as(node, 'ColumnRef') ?? as(node, 'A_Indirection')));
+  const shifts = rows.some((row) => row.some(expands));
   const overrides = statement.override === 'OVERRIDING_USER_VALUE';
   if (rows.length === 0 || rows.length > MAX_PREDICATE_VALUES || shifts || overrides) return;
 

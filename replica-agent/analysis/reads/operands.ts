@@ -3,12 +3,12 @@ import { FIRST_USER_OID } from '../../catalog/model.js';
 import { OID, type Type } from '../../catalog/types.js';
 import { Effect } from '../effects/effect.js';
 import { fixedConstant } from '../text/source.js';
-import { as, nameOf } from '../text/tree.js';
+import { as, nameOf, strings } from '../text/tree.js';
 import type { Constant } from '../values/constant.js';
 import { isString } from '../values/convert.js';
-import { fieldOf } from './expressions.js';
+import { fieldOf, isStar } from './expressions.js';
 import type { Origin } from './scan.js';
-import type { Scope } from './scope.js';
+import { findRange, type Scope } from './scope.js';
 
 /** The column that an expression is. A view prints a varchar column with a cast to text. */
 export function originOf(node: Node | undefined, scope: Scope): Origin | null {
@@ -39,6 +39,14 @@ export function constantOf(node: Node | undefined, scope: Scope, depth = 0): Con
   if (literal) return scope.source ? scope.source.constant(literal) : fixedConstant(literal);
   const parameter = as(node, 'ParamRef');
   if (parameter) return { kind: 'parameter', index: (parameter.number ?? 0) - 1 };
+  const reference = as(node, 'ColumnRef');
+  if (reference) {
+    const path = strings(reference.fields);
+    const value = isStar(reference) ? null : scope.variables?.constant(path);
+    return value && !findRange(scope, path.slice(0, -1)) ? value : null;
+  }
+  const members = as(node, 'CoalesceExpr')?.args?.map((member) => constantOf(member, scope, depth + 1));
+  if (members) return members.every((member) => member !== null) ? { kind: 'coalesce', of: members } : null;
   const expression = as(node, 'A_Expr');
   if (expression) return arithmeticOf(expression, scope, depth + 1);
   const cast = as(node, 'TypeCast');

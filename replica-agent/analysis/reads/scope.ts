@@ -51,6 +51,15 @@ export interface Scope {
   readonly names: Names;
   /** Null inside a view, whose text is not the statement's. */
   readonly source: Source | null;
+  /** Set inside a trigger's function. */
+  readonly variables?: Variables;
+}
+
+export interface Variables {
+  /** Where a column or a range has one of these names too, a setting decides which is meant. */
+  readonly names: ReadonlySet<string>;
+  /** For a field of NEW or OLD whose value we will learn. */
+  constant(path: readonly string[]): Constant | null;
 }
 
 export const SYSTEM_COLUMNS = new Set(['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoid']);
@@ -128,7 +137,8 @@ export function findRange(scope: Scope, qualifier: readonly string[]): Range | u
     const found = ranges.find(
       (range) => range.name === name && (schema === undefined || range.schema === schema),
     );
-    if (found) return found;
+    const shadowed = qualifier.some((part) => scope.variables?.names.has(part));
+    if (found) return shadowed ? { ...found, row: { ...sealed(found.row), open: true } } : found;
     // A function without an alias has a name that we may not know, and it would hide outer ones.
     if (ranges.some((range) => range.name === null && range.row.open)) {
       const hidden = level.parent && findRange(level.parent, qualifier);
@@ -146,7 +156,7 @@ export function findField(scope: Scope, path: readonly string[]): Field | undefi
     const range = findRange(scope, path.slice(0, -1));
     return range && named(range.row)[0];
   }
-  let doubtful = false;
+  let doubtful = scope.variables?.names.has(name ?? '') ?? false;
   for (let level: Scope | null = scope; level; level = level.parent) {
     const [field] = level.items.flatMap((item) => named(item.row));
     if (field) return doubtful ? { name: field.name, origin: null, use: field.use } : field;

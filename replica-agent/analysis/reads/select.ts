@@ -37,6 +37,15 @@ export interface Block {
 /** A CTE is analysed anew for this many references, each under its own conditions; later ones share one. */
 const MAX_INLINED_REFERENCES = 2;
 
+/** Reads a whole statement, and returns its block if it is a single one. */
+export function readOutermost(found: Findings, node: Node, scope: Scope): Block | null {
+  const select = as(node, 'SelectStmt');
+  const block = select && !select.larg ? readBlock(found, select, scope) : null;
+  for (const [scan, recheck] of block?.waits ?? []) scan.recheck = recheck;
+  useAll(block ? block.output : readQuery(found, node, scope));
+  return block;
+}
+
 /** Returns the query's row. The caller records the use of its fields. */
 export function readQuery(found: Findings, node: Node | undefined, scope: Scope): Row {
   const select = as(node, 'SelectStmt');
@@ -105,7 +114,7 @@ function written(name: string | null, values: readonly Node[], scope: Scope): Fi
   return { ...computed(name), constants: constantsOf(values, scope)?.map(standingAlone) ?? null };
 }
 
-function expands(node: Node | undefined): boolean {
+export function expands(node: Node | undefined): boolean {
   const last = (as(node, 'ColumnRef')?.fields ?? as(node, 'A_Indirection')?.indirection)?.at(-1);
   return as(last, 'A_Star') !== undefined;
 }

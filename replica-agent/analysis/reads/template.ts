@@ -1,7 +1,7 @@
 import { type JoinRead, type Predicate, type Read, TRUE } from '../../../shared/readset.js';
 import type { Relation } from '../../catalog/model.js';
-import type { Execution, Reads } from '../plan.js';
-import { Bindings, type Dialect } from '../values/bindings.js';
+import type { Reads } from '../plan.js';
+import { Bindings, type Dialect, type Values } from '../values/bindings.js';
 import { type Bound, boundPredicate } from './bounds.js';
 import { Evaluation } from './evaluation.js';
 import type { Findings } from './findings.js';
@@ -45,7 +45,7 @@ export class ReadTemplate {
     this.#dialect = dialect;
   }
 
-  fill(execution: Execution): Reads {
+  fill(execution: Values): Reads {
     if (this.#members.length === 0) return NO_READS;
     const bindings = new Bindings(this.#dialect, execution);
     const own = this.#members.map(({ scan }) => {

@@ -18,6 +18,7 @@ export function inertPlan(sql: string, tables: readonly TableName[] = []): Query
     locks: 'no',
     opaque: false,
     soleScan: null,
+    triggers: null,
     uncounted: false,
     rules: false,
     capture: 'none',

@@ -5,11 +5,12 @@ import type { QueryPlan } from '../plan.js';
 import { boundOf, insertBoundOf } from '../reads/bounds.js';
 import { addWrite, anyDefault } from '../reads/dml.js';
 import { readExpression } from '../reads/expressions.js';
-import { type Environment, Findings, storesRows, TooComplex } from '../reads/findings.js';
+import { type Environment, Findings, storesRows, TooComplex, tablesOf } from '../reads/findings.js';
 import { readRelation } from '../reads/from.js';
 import { rootScope, type Scope, useAll } from '../reads/scope.js';
-import { type Block, readBlock, readQuery } from '../reads/select.js';
+import { type Block, readOutermost, readQuery } from '../reads/select.js';
 import { ReadTemplate } from '../reads/template.js';
+import { followTriggers } from '../reads/triggers.js';
 import type { Source } from '../text/source.js';
 import { as, strings } from '../text/tree.js';
 import { dialectOf } from '../values/bindings.js';
@@ -25,15 +26,14 @@ export interface Use {
 /** The plan of a query, DML or COPY. Null when it is too deep or too large to follow. */
 export function queryPlan(node: Node, source: Source, environment: Environment, use: Use): QueryPlan | null {
   const found = new Findings(environment);
-  let block: Block | null;
-  try {
-    block = readStatement(found, node, rootScope(environment.names, source));
-  } catch (error) {
-    if (error instanceof TooComplex || error instanceof RangeError) return null;
-    throw error;
-  }
+  const block = unlessTooComplex(() => readStatement(found, node, rootScope(environment.names, source)));
+  if (block === undefined) return null;
   const { consequences } = found;
-  const effects = found.effects | consequences.effects | environment.code.implicit(found.userTypes);
+  const effects =
+    found.effects |
+    consequences.effects |
+    consequences.triggerEffects |
+    environment.code.implicit(found.userTypes);
   const opaque = (effects & Effect.opaque) !== 0;
   const bound = !use.direct || opaque ? null : block ? boundOf(block) : insertBoundOf(node, found);
   const [only, another] = found.scans;
@@ -64,8 +64,18 @@ export function queryPlan(node: Node, source: Source, environment: Environment, 
     ...(opaque && {
       ...opacity(environment),
       soleScan: use.direct ? soleScanOf(node, found, effects) : null,
+      ...unlessTooComplex(() => followTriggers(found)),
     }),
   };
+}
+
+function unlessTooComplex<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (error instanceof TooComplex || error instanceof RangeError) return undefined;
+    throw error;
+  }
 }
 
 /** Returns the statement's block, if it is a single one. */
@@ -74,11 +84,7 @@ function readStatement(found: Findings, node: Node, scope: Scope): Block | null 
     readCopy(found, node.CopyStmt, scope);
     return null;
   }
-  const select = as(node, 'SelectStmt');
-  const block = select && !select.larg ? readBlock(found, select, scope) : null;
-  for (const [scan, recheck] of block?.waits ?? []) scan.recheck = recheck;
-  useAll(block ? block.output : readQuery(found, node, scope));
-  return block;
+  return readOutermost(found, node, scope);
 }
 
 function readCopy(
@@ -96,11 +102,6 @@ function readCopy(
     const { fields } = readRelation(found, { ...relation, inh: false }, scope).row;
     for (const field of fields) if (!attlist || listed.includes(field.name ?? '')) field.use();
   }
-}
-
-function tablesOf({ scans, consequences }: Findings): TableName[] {
-  const stores = [...scans.flatMap((scan) => scan.stores), ...[...consequences.written].filter(storesRows)];
-  return [...new Set([...stores.map((table) => table.name), ...consequences.related])];
 }
 
 function dependenciesOf({ depends, consequences }: Findings, effects: Effects): TableName[] {

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { CatalogColumn } from '../../catalog/model.js';
 import { OID, type Types } from '../../catalog/types.js';
-import type { Context, Execution } from '../plan.js';
+import type { Context, Execution, Statement } from '../plan.js';
 import type { Constant, Datum } from './constant.js';
 import { columnValue, isExactNumber, isInteger, isString, stringOf } from './convert.js';
 import { binaryElements, decodeBinary, decodeText, textElements } from './decode.js';
@@ -33,12 +33,15 @@ function isBinary(formats: readonly number[], index: number): boolean {
 
 const LITERAL_TYPES = { string: OID.unknown, number: OID.numeric, bool: OID.bool };
 
+/** As much of an execution as holds its values. */
+export type Values = Omit<Execution, 'statement'> & { readonly statement: Pick<Statement, 'literals'> };
+
 /** The values of one execution. Each method returns undefined for a value that is not certain. */
 export class Bindings {
   readonly #dialect: Dialect;
-  readonly #execution: Execution;
+  readonly #execution: Values;
 
-  constructor(dialect: Dialect, execution: Execution) {
+  constructor(dialect: Dialect, execution: Values) {
     this.#dialect = dialect;
     this.#execution = execution;
   }
@@ -58,6 +61,8 @@ export class Bindings {
       }
       case 'cast':
         return cast(this.datum(constant.of), constant.type);
+      case 'coalesce':
+        return coalesce(constant.of.map((each) => this.datum(each)));
       case 'md5':
         return md5(this.datum(constant.of));
       case 'arithmetic':
@@ -127,6 +132,15 @@ export class Bindings {
       : decodeText(bytes, utf8);
     return text === undefined ? undefined : { type, text };
   }
+}
+
+/** Only where the type that PostgreSQL gives the whole changes no member's value. */
+function coalesce(data: readonly (Datum | undefined)[]): Datum | undefined {
+  if (!data.every((datum) => datum !== undefined)) return undefined;
+  const types = new Set(data.map(({ type }) => (isExactNumber(type) ? OID.numeric : type)));
+  const [type] = types;
+  if (type === undefined || type === OID.unknown || types.size > 1) return undefined;
+  return { type, text: data.find(({ text }) => text !== null)?.text ?? null };
 }
 
 function md5(datum: Datum | undefined): Datum | undefined {

@@ -15,6 +15,7 @@ export type Constant =
       readonly left: Constant;
       readonly right: Constant;
     }
+  | { readonly kind: 'coalesce'; readonly of: readonly Constant[] }
   | { readonly kind: 'md5'; readonly of: Constant }
   /** To a type that is no domain, without a length or a precision. */
   | { readonly kind: 'cast'; readonly type: number; readonly of: Constant };
