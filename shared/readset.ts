@@ -2,7 +2,7 @@ import type { TableName, Version } from './writeset.js';
 
 export type Comparison = '=' | '<>' | '<' | '<=' | '>' | '>=';
 
-/** What is made of a column before it is compared: its text as it is, its MD5, or the text of a field of its JSON. */
+/** The text that is taken from a column: its own, its MD5, or that of a field of its JSON. */
 export type Derivation =
   { readonly kind: 'fold' | 'md5' } | { readonly kind: 'field'; readonly path: readonly string[] };
 
@@ -23,7 +23,7 @@ export type Predicate =
   | { readonly kind: 'null'; readonly column: number; readonly negated: boolean }
   /**
    * Holds at least where the derived text is one of the values but for case and outer spaces. It may hold
-   * for other rows too, so a read must list the column.
+   * for other rows too, so a read must list the columns that its condition tests.
    */
   | {
       readonly kind: 'derived';

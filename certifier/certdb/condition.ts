@@ -1,7 +1,7 @@
 import { MAX_PREDICATE_DEPTH, MAX_PREDICATE_VALUES, type Predicate } from '../../shared/readset.js';
 import type { SortKey } from '../../shared/values.js';
 import type { Column } from '../../shared/writeset.js';
-import { DERIVATION_WORK, derivedKeys, MAX_DERIVED_BYTES } from './derivations.js';
+import { derivedKeys, MAX_DERIVED_BYTES } from './derivations.js';
 import { checkedKey, placeholders } from './tuple.js';
 
 type Leaf = Extract<Predicate, { column: number }>;
@@ -15,8 +15,7 @@ export class Condition {
   readonly values: SortKey[] = [];
   /** Part of the predicate became TRUE, so a change to any column might move a row in or out. */
   widened = false;
-  /** What testing one tuple costs, in comparisons. */
-  work = 0;
+  leaves = 0;
   readonly #columns: readonly Column[];
   readonly #qualifier: string;
   #budget = MAX_PREDICATE_VALUES;
@@ -57,7 +56,7 @@ export class Condition {
     if (keys.length >= this.#budget) return this.#widen();
     if (keys.length === 0) return '0';
     this.#budget -= keys.length + 1;
-    this.work += DERIVATION_WORK[by.kind];
+    this.leaves += 1;
     const column = `${this.#qualifier}c${position}`;
     this.values.push(JSON.stringify(by));
     const matches = `ifnull(derive(?,${column}) IN ${this.#list(keys)},1)`;
@@ -70,7 +69,7 @@ export class Condition {
     const cost = leaf.kind === 'in' ? leaf.values.length : 1;
     if (kind === undefined || cost > this.#budget) return this.#widen();
     this.#budget -= cost;
-    this.work += 1;
+    this.leaves += 1;
     const column = `${this.#qualifier}c${leaf.column}`;
     if (leaf.kind === 'null') return leaf.negated ? `${column} NOTNULL` : `${column} ISNULL`;
     if (kind === 'opaque') return this.#widen();

@@ -4,13 +4,6 @@ import type { Derivation } from '../../shared/readset.js';
 /** Every other commit waits while a value is examined, so a longer one matches whatever it holds. */
 export const MAX_DERIVED_BYTES = 8192;
 
-/** What examining one value costs, in comparisons. */
-export const DERIVATION_WORK: Readonly<Record<Derivation['kind'], number>> = {
-  fold: 20,
-  md5: 50,
-  field: 100,
-};
-
 const ASCII = /^[\0-\x7f]*$/;
 /**
  * All but ASCII, the Greek and Cyrillic capitals, and scripts that have no case. Other letters may have a case that

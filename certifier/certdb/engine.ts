@@ -35,7 +35,10 @@ export class Engine {
       if (this.#steps > MAX_JOIN_STEPS) throw new OverBudget();
       return 1;
     });
-    this.#db.function('derive', (by: string, stored: string) => derive(JSON.parse(by), stored));
+    // A character costs about as much as a comparison. What cannot be afforded matches.
+    this.#db.function('derive', (by: string, stored: string) =>
+      this.afford(by.length + stored.length) ? derive(JSON.parse(by), stored) : null,
+    );
     // Nothing here outlives the process, so one endless transaction saves a commit per statement.
     this.#db.exec('BEGIN');
   }

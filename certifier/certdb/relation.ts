@@ -121,7 +121,7 @@ export class Relation {
     if (newer === 0) return undefined;
     const condition = new Condition(read.where, this.columns);
     const index = newer > MAX_SCAN_TUPLES && !condition.widened ? this.#indexFor(read, newer) : -1;
-    if (index < 0 && !this.#engine.afford(newer * (1 + condition.work))) return [this.tuples.lastVersion];
+    if (index < 0 && !this.#engine.afford(newer * (1 + condition.leaves))) return [this.tuples.lastVersion];
     const key = `${this.#name}${all ? '*' : ':'}${index}${read.images ?? ''}:${condition.sql}`;
     const query =
       this.#engine.cached(key) ?? this.#engine.cache(key, this.#sql(read, condition.sql, index, all));

@@ -37,6 +37,12 @@ export interface Executed {
   filled?: Reads;
 }
 
+/** What a statement's triggers have read, where that is known. It stands in for whole reads of the tables that it covers. */
+export interface Followed {
+  readonly covered: ReadonlySet<TableName>;
+  readonly reads: readonly Reads[];
+}
+
 /** What one transaction has read and written, as far as the agent has seen. */
 export class Footprint {
   /** Changes that rewriting captured. The trigger's stay in PostgreSQL until the commit. */
@@ -109,12 +115,12 @@ export class Footprint {
       this.#writers.push({ tables: plan.tables, since });
   }
 
-  /** The triggers of the statement in progress have looked into `tables`, and no further than `filled` says. */
-  recordTriggers(filled: readonly Reads[], tables: ReadonlySet<TableName>): void {
+  /** For the statement in progress. Of the tables that its triggers cover, it has looked into those `scanned`. */
+  recordTriggers({ covered, reads: filled }: Followed, scanned: ReadonlySet<TableName>): void {
     const since = this.#since;
-    this.#writers.push({ tables: [...tables], since });
+    this.#writers.push({ tables: [...covered], since });
     const add = (read: Read, guards: boolean): void => {
-      if (!tables.has(read.table)) return;
+      if (!scanned.has(read.table)) return;
       const key = JSON.stringify([guards, read]);
       if (this.#triggered.has(key)) return;
       if (this.#triggered.size < MAX_EXECUTIONS)

@@ -19,10 +19,10 @@ import {
   VET_CAPTURE,
   VET_PORTAL,
 } from './calls.js';
-import type { Footprint } from './footprint.js';
+import type { Followed, Footprint } from './footprint.js';
 import { barredIn, parseCounters } from './probe.js';
 import type { SequenceNeeds } from './sequence-needs.js';
-import type { Followed, Traces, Uncaptured } from './traces.js';
+import type { Traces, Uncaptured } from './traces.js';
 
 /** A lock that was taken, a cancel or a timeout, and a deadlock tell nothing of the data. */
 const GAVE_UP = ['55P03', '57014', '40P01'];

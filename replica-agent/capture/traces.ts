@@ -1,7 +1,7 @@
 import { CODE, type TableName } from '../../shared/writeset.js';
-import type { QueryPlan, Reads } from '../analysis/plan.js';
+import type { QueryPlan } from '../analysis/plan.js';
 import type { Catalog } from '../catalog/catalog.js';
-import type { Footprint } from './footprint.js';
+import type { Followed, Footprint } from './footprint.js';
 import type { Counters, Probe } from './probe.js';
 
 const NO_TABLES: ReadonlySet<TableName> = new Set();
@@ -28,12 +28,6 @@ interface Probed extends Pick<Between, 'soleScan'> {
   /** It is DDL at READ COMMITTED, which reads a table as it is once it has the lock. */
   readonly locksFirst: boolean;
   readonly followed: Followed | null;
-}
-
-/** What a statement's triggers have read, where that is known. It stands in for whole reads of the tables that it covers. */
-export interface Followed {
-  readonly covered: ReadonlySet<TableName>;
-  readonly reads: readonly Reads[];
 }
 
 /** A table of which more changes were tried than captured. */
@@ -202,7 +196,7 @@ export class Traces {
     this.#captured ||= Object.keys(probe.captured).length > 0;
     this.#usedSequences ||= Object.keys(probe.sequences).length > 0;
     const uncaptured = this.absorbCounters(catalog, probe.counters, { captured: probe.captured, soleScan });
-    if (followed) this.#footprint.recordTriggers(followed.reads, this.#spared);
+    if (followed) this.#footprint.recordTriggers(followed, this.#spared);
     this.#heldByDdl = [];
     this.#covered = NO_TABLES;
     this.#spared.clear();
