@@ -2,6 +2,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { MAX_RECORDED_ROWS } from '../../certifier/certdb/bulk.js';
 import { Core } from '../../certifier/core/core.js';
 import type { CertificationRequest } from '../../shared/certification.js';
+import { formatImage } from '../../shared/image.js';
 import { FALSE, type Predicate, type Read, TRUE, wholeTable } from '../../shared/readset.js';
 import { type Column, EVERYTHING } from '../../shared/writeset.js';
 import { Dice, impacts, World } from './model.js';
@@ -231,4 +232,36 @@ it('stays under its hard limit, and calls the snapshots that it dropped too old'
   expect(horizon).toBeLessThan(4900);
   expect(core.certify(request(horizon - 1, inserting(-1)))).toEqual({ kind: 'too-old', horizon });
   expect(core.certify(request(horizon, inserting(horizon, `t${horizon % 7}`))).kind).toBe('conflict');
+});
+
+describe('a condition on a field of JSON', () => {
+  const columns: Column[] = [{ name: 'data', kind: 'opaque' }];
+  const field = (value: string) =>
+    read('t', { kind: 'derived', column: 0, by: { kind: 'field', path: ['a'] }, values: [value] }, [0]);
+  const holding = (...documents: (string | null)[]) => {
+    const core = newCore();
+    const inserted = documents.map((document) => formatImage([document]));
+    core.record(writes({ steps: [rows('t', { columns, inserted })] }));
+    return core;
+  };
+
+  it.each([
+    ['{"a": "x"}', 'X', 'conflict'],
+    ['{"a": "x"}', 'y', 'commit'],
+    ['{"a": "y", "\\u0061": "x"}', 'x', 'conflict'],
+    ['{"a": 1.50}', '1.50', 'conflict'],
+    ['{"a": 1.50}', '2', 'commit'],
+    ['{"a": [1]}', '[1]', 'conflict'],
+    ['{"b": "x"}', 'x', 'commit'],
+    [' {"a": "x"}', 'x', 'conflict'],
+    [null, 'x', 'commit'],
+  ])('in %s, looked up by %s, is a %s', (document, value, verdict) => {
+    expect(verdictOn(holding(document), field(value))).toBe(verdict);
+  });
+
+  it('loses when there is too much to examine', () => {
+    const core = holding(...times(100, () => `{"a": "${'x'.repeat(8000)}"}`));
+    expect(verdictOn(core, field('y'))).toBe('commit');
+    expect(verdictOn(core, ...times(20, (at) => field(`y${at}`)))).toBe('conflict');
+  });
 });
