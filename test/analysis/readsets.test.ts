@@ -77,6 +77,13 @@ describe('expressions', () => {
     "SELECT FROM typed WHERE j ->> 0 = 'c'": 'typed [j] true',
   });
 
+  test("the name of a zone may be the session's abbreviation for another", async () => {
+    await bench.configure("SET TimeZone = 'UTC+3'");
+    expect(await bench.reads("SELECT FROM typed WHERE (tz AT TIME ZONE 'UTC')::date = '2030-01-01'")).toEqual(
+      ['typed [tz] true'],
+    );
+  });
+
   test("a user's function of the same name is not taken for PostgreSQL's", async () => {
     await bench.define(
       "CREATE FUNCTION extra.lower(varchar) RETURNS text RETURN 'a'",

@@ -115,7 +115,9 @@ export class Bindings {
     const timeZone = zone ? stringOf(this.datum(zone)) : this.#dialect.timeZone;
     if (typeof timeZone !== 'string' || (datum?.type !== OID.date && datum?.type !== OID.unknown))
       return undefined;
-    return datum.text === null ? null : dayValue(datum.text, column.baseType, timeZone);
+    return datum.text === null
+      ? null
+      : dayValue(datum.text, column.baseType, this.#dialect.timeZone, timeZone);
   }
 
   #elementType(array: number): number | undefined {

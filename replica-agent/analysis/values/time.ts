@@ -52,7 +52,14 @@ export function timeValue(
 }
 
 /** The first and last moments that may fall on a date, as a column of type `to` would print them. */
-export function dayValue(text: string, to: number, timeZone: string): Between | undefined {
+export function dayValue(
+  text: string,
+  to: number,
+  sessionZone: string,
+  timeZone = sessionZone,
+): Between | undefined {
+  // From PostgreSQL 18 on, the session's own abbreviations come first: under `UTC+3`, that is what `UTC` means.
+  if (to === OID.timestamptz && !NAMED_ZONE.test(sessionZone)) return undefined;
   const date = timeValue(text, OID.date, OID.date, timeZone);
   if (typeof date !== 'string') return undefined;
   const [first, last] = ['00:00:00', '23:59:59.999999'].map((time) =>
