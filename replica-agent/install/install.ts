@@ -24,6 +24,7 @@ const CODE_FILES = [
   'sequence-views',
   'sequence-changes',
   'session',
+  'changed-rows',
   'commit',
   'witness',
   'apply',
