@@ -2,6 +2,10 @@ import type { TableName, Version } from './writeset.js';
 
 export type Comparison = '=' | '<>' | '<' | '<=' | '>' | '>=';
 
+/** The text that is taken from a column: its own, its MD5, or that of a field of its JSON. */
+export type Derivation =
+  { readonly kind: 'fold' | 'md5' } | { readonly kind: 'field'; readonly path: readonly string[] };
+
 /**
  * A condition on one row, with negation pushed to the leaves. `column` is a position in the image.
  * Values are printed as in an image. As in SQL, a null matches no comparison and no list.
@@ -17,6 +21,16 @@ export type Predicate =
       readonly negated: boolean;
     }
   | { readonly kind: 'null'; readonly column: number; readonly negated: boolean }
+  /**
+   * Holds at least where the derived text is one of the values but for case and outer spaces. It may hold
+   * for other rows too, so a read must list the columns that its condition tests.
+   */
+  | {
+      readonly kind: 'derived';
+      readonly column: number;
+      readonly by: Derivation;
+      readonly values: readonly string[];
+    }
   | { readonly kind: 'and' | 'or'; readonly terms: readonly Predicate[] };
 
 export const TRUE: Predicate = { kind: 'true' };

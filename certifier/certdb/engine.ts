@@ -1,5 +1,6 @@
 import Database from 'better-sqlite3';
 import { LRUCache } from 'lru-cache';
+import { derive } from './derivations.js';
 
 /** Applications have a few hundred statement shapes; the rest are prepared again when they return. */
 const MAX_CACHED_QUERIES = 1000;
@@ -34,6 +35,10 @@ export class Engine {
       if (this.#steps > MAX_JOIN_STEPS) throw new OverBudget();
       return 1;
     });
+    // A character costs about as much as a comparison. What cannot be afforded matches.
+    this.#db.function('derive', (by: string, stored: string) =>
+      this.afford(by.length + stored.length) ? derive(JSON.parse(by), stored) : null,
+    );
     // Nothing here outlives the process, so one endless transaction saves a commit per statement.
     this.#db.exec('BEGIN');
   }

@@ -145,15 +145,18 @@ export class Bench {
   async reads(sql: string, ...values: Parameter[]): Promise<string[]> {
     await this.session.run('BEGIN');
     try {
-      const { reads, joins, guards } = (await this.execute(sql, values)).reads;
-      return [
-        ...reads.map((read) => this.#print(read)),
-        ...joins.flatMap((join) => join.reads.map((read) => `join ${this.#print(read)}`)),
-        ...guards.map((read) => `guard ${this.#print(read)}`),
-      ];
+      return this.lines((await this.execute(sql, values)).reads);
     } finally {
       await this.session.run('ROLLBACK');
     }
+  }
+
+  lines({ reads, joins, guards }: Reads): string[] {
+    return [
+      ...reads.map((read) => this.#print(read)),
+      ...joins.flatMap((join) => join.reads.map((read) => `join ${this.#print(read)}`)),
+      ...guards.map((read) => `guard ${this.#print(read)}`),
+    ];
   }
 
   async #parameterTypes(name: string): Promise<number[]> {
@@ -178,6 +181,11 @@ function printPredicate(predicate: Predicate, names: readonly string[], nested: 
       return `${names[predicate.column]} ${predicate.op} ${predicate.value}`;
     case 'in':
       return `${names[predicate.column]} ${predicate.negated ? 'not in' : 'in'} (${predicate.values.join(', ')})`;
+    case 'derived': {
+      const { by, column, values } = predicate;
+      const path = by.kind === 'field' ? by.path : [];
+      return `${by.kind}(${[names[column], ...path].join(', ')}) in (${values.join(', ')})`;
+    }
     case 'null':
       return `${names[predicate.column]} is ${predicate.negated ? 'not null' : 'null'}`;
     case 'and':

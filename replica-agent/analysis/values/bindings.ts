@@ -1,10 +1,11 @@
+import { createHash } from 'node:crypto';
 import type { CatalogColumn } from '../../catalog/model.js';
 import { OID, type Types } from '../../catalog/types.js';
-import type { Context, Execution } from '../plan.js';
+import type { Context, Execution, Statement } from '../plan.js';
 import type { Constant, Datum } from './constant.js';
-import { columnValue, isExactNumber, isInteger, isString } from './convert.js';
+import { columnValue, isExactNumber, isInteger, isString, stringOf } from './convert.js';
 import { binaryElements, decodeBinary, decodeText, textElements } from './decode.js';
-import type { Between } from './time.js';
+import { type Between, dayValue } from './time.js';
 
 /** What of a session decides how its values are read. */
 export interface Dialect {
@@ -32,12 +33,15 @@ function isBinary(formats: readonly number[], index: number): boolean {
 
 const LITERAL_TYPES = { string: OID.unknown, number: OID.numeric, bool: OID.bool };
 
+/** As much of an execution as holds its values. */
+export type Values = Omit<Execution, 'statement'> & { readonly statement: Pick<Statement, 'literals'> };
+
 /** The values of one execution. Each method returns undefined for a value that is not certain. */
 export class Bindings {
   readonly #dialect: Dialect;
-  readonly #execution: Execution;
+  readonly #execution: Values;
 
-  constructor(dialect: Dialect, execution: Execution) {
+  constructor(dialect: Dialect, execution: Values) {
     this.#dialect = dialect;
     this.#execution = execution;
   }
@@ -57,6 +61,10 @@ export class Bindings {
       }
       case 'cast':
         return cast(this.datum(constant.of), constant.type);
+      case 'coalesce':
+        return coalesce(constant.of.map((each) => this.datum(each)));
+      case 'md5':
+        return md5(this.datum(constant.of));
       case 'arithmetic':
         return calculate(this.datum(constant.left), constant.op, this.datum(constant.right));
     }
@@ -102,6 +110,16 @@ export class Bindings {
     return datum.text === null ? null : columnValue(column, datum.type, datum.text, this.#dialect.timeZone);
   }
 
+  /** The values of the column whose date this may be; null for NULL. */
+  dayFor(column: CatalogColumn, datum: Datum | undefined, zone: Constant | null): Between | null | undefined {
+    const timeZone = zone ? stringOf(this.datum(zone)) : this.#dialect.timeZone;
+    if (typeof timeZone !== 'string' || (datum?.type !== OID.date && datum?.type !== OID.unknown))
+      return undefined;
+    return datum.text === null
+      ? null
+      : dayValue(datum.text, column.baseType, this.#dialect.timeZone, timeZone);
+  }
+
   #elementType(array: number): number | undefined {
     const type = this.#dialect.types.get(array);
     return type?.kind === 'array' ? type.inner[0] : undefined;
@@ -116,6 +134,21 @@ export class Bindings {
       : decodeText(bytes, utf8);
     return text === undefined ? undefined : { type, text };
   }
+}
+
+/** Only where the type that PostgreSQL gives the whole changes no member's value. */
+function coalesce(data: readonly (Datum | undefined)[]): Datum | undefined {
+  if (!data.every((datum) => datum !== undefined)) return undefined;
+  const types = new Set(data.map(({ type }) => (isExactNumber(type) ? OID.numeric : type)));
+  const [type] = types;
+  if (type === undefined || type === OID.unknown || types.size > 1) return undefined;
+  return { type, text: data.find(({ text }) => text !== null)?.text ?? null };
+}
+
+function md5(datum: Datum | undefined): Datum | undefined {
+  const text = stringOf(datum);
+  if (text === undefined) return undefined;
+  return { type: OID.text, text: text === null ? null : createHash('md5').update(text).digest('hex') };
 }
 
 const WHOLE_NUMBER = /^-?\d{1,40}$/;
