@@ -6,6 +6,7 @@ import type { Version } from '../../shared/writeset.js';
 import { copyStateOf, readInstallation } from '../install/install.js';
 import { USER_SCHEMA } from '../snapshot/definitions.js';
 import { digestSnapshot } from '../snapshot/digest.js';
+import { readTypeIds, type TypeIds } from '../snapshot/type-ids.js';
 import { column, withServer } from './connect.js';
 import { type Globals, readGlobals } from './globals.js';
 import type { Programs } from './programs.js';
@@ -26,6 +27,7 @@ export interface Dump {
   readonly storedRows: readonly StoredRows[];
   /** The owners, true increments and positions of the sequences, which a dump has as the source's own. */
   readonly state: unknown;
+  readonly typeIds: TypeIds;
   readonly digests: Readonly<Record<string, string>>;
 }
 
@@ -75,6 +77,7 @@ function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
     if (version === undefined) throw new OperatorError('the source is no longer a replica');
     const globals = await readGlobals(source);
     const state = await copyStateOf(source);
+    const typeIds = await readTypeIds(source);
     const storedRows = await listStoredRows(source);
 
     const archive = join(workshop.folder, ARCHIVE);
@@ -97,7 +100,7 @@ function dumpSource(url: ServerUrl, workshop: Workshop): Promise<Dump> {
     for (const rows of storedRows) await saveRows(source, rows, workshop);
     // Last, since it also fails if a definition changed while pg_dump was printing it.
     const digests = await digestSnapshot(source);
-    return { version, globals, storedRows, state, digests };
+    return { version, globals, storedRows, state, typeIds, digests };
   });
 }
 

@@ -4,6 +4,7 @@ import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import { adoptCopy } from '../install/install.js';
 import { digestSnapshot } from '../snapshot/digest.js';
+import { readTypeIds } from '../snapshot/type-ids.js';
 import { withServer } from './connect.js';
 import { ARCHIVE, DUMP_FRACTION, type Dump, type Workshop } from './dump.js';
 import { createDatabase, writeProperties, writeRoles } from './globals.js';
@@ -57,7 +58,7 @@ async function restoreContents(
   ];
   const checks = rest.filter((entry) => LATE_CHECK.test(entry));
   const others = rest.filter((entry) => !LATE_CHECK.test(entry) && !REFRESH.test(entry));
-  await raiseScaffold(target);
+  await raiseScaffold(target, dump.typeIds);
   await restoreEntries(url, [...definitions, ...checks], workshop);
   await liftChecks(target);
   // Tables come before the foreign keys to them. A materialized view may need a primary key to exist at all.
@@ -109,5 +110,9 @@ async function compareWithSource(target: pg.Client, dump: Dump): Promise<string[
   const rows = differing.find((object) => object.startsWith('rows of '));
   if (rows)
     throw new OperatorError(`the ${rows} came out differently on the target, so the copy is not used`);
-  return differing;
+  // An extension's types may differ between releases.
+  const renumbered = Object.entries(await readTypeIds(target)).filter(
+    ([name, id]) => id !== (dump.typeIds[name] ?? id),
+  );
+  return [...differing, ...renumbered.map(([name]) => `the id of type ${name}`)];
 }

@@ -19,6 +19,8 @@ const CODE_FILES = [
   'ddl-steps',
   'ddl-refusals',
   'ddl-events',
+  'renumber',
+  'type-ids',
   'confine',
   'sequences',
   'sequence-views',

@@ -91,6 +91,11 @@ export interface Portal {
   finished?: boolean;
 }
 
+/** Only the ids of built-in types, and those that `type-ids.sql` picks, are known to be the same on every replica. */
+function mayDiffer(type: number): boolean {
+  return type >= 16_384 && type >>> 30 !== 1;
+}
+
 /** One session's prepared statements and portals, by the client's names. */
 export class Statements {
   readonly portals = new Map<string, Portal>();
@@ -101,7 +106,7 @@ export class Statements {
     this.#outbox = outbox;
   }
 
-  /** Type ids differ between replicas, but for those built in. */
+  /** Whether one names a type whose id may be this replica's alone. */
   namesUserTypes = false;
 
   get(name: string): Prepared | undefined {
@@ -120,7 +125,7 @@ export class Statements {
   add(prepared: Prepared): void {
     if (!prepared.frame) return;
     this.#prepared.set(prepared.name, prepared);
-    this.namesUserTypes ||= prepared.types.some((type) => type >= 16_384);
+    this.namesUserTypes ||= prepared.types.some(mayDiffer);
     this.#outbox.event({ kind: 'prepared', statement: { name: prepared.name, parse: prepared.frame } });
   }
 

@@ -5,16 +5,22 @@ import { withServer } from '../../replica-agent/copy/connect.js';
 import { copyLogically, type LogicalCopy } from '../../replica-agent/copy/copy.js';
 import { adoptCopy } from '../../replica-agent/install/install.js';
 import { digestSnapshot } from '../../replica-agent/snapshot/digest.js';
+import { readTypeIds } from '../../replica-agent/snapshot/type-ids.js';
 import { type Postgres, startPostgres } from '../support/postgres.js';
 import { serverWithPgDump } from './pg-dump.js';
 
 const bin = serverWithPgDump();
 const SCHEMA = readFileSync(new URL('../snapshot/sample-schema.sql', import.meta.url), 'utf8');
 const USERS_CODE = readFileSync(new URL('./users-code.sql', import.meta.url), 'utf8');
+const TYPES = `CREATE EXTENSION hstore; CREATE EXTENSION cube; CREATE TYPE tone AS ENUM ('low', 'high');
+  CREATE TYPE tones AS RANGE (subtype = tone); CREATE DOMAIN chord AS tone[] CHECK (cardinality(VALUE) > 1);
+  CREATE TABLE score (chords chord[], span tones_multirange, notes hstore[], CHECK (score IS NOT NULL));
+  INSERT INTO score VALUES ('{"{low,high}"}', '{[low,high]}', '{a=>1}'); CREATE MATERIALIZED VIEW scores AS SELECT array_agg(score) FROM score`;
 const REPLICAS = [{ name: 'r1', state: 'serving' }] as ReplicaStatus[];
 
 const on = (server: Postgres, sql: string) =>
   withServer('target', server.agentAddress, async (client) => (await client.query(sql)).rows);
+const typeIdsOf = (server: Postgres) => withServer('target', server.agentAddress, readTypeIds);
 const digestOf = (server: Postgres) => withServer('target', server.agentAddress, digestSnapshot);
 
 describe.runIf(bin)('a logical copy', () => {
@@ -37,7 +43,7 @@ describe.runIf(bin)('a logical copy', () => {
     newest = await startPostgres();
     vi.stubEnv('ONECOPY_PG_BIN', bin);
     [source, target] = await Promise.all([startPostgres(), startPostgres()]);
-    await (await source.connect()).run(SCHEMA, USERS_CODE);
+    await (await source.connect()).run(SCHEMA, USERS_CODE, TYPES);
     await withServer('source', source.agentAddress, (client) =>
       adoptCopy(client, { clusterId: 'c1', version: 7 }),
     );
@@ -88,6 +94,19 @@ describe.runIf(bin)('a logical copy', () => {
     ]);
   });
 
+  test('gives each type the id that it has on the source', async () => {
+    const ids = await typeIdsOf(source);
+    expect(Object.keys(ids)).toEqual(
+      expect.arrayContaining([
+        'public.hstore[]',
+        'public.tones_multirange',
+        'public.chord[]',
+        'public.scores',
+      ]),
+    );
+    expect(await typeIdsOf(target)).toEqual(ids);
+  });
+
   test('counts as declared, from past what other replicas may have drawn', async () => {
     const [{ last_value: last }] = await on(source, 'TABLE public.tickets');
     const drawn = await on(target, `SELECT nextval('public.tickets')::int FROM generate_series(1, 2)`);
@@ -112,7 +131,8 @@ describe.runIf(bin)('a logical copy', () => {
     await expect(copy()).rejects.toThrow('may hold the only copy of some commits');
   });
 
-  test('to the newest release of PostgreSQL has the same digests', async () => {
+  test('to the newest release of PostgreSQL has the same digests and type ids', async () => {
     expect(await copy({ target: newest.agentUrl })).toEqual({ version: 7, warnings: [] });
+    expect(await typeIdsOf(newest)).toMatchObject(await typeIdsOf(source));
   });
 });

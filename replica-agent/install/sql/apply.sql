@@ -160,8 +160,8 @@ DECLARE
 BEGIN
   PERFORM onecopy_setval('pg_onecopy.pass', -1);
   FOR statement IN
-    SELECT format('ALTER EXTENSION plpgsql DROP EVENT TRIGGER %1$I', evtname) FROM pg_event_trigger WHERE evtname ~ '^0_onecopy_'
-    UNION ALL SELECT format('DROP EVENT TRIGGER %I', evtname) FROM pg_event_trigger WHERE evtname ~ '^0_onecopy_'
+    SELECT format('ALTER EXTENSION plpgsql DROP EVENT TRIGGER %1$I', evtname) FROM pg_event_trigger WHERE evtname ~ '^~?0_onecopy_'
+    UNION ALL SELECT format('DROP EVENT TRIGGER %I', evtname) FROM pg_event_trigger WHERE evtname ~ '^~?0_onecopy_'
     UNION ALL SELECT format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass) FROM pg_trigger WHERE tgfoid = 'pg_onecopy.capture'::regproc
     UNION ALL SELECT format('ALTER SEQUENCE %1$s INCREMENT BY %2$s %5$s; SELECT onecopy_setval(%1$L, %3$s, %4$L)',
         sequence::regclass, declared, r.last_value, r.is_called, CASE WHEN cycles THEN 'CYCLE' END)

@@ -174,6 +174,7 @@ BEGIN
       FROM pg_sequence WHERE seqrelid = ANY (subjects) AND statement ~* '\m(as|type|minvalue|maxvalue)\M');
   END IF;
 
+  IF command.type_ids <> '[]' THEN before := format('SELECT pg_onecopy.expect_types(%L)', command.type_ids) || before; END IF;
   PERFORM pg_onecopy.record_step(step || jsonb_build_object('reach', pg_onecopy.reach(tag, statement, subjects),
     'before', before, 'after', after, 'computed', computed::bigint[],
     'bounds', CASE WHEN tag ~ 'TABLE$' THEN pg_onecopy.partition_bounds(subjects, command.origin #>> '{settings,standard_conforming_strings}') END,

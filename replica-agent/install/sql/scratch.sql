@@ -21,6 +21,8 @@ CREATE UNLOGGED TABLE pg_onecopy.commands (
   validity jsonb,
   dropped_temporary boolean NOT NULL DEFAULT false,
   dropped_lasting boolean NOT NULL DEFAULT false,
+  -- The [name, id] of each type that it has made.
+  type_ids jsonb NOT NULL DEFAULT '[]',
   rewritten oid[] NOT NULL DEFAULT '{}',
   rewrite_reasons int NOT NULL DEFAULT 0
 );
