@@ -197,6 +197,7 @@ export class QueryWriter {
         [fold(`${column} ->> 'a'`), fields],
         [`${column} ->> ${this.#pick(["'a'", "'b'", '0'])}`, fields],
         [`${column} -> 'a' ->> 'a'`, fields],
+        [fold(`coalesce(${column} ->> 'b', 'a')`), fields],
       ],
     };
     const own = Object.entries(forms).flatMap(([type, make]) =>

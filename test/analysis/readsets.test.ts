@@ -75,6 +75,7 @@ describe('expressions', () => {
     'SELECT FROM acct WHERE lower(owner) = \'a\' COLLATE "C"': 'acct [owner] true',
     'SELECT FROM acct WHERE coalesce(bal, 0::float8) = 5': 'acct [bal] true',
     "SELECT FROM typed WHERE j ->> 0 = 'c'": 'typed [j] true',
+    "SELECT FROM typed WHERE lower(coalesce(j ->> 'a', 'c')) = 'c'": 'typed [j] true',
   });
 
   test("the name of a zone may be the session's abbreviation for another", async () => {

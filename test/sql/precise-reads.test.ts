@@ -79,6 +79,14 @@ describe.each(['at home', 'on two replicas'])('%s', (where) => {
     await expect(race(claim('4', 9000), claim('4'))).rejects.toMatchObject(LOST);
   });
 
+  test('a document that lacks the field meets the fallback', async () => {
+    const first = [
+      `SELECT FROM users WHERE coalesce(data ->> 'state', 'new') = 'new'`,
+      `INSERT INTO users (data) VALUES ('{}')`,
+    ];
+    await expect(race(first, first)).rejects.toMatchObject(LOST);
+  });
+
   test('replies to different topics both commit', async () => {
     await race(['INSERT INTO post (topic) VALUES (1)'], ['INSERT INTO post (topic) VALUES (2)']);
   });

@@ -59,6 +59,8 @@ function textOf(node: Node | undefined, scope: Scope): Constant | null {
 function operandOf(node: Node | undefined, scope: Scope): Operand | null {
   const { inner, fillsNull } = unfolded(node, scope);
   const text = foldableOf(inner, scope);
+  // A field is null in many documents that are not.
+  if (text?.form.kind === 'field' && fillsNull) return null;
   if (text) return { ...text, type: OID.text, fillsNull };
   const filled = columnOf(beforeFallback(node), scope);
   if (filled)
