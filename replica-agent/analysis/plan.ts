@@ -206,7 +206,11 @@ export interface Execution {
     readonly formats: readonly number[];
   } | null;
   /** Set if it ran at READ COMMITTED and keeps its locks. The rows that it locked are then among the guards alone. */
-  readonly locking?: { readonly hadRows: boolean };
+  readonly locking?: {
+    readonly hadRows: boolean;
+    /** It is a cursor or a suspended portal, which takes each lock only when it is asked for that row. */
+    readonly lazy?: boolean;
+  };
 }
 
 export interface Reads extends Readset {

@@ -160,8 +160,11 @@ export class Footprint {
     this.#bytes = mark.bytes;
     for (const { tables, since } of this.#writers.splice(mark.writers)) this.widen(tables, since);
     for (const key of [...this.#triggered.keys()].slice(mark.triggered)) this.#triggered.delete(key);
-    for (const { plan, execution, since } of this.executed.splice(mark.executed))
-      this.executed.push({ plan, execution: { ...execution, locking: undefined }, since });
+    for (const [at, { plan, execution, since }] of this.executed.entries()) {
+      // A cursor from before the mark may have taken its locks after it.
+      if (execution.locking && (at >= mark.executed || execution.locking.lazy))
+        this.executed[at] = { plan, execution: { ...execution, locking: undefined }, since };
+    }
   }
 
   reads(): Reads {

@@ -195,10 +195,9 @@ export class Executor {
 
     if (plan && executes && !job.portal?.started) {
       const execution = executionOf(job, plan.bounded ? relay : null);
-      footprint.record(
-        plan,
-        tx.perStatement ? { ...execution, locking: { hadRows: relay.hadRows } } : execution,
-      );
+      const lazy = plan.declares !== null || !relay.completed;
+      const locking = tx.perStatement ? { hadRows: relay.hadRows, lazy } : undefined;
+      footprint.record(plan, locking ? { ...execution, locking } : execution);
     }
     const validating = validator.finish();
     if (validating) await validating;

@@ -120,6 +120,17 @@ describe('locks exclude', () => {
     expect(await a.value('SELECT n FROM stock WHERE id = 1')).toBe(6);
   });
 
+  test.each(['FOR UPDATE', 'FOR SHARE SKIP LOCKED'])(
+    'but not those that a cursor %s took in a savepoint that is undone',
+    async (clause) => {
+      await a.run('BEGIN', `DECLARE held CURSOR FOR SELECT n FROM stock WHERE id = 1 ${clause}`);
+      expect(await a.run('SAVEPOINT s', 'FETCH held')).toEqual([{ n: 10 }]);
+      await a.run('ROLLBACK TO s');
+      await b.run('UPDATE stock SET n = n + 1 WHERE id = 1');
+      await expect(a.run('UPDATE stock SET n = 11 WHERE id = 1', 'COMMIT')).rejects.toMatchObject(LOST);
+    },
+  );
+
   test('workers hold different jobs, while more are added', async () => {
     const claim = `UPDATE stock SET n = 0 WHERE id = (SELECT id FROM stock WHERE n > 0 LIMIT 1 FOR UPDATE SKIP LOCKED) RETURNING id`;
     const [first, second] = [await a.run('BEGIN', claim), await b.run('BEGIN', claim)];
