@@ -10,6 +10,8 @@ import type { Outbox } from './outbox.js';
 const MAX_CATCH_UP_MS = 120_000;
 /** How often it considers giving way to a replica that is further on. */
 const CATCH_UP_STEP_MS = 500;
+/** How long it waits for a COMMIT that the server is already carrying out. Going on risks only a needless abort. */
+const MAX_COMMITTING_MS = 1000;
 
 /** This replica cannot start the transaction in time, and another may. */
 export class Unavailable extends SqlError {
@@ -70,6 +72,17 @@ export class Admission {
 
   transactionEnded(): void {
     this.#askedForAll = false;
+  }
+
+  /**
+   * A neighbour lets go of its locks a moment before we hear that it has committed. A read made in that moment would see
+   * its rows, and yet be dated before them. `tables` are null where we cannot see which the statement uses.
+   */
+  awaitCommitting(tables: readonly TableName[] | null): Promise<void> | undefined {
+    const { sequencer } = this.#options.replica;
+    const { applied, visible } = sequencer;
+    if (visible <= applied || (tables && !sequencer.changedSince(applied, tables))) return undefined;
+    return this.#options.backend.interruptible(sequencer.reached(visible, MAX_COMMITTING_MS)).then(() => {});
   }
 
   async reach(version: Version): Promise<void> {

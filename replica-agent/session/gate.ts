@@ -132,8 +132,9 @@ export class Gate {
     const tx = control.current();
     const catchUp = (): Promise<void> | undefined => {
       if (tx.snapshot === null || tx.readCommitted) return admission.admit(null);
-      return (tx.perStatement || plan?.ddl) && admission.belowFloor
-        ? admission.reach(admission.floor)
+      if ((tx.perStatement || plan?.ddl) && admission.belowFloor) return admission.reach(admission.floor);
+      return tx.perStatement && plan
+        ? admission.awaitCommitting(plan.opaque ? null : plan.tables)
         : undefined;
     };
     const runs = (unit.execute || unit.simple) && !job.portal?.started;

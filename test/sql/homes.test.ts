@@ -93,6 +93,23 @@ describe('a waiter goes on with what the holder wrote', () => {
     await expect(behindA('BEGIN', ours)).rejects.toMatchObject(LOST);
   });
 
+  test('and reads what the holder wrote, however soon after its commit', async () => {
+    const pool = await Promise.all(Array.from({ length: 6 }, open));
+    const append = [
+      'BEGIN',
+      'SELECT FROM stock WHERE id = 1 FOR UPDATE',
+      'INSERT INTO tags (name) SELECT count(*) FROM tags',
+      'COMMIT',
+    ];
+    await Promise.all(
+      pool.map(async (db) => {
+        for (let round = 0; round < 25; round += 1) await db.run(...append);
+        await db.end();
+      }),
+    );
+    expect(await a.value('SELECT count(*)::int FROM tags')).toBe(150);
+  });
+
   test('and so does DDL, however long it waits', async () => {
     await a.run('CREATE TABLE grown (id int PRIMARY KEY)', 'BEGIN', 'INSERT INTO grown VALUES (1)');
     const altered = b.run('ALTER TABLE grown ADD n int DEFAULT 3');
