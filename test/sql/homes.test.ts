@@ -59,6 +59,7 @@ describe('a waiter goes on with what the holder wrote', () => {
     ],
     ['when the row no longer qualifies', 'DELETE FROM stock WHERE id = 1 AND n >= 10 RETURNING n', []],
     ['in a range', 'SELECT n FROM stock WHERE id < 3 ORDER BY id FOR UPDATE', [{ n: 5 }, { n: 10 }]],
+    ['as the first in an order', 'SELECT id, n FROM stock ORDER BY id LIMIT 1 FOR UPDATE', [{ id: 1, n: 5 }]],
     [
       'in an upsert',
       'INSERT INTO stock VALUES (4, 0) ON CONFLICT (id) DO UPDATE SET n = stock.n + 1 RETURNING n',
@@ -83,6 +84,11 @@ describe('a waiter goes on with what the holder wrote', () => {
       'UPDATE stock SET n = 99 WHERE id = 1',
       'SELECT id FROM stock ORDER BY n, id LIMIT 1 FOR UPDATE',
     ],
+    ...['LIMIT 1', 'LIMIT 2', 'LIMIT 1 OFFSET 1'].map((limit) => [
+      `a row has moved past the others, under ${limit}`,
+      'UPDATE stock SET n = 99 WHERE id = 1',
+      `SELECT id, n FROM stock ORDER BY n, id ${limit} FOR UPDATE`,
+    ]),
     [
       'the row was deleted and inserted again',
       'DELETE FROM stock WHERE id = 1; INSERT INTO stock VALUES (1, 10)',

@@ -27,6 +27,8 @@ interface ValueBound {
   readonly keys: readonly Key[];
   /** Null when the keys are those of MIN and MAX. */
   readonly limit: Constant | null;
+  /** The result has the first rows in that order, and no more than the limit: there is no OFFSET or WITH TIES. */
+  readonly exact: boolean;
 }
 
 /** ON CONFLICT DO NOTHING that returns all its rows has met none. Unique keys guard that from then on. */
@@ -54,8 +56,17 @@ export function boundOf(block: Block): Bound | null {
   // A row past the bound could still decide whether an outer join adds a row of nulls.
   if (!scan || scan.nullable || !output.scans.includes(scan)) return null;
   const foreign = keys.findIndex((key) => key.origin.scan !== scan);
-  if (extremes) return foreign < 0 ? { scan, keys, limit: null } : null;
-  return { scan, keys: foreign < 0 ? keys : keys.slice(0, foreign), limit };
+  if (extremes) return foreign < 0 ? { scan, keys, limit: null, exact: false } : null;
+  const exact = !select.limitOffset && select.limitOption === 'LIMIT_OPTION_COUNT';
+  return { scan, keys: foreign < 0 ? keys : keys.slice(0, foreign), limit, exact };
+}
+
+/**
+ * Whether it holds for rows that were sorted first and locked afterwards. One that has moved meanwhile must lie
+ * within the bound to be noticed, and only the last is sure to.
+ */
+export function holdsAfterWait(bound: Bound | null, bindings: Bindings): boolean {
+  return bound !== null && 'exact' in bound && bound.exact && bindings.rows === 1;
 }
 
 /** Null unless every output is the MIN or MAX of a column over all the rows. */

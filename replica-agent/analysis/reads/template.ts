@@ -2,7 +2,7 @@ import { type JoinRead, type Predicate, type Read, TRUE } from '../../../shared/
 import type { Relation } from '../../catalog/model.js';
 import type { Reads } from '../plan.js';
 import { Bindings, type Dialect, type Values } from '../values/bindings.js';
-import { type Bound, boundPredicate } from './bounds.js';
+import { type Bound, boundPredicate, holdsAfterWait } from './bounds.js';
 import { Evaluation } from './evaluation.js';
 import type { Findings } from './findings.js';
 import { combine, mapLeaves, withinLimits } from './predicates.js';
@@ -75,7 +75,8 @@ export class ReadTemplate {
       const where = combine('and', terms);
       if (execution.locking?.hadRows && this.#counted === member.scan && namesOneRow(member.scan, where))
         continue;
-      for (const read of readsOf(member, where, widened, recheck.chosenBy))
+      const within = holdsAfterWait(this.#bound, bindings) ? combine('and', [...terms, ...bound]) : where;
+      for (const read of readsOf(member, within, widened, recheck.chosenBy))
         reads.push({ ...read, images: 'new' });
     }
     if (!execution.locking) return { reads, joins, guards };
