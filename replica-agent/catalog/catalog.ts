@@ -2,9 +2,9 @@ import type pg from 'pg';
 import type { TableName } from '../../shared/writeset.js';
 import { type Builtins, loadBuiltins } from './builtins.js';
 import { groupBy } from './grouping.js';
-import { type CodeMay, codeMayOf, customSettingsIn, settingsReadIn } from './mentions.js';
+import { type CodeMay, codeMayOf, customSettingsIn, mentionsClock, settingsReadIn } from './mentions.js';
 import { type Cast, type Code, type Operator, OWN_SCHEMA, type Relation, type Routine } from './model.js';
-import { codeOf } from './node-tree.js';
+import { codeOf, hasClockKeyword } from './node-tree.js';
 import { loadRelations, type Sources } from './relations.js';
 import { Roles } from './roles.js';
 import { fetchRows, type Rows, userQueries } from './rows.js';
@@ -70,7 +70,7 @@ export class Catalog {
     this.supportFunctions = rows.supportFunctions.map((row) => row.function);
     this.customSettings = [...new Set(routines.flatMap((routine) => customSettingsIn(routine.source)))];
     this.readSettings = [...new Set(routines.flatMap((routine) => settingsReadIn(routine.source)))];
-    this.codeMay = codeMayOf(routines, storedCalls(sources));
+    this.codeMay = codeMayOf(routines, storedCalls(sources), routineTreesTellTime(sources));
   }
 
   byOid(oid: number): Relation | undefined {
@@ -147,4 +147,11 @@ function storedCalls({ rows, builtins }: Sources): string[] {
   if (trees.includes('{NOTIFY')) names.push('notify');
   if (trees.includes(':varattno -1 ') || trees.includes('{TABLESAMPLE')) names.push('ctid');
   return names;
+}
+
+/** Argument defaults and bodies in standard SQL are stored as trees, and have no source. */
+function routineTreesTellTime({ rows, builtins }: Sources): boolean {
+  const trees = rows.routines.map((row) => row.tree).join(' ');
+  const names = codeOf(trees).functions.flatMap((oid) => builtins.functionsByOid.get(oid)?.name ?? []);
+  return hasClockKeyword(trees) || names.some((name) => mentionsClock(`${name}(`));
 }

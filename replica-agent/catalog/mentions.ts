@@ -81,7 +81,11 @@ export function settingsReadIn(source: string): string[] {
 }
 
 /** `called` names the built-in functions that stored expressions and queries call. */
-export function codeMayOf(routines: readonly Routine[], called: readonly string[]): CodeMay {
+export function codeMayOf(
+  routines: readonly Routine[],
+  called: readonly string[],
+  treesTellTime: boolean,
+): CodeMay {
   const unreadable = routines.some((routine) =>
     isCompiled(routine)
       ? !isHarmlessCompiled(routine)
@@ -91,9 +95,9 @@ export function codeMayOf(routines: readonly Routine[], called: readonly string[
     isCompiled(routine) ? [] : [routine.source, ...routine.settings],
   );
   const mentions = mentionsOf([...sources, ...called].join(';'));
-  const tellTime = routines.some(
-    ({ returnType, source }) => returnType !== TRIGGER_TYPE && mentionsClock(source),
-  );
+  const tellTime =
+    treesTellTime ||
+    routines.some(({ returnType, source }) => returnType !== TRIGGER_TYPE && mentionsClock(source));
   // Compiled code scans as SQL does, and is counted.
   return { ...(unreadable ? ANYTHING : mentions), readUncounted: mentions.readUncounted, tellTime };
 }

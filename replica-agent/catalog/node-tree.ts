@@ -30,6 +30,11 @@ export function codeOf(tree: string): Code {
   };
 }
 
+/** Whether it has CURRENT_TIMESTAMP or its kin, which are the first nine keyword values. */
+export function hasClockKeyword(tree: string): boolean {
+  return /\{SQLVALUEFUNCTION :op [0-8] /.test(tree);
+}
+
 /** The attribute numbers that an expression on one table uses; 0 is the whole row. */
 export function attributesOf(tree: string): number[] {
   return [...tree.matchAll(/:varattno (\d+)/g)].map((match) => Number(match[1]));

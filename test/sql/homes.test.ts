@@ -264,6 +264,16 @@ describe('a block changes over at its first write', () => {
   });
 
   test.each([
+    `(at timestamptz DEFAULT now()) RETURNS text LANGUAGE sql AS 'SELECT at::text'`,
+    '() RETURNS text STABLE RETURN CURRENT_TIMESTAMP::text',
+  ])('or a time that it had from clock%s', async (definition) => {
+    await b.run(`CREATE FUNCTION clock${definition}`);
+    const began = await b.run('BEGIN', 'SELECT clock() AS now');
+    expect(await b.run(WAITING_UPDATE, 'SELECT now()::text')).toEqual(began);
+    await b.run('COMMIT', 'DROP FUNCTION clock');
+  });
+
+  test.each([
     ['a row', 'SELECT n FROM stock WHERE id = 2'],
     ['a large result', `SELECT n, repeat('x', 1000) FROM stock, generate_series(1, 3000) WHERE id = 2`],
   ])('and is never shown %s that does not fit its earlier reads', async (_, sql) => {
