@@ -19,6 +19,7 @@ const CODE_FILES = [
   'ddl-steps',
   'ddl-refusals',
   'ddl-events',
+  'like-temporary',
   'renumber',
   'type-ids',
   'confine',

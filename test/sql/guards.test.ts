@@ -28,7 +28,7 @@ describe('what cannot replicate is refused, and changes nothing', () => {
     dynamic('REASSIGN OWNED BY app TO postgres'),
     "CREATE FUNCTION f() RETURNS void LANGUAGE sql AS 'CREATE TABLE made ()'; SELECT f()",
     "CREATE TABLE made (at timestamptz DEFAULT 'now')",
-    'CREATE TEMP TABLE mine (id int); CREATE TABLE made (LIKE mine)',
+    'CREATE TEMP TABLE mine (id serial); CREATE TABLE made (LIKE mine INCLUDING DEFAULTS)',
     'CREATE TEMP TABLE mine (id int); DROP TABLE mine, t',
     'CREATE TEMP TABLE mine (id int); GRANT SELECT ON t, mine TO app',
     'ALTER TABLE t OWNER TO SESSION_USER',

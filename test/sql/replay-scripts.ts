@@ -9,6 +9,27 @@ export const HARD_TO_REPEAT: Record<string, string> = {
     ELSEWHERE;
     SET enable_seqscan = off;
     SELECT id FROM t WHERE seen = (SELECT at FROM began)`,
+  'a table that is like a temporary one': `
+    SET DateStyle = German; CREATE TYPE mood AS ENUM ('ok'); CREATE TABLE "the, model" (hidden int);
+    CREATE TEMP TABLE "the, model" (gone int, id int GENERATED ALWAYS AS IDENTITY (START 10 INCREMENT 5) PRIMARY KEY WITH (fillfactor = 70),
+      name text COMPRESSION pglz COLLATE "C" NOT NULL DEFAULT 'it''s' CONSTRAINT short CHECK (length(name) < 9), day date DEFAULT '02.01.2020',
+      m mood DEFAULT 'ok', twice int GENERATED ALWAYS AS (id * 2) STORED, span int4range, EXCLUDE USING gist (span WITH &&), UNIQUE (day, m) DEFERRABLE);
+    ALTER TABLE "the, model" DROP gone, ALTER name SET STORAGE EXTERNAL; CREATE UNIQUE INDEX low ON "the, model" (lower(name)) WHERE id > 0;
+    CREATE INDEX ON "the, model" (lower(day - day || name) DESC); CREATE STATISTICS pg_temp."a b" (ndistinct) ON day, m FROM "the, model";
+    COMMENT ON COLUMN "the, model".name IS 'column'; COMMENT ON INDEX low IS 'index'; COMMENT ON CONSTRAINT short ON "the, model" IS 'check';
+    CREATE TEMP TABLE counted (n serial); CREATE TEMP VIEW seen AS SELECT 1.5::numeric(3, 1) AS x;
+    CREATE TABLE whole (LIKE "the, model" INCLUDING ALL);
+    CREATE TABLE bare (extra int, LIKE pg_temp."the, model" INCLUDING DEFAULTS, LIKE counted, LIKE seen) PARTITION BY LIST (extra);
+    DO $$ BEGIN CREATE TEMP TABLE same (a int UNIQUE) ON COMMIT DROP; CREATE TABLE same (LIKE same INCLUDING INDEXES); INSERT INTO s.same VALUES (1); END $$;
+    INSERT INTO whole DEFAULT VALUES;
+    ELSEWHERE;
+    INSERT INTO whole (name, day) VALUES ('b', NULL) RETURNING *;
+    !INSERT INTO whole (name, day) VALUES ('B', NULL);
+    SELECT * FROM whole, same ORDER BY id;
+    SELECT attname, format_type(atttypid, atttypmod), attnotnull, atthasdef, attstorage, attcompression, col_description(attrelid, attnum) FROM pg_attribute WHERE attrelid IN ('whole'::regclass, 'bare'::regclass) AND attnum > 0 ORDER BY attrelid::regclass::text, attnum;
+    SELECT pg_get_indexdef(indexrelid), obj_description(indexrelid, 'pg_class') FROM pg_index WHERE indrelid = 'whole'::regclass ORDER BY 1;
+    SELECT conname, obj_description(oid, 'pg_constraint') FROM pg_constraint WHERE conrelid = 'whole'::regclass ORDER BY 1;
+    SELECT pg_get_statisticsobjdef(oid) FROM pg_statistic_ext WHERE stxrelid = 'whole'::regclass`,
   'partition bounds from the clock': `
     CREATE TABLE began AS SELECT now() AS at;
     CREATE TABLE t (at timestamptz, n int) PARTITION BY RANGE (at);

@@ -169,6 +169,7 @@ DECLARE
   ours boolean;
   logged boolean;
   placed jsonb[];
+  drop_twins jsonb;
 BEGIN
   IF TG_TAG = 'REINDEX' OR pg_onecopy.in_own_command() THEN RETURN; END IF;
   command := pg_onecopy.close_command();
@@ -208,8 +209,10 @@ BEGIN
   IF logged THEN
     step := jsonb_set(step, '{origin,settings}', (pg_onecopy.custom_settings(TG_TAG, statement) - ARRAY(
       SELECT lower(key) FROM jsonb_object_keys(command.origin -> 'settings') AS key)) || (command.origin -> 'settings'));
+    drop_twins := pg_onecopy.record_twins(TG_TAG, statement, command.origin ->> 'role');
     PERFORM pg_onecopy.record_command(command, TG_TAG, statement,
       step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END), subjects, placed);
+    IF drop_twins IS NOT NULL THEN PERFORM pg_onecopy.record_step(drop_twins); END IF;
   ELSIF command.first_step IS NOT NULL THEN
     -- The agent counts the commands of a string that holds several.
     PERFORM pg_onecopy.record_step(step || jsonb_build_object('skip', true, 'temporary', temporary));

@@ -7,12 +7,11 @@ RETURN coalesce(schema_name ~ '^pg_(toast_)?temp', identity ~ '(^| )pg_temp(_\d+
 CREATE OR REPLACE FUNCTION pg_onecopy.mentions_temporary(statement text) RETURNS boolean LANGUAGE sql STABLE
 RETURN pg_my_temp_schema() <> 0 AND (statement ~* '\mpg_temp(_\d+)?"?\s*\.' OR EXISTS (
   SELECT FROM pg_class WHERE relnamespace = pg_my_temp_schema() AND relkind <> 'i' AND statement ~*
-    ('(\m(on|table|like|sequence|of)\s+|,\s*)"?' || pg_onecopy.pattern_of(relname) || '"?\s*([,;)"]|$|\m(to|from|including|excluding)\M)')));
+    ('(\m(on|table|sequence|of)\s+|,\s*)"?' || pg_onecopy.pattern_of(relname) || '"?\s*([,;)"]|$|\m(to|from)\M)')));
 
 CREATE OR REPLACE FUNCTION pg_onecopy.needs_temporary(tag text, statement text) RETURNS boolean LANGUAGE sql STABLE
 RETURN pg_my_temp_schema() <> 0 AND (
-  (tag = 'CREATE TABLE' AND statement ~* '\mlike\M' AND pg_onecopy.mentions_temporary(statement))
-  OR (tag ~ '^ALTER (TABLE|TYPE|DOMAIN)' AND statement ~* '\mpg_temp(_\d+)?"?\s*\.')
+  (tag ~ '^ALTER (TABLE|TYPE|DOMAIN)' AND statement ~* '\mpg_temp(_\d+)?"?\s*\.')
   OR EXISTS (
     SELECT FROM (SELECT * FROM pg_depend WHERE age(xmin) <= 0 AND refobjid >= 16384 OFFSET 0) fresh,
       pg_identify_object(refclassid, refobjid, 0) needed, pg_identify_object(classid, objid, 0) needer

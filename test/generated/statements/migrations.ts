@@ -142,6 +142,13 @@ function inherit(choose: Chooser): string[] {
   ];
 }
 
+function likeTemporary(choose: Chooser): string {
+  const [name, model] = [choose.qualifiedName(), `pg_temp.${choose.name()}`];
+  const parts = choose.of('ALL', 'ALL EXCLUDING INDEXES', 'DEFAULTS INCLUDING CONSTRAINTS');
+  return `DO $like$ BEGIN CREATE TABLE ${model} (LIKE ${choose.table().name} INCLUDING ALL EXCLUDING STATISTICS);
+    CREATE TABLE ${name} (LIKE ${model} INCLUDING ${parts}); DROP TABLE ${model}; END $like$`;
+}
+
 function alterPart(choose: Chooser): string {
   const kind = choose.among<PartKind>(['CONSTRAINT', 'INDEX', 'TRIGGER', 'RULE', 'POLICY', 'STATISTICS']);
   const { table, name, bare } = choose.part(kind, (it) => !it.includes('not_null'));
@@ -266,6 +273,7 @@ export const MIGRATIONS: Weighted = [
   [2, movePartition],
   [1, attachNew],
   [1, inherit],
+  [1, likeTemporary],
   [4, alterPart],
   [4, alterType],
   [2, alterSequence],
