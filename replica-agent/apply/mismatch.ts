@@ -3,6 +3,7 @@ import { formatImage, type Image, parseImage } from '../../shared/image.js';
 import type { Dispute } from '../../shared/witness.js';
 import { OUTSIDE_PREFIX, type RowChanges, type Step } from '../../shared/writeset.js';
 import { joinFields } from '../writeset/fields.js';
+import { isAboutLargeObjects, LARGE_OBJECTS } from '../writeset/large-objects.js';
 import type { TableWriter } from './table-writer.js';
 import type { Target } from './target.js';
 
@@ -32,7 +33,7 @@ interface Namesakes {
   readonly rows: readonly Image[];
 }
 
-type Tables = Pick<TableWriter, 'targetOf' | 'uniqueValuesOf' | 'find'>;
+type Tables = Pick<TableWriter, 'targetOf' | 'uniqueValuesOf' | 'find' | 'amendLargeObjects'>;
 
 /** Null if the rows are as the log says, or if DDL among the steps keeps us from looking. */
 export async function findMismatch(steps: readonly Step[], tables: Tables): Promise<Mismatch | null> {
@@ -46,6 +47,16 @@ export async function findMismatch(steps: readonly Step[], tables: Tables): Prom
     if (step.kind !== 'rows' || step.table.startsWith(OUTSIDE_PREFIX)) {
       amended.push(step);
       spared.push(step);
+      continue;
+    }
+    if (isAboutLargeObjects(step.table)) {
+      const objects = await tables.amendLargeObjects(step);
+      amended.push(objects.changes);
+      spared.push(objects.changes);
+      lost += objects.lost;
+      lostIfSpared += objects.lost;
+      for (const id of objects.differing) digest.update(JSON.stringify([step.table, id]));
+      if (objects.differing[0]) first ??= { table: LARGE_OBJECTS, key: `(id)=(${objects.differing[0]})` };
       continue;
     }
     const target = await tables.targetOf(step.table);

@@ -1,11 +1,13 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { invariant } from '../../shared/errors.js';
 import type { Image } from '../../shared/image.js';
-import type { TableName } from '../../shared/writeset.js';
+import type { RowChanges, TableName } from '../../shared/writeset.js';
 import { call, type RowHandler } from '../backend/caller.js';
 import { arrayLiteral } from '../writeset/fields.js';
+import { isAboutLargeObjects } from '../writeset/large-objects.js';
 import { dueForTurn } from '../writeset/net.js';
 import type { ApplyConnection } from './apply-connection.js';
+import { type AmendedLargeObjects, amendLargeObjects, applyLargeObjects } from './large-objects.js';
 import { netRows, type TableRun } from './merge.js';
 import { type RowStatement, type Target, targetOf } from './target.js';
 import { type TableDescription, type UniqueValues, uniqueValuesOf } from './unique-values.js';
@@ -64,8 +66,10 @@ export class TableWriter {
   /** The runs are of different tables, and have no other step between them. */
   async write(runs: readonly TableRun[]): Promise<void> {
     const work: { readonly run: TableRun; readonly target: Target }[] = [];
-    for (const run of runs)
-      work.push({ run, target: this.#targets.get(run.table) ?? (await this.targetOf(run.table)) });
+    for (const run of runs) {
+      if (isAboutLargeObjects(run.table)) await applyLargeObjects(this.#connection, run);
+      else work.push({ run, target: this.#targets.get(run.table) ?? (await this.targetOf(run.table)) });
+    }
     // An extension's type may look into the extension's tables as it reads a value, as geography does.
     const turnOf = ({ run, target }: (typeof work)[number]): number => {
       if (!target.inExtension) return 0;
@@ -95,6 +99,10 @@ export class TableWriter {
     if (!target.key) this.#connection.queue(ALLOW_SCANS, ['off']);
     await this.#connection.send();
     return found;
+  }
+
+  amendLargeObjects(step: RowChanges): Promise<AmendedLargeObjects> {
+    return amendLargeObjects(this.#connection, step);
   }
 
   async #describe(table: TableName): Promise<TableDescription> {

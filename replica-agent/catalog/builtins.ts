@@ -4,7 +4,11 @@ import { FIRST_USER_OID, type Routine } from './model.js';
 import { commonQueries, fetchRows, type OperatorClassRow, type Rows } from './rows.js';
 import { type BuiltinTypes, typesFrom } from './types.js';
 
-export type BuiltinFunction = Pick<Routine, 'oid' | 'schema' | 'name' | 'volatility' | 'isAggregate'>;
+export interface BuiltinFunction
+  extends Pick<Routine, 'oid' | 'schema' | 'name' | 'volatility' | 'isAggregate' | 'argumentTypes'> {
+  /** It is an ordinary function that returns one value. */
+  readonly scalar: boolean;
+}
 
 /** What `initdb` made, which is the same on all servers of one version. */
 export interface Builtins extends BuiltinTypes {
@@ -30,7 +34,8 @@ export async function loadBuiltins(client: pg.ClientBase, serverVersion: number)
     ...commonQueries(range),
     // A function for which one of ours stands in has been renamed, and means what it did.
     functions: `SELECT oid::int8, pronamespace::regnamespace AS schema, regexp_replace(proname, '^onecopy_', '') AS name,
-        provolatile AS volatility, prokind = 'a' AS "isAggregate"
+        provolatile AS volatility, prokind = 'a' AS "isAggregate",
+        proargtypes::oid[]::int8[] AS "argumentTypes", prokind = 'f' AND NOT proretset AS scalar
       FROM pg_proc WHERE oid ${range}`,
     relations: `SELECT relnamespace::regnamespace || '.' || relname AS name FROM pg_class WHERE oid ${range}`,
   });

@@ -104,7 +104,8 @@ export class Collector {
       };
     }
 
-    const { reads, joins, guards } = footprint.reads();
+    const { reads, joins, guards: locked } = footprint.reads();
+    const guards = builder.largeObjects ? [...locked, ...builder.largeObjects.guards()] : locked;
     const checks = builder.keys.checks.list();
     const depends = [...footprint.depends, ...builder.depends, ...owned];
     if (altered.length === 0) {

@@ -14,6 +14,7 @@ import type { Lanes } from '../cluster/lanes.js';
 import { calledOff, Loss } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
+import { isAboutLargeObjects } from '../writeset/large-objects.js';
 import { NO_IDLE_TIMEOUT, SEAL } from './calls.js';
 import { type Collected, type Collector, mayHaveWritten } from './collect.js';
 import { DrawLog, drawsUnlogged } from './draw-log.js';
@@ -132,6 +133,7 @@ export class Committer {
     const relations = [];
     for (const step of steps) {
       if (step.kind === 'sequence' || step.kind === 'owner') continue;
+      if (step.kind === 'rows' && isAboutLargeObjects(step.table)) continue;
       const relation = step.kind === 'rows' || step.kind === 'clear' ? catalog.byName(step.table) : undefined;
       if (!relation || (step.kind === 'rows' && holdsUnreadable(relation, catalog.types, step)))
         return 'runs code';

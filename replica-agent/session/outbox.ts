@@ -14,6 +14,8 @@ export class Outbox {
   muted = false;
   /** Asked before replies go out in mid-statement. Whoever says yes must flush them later. */
   holdsBack: (() => boolean) | null = null;
+  /** Says of each reply whether it has taken it out of the stream. */
+  intercept: ((frame: Frame) => boolean) | null = null;
   readonly #peer: SessionPeer;
   #items: (Frame | SessionEvent)[] = [];
   #bytes = 0;
@@ -23,6 +25,7 @@ export class Outbox {
   }
 
   readonly push = (frame: Frame): void => {
+    if (this.intercept?.(frame)) return;
     this.#items.push(frame);
     this.#bytes += frame.length;
   };

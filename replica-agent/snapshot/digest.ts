@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import { definitionsQuery, digestOfDefinition, USER_SCHEMA } from './definitions.js';
+import { digestLargeObjects } from './large-objects.js';
 
 /**
  * A digest of each object's definition and of each table's rows, by name. `client` is a superuser
@@ -16,6 +17,7 @@ export async function digestSnapshot(client: pg.ClientBase): Promise<Record<stri
   const digests = new Map([
     ...(await digestDefinitions(client, definitions)),
     ...(await digestRows(client, installed)),
+    ...(await digestLargeObjects(client, ROWS_DIGEST)),
   ]);
   const { rows } = await client.query<{ object: string }>(overtakenQuery(definitions));
   if (rows[0]) throw new OperatorError(`${rows[0].object} changed while it was being compared: verify again`);

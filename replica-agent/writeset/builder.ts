@@ -7,6 +7,7 @@ import type { Relation, UniqueIndex } from '../catalog/model.js';
 import { type CapturedStep, DdlTexts, type Setval } from './ddl-texts.js';
 import { arrayLiteral, keyReader } from './fields.js';
 import { KeyBuilder, type RowChange } from './keys.js';
+import { ChangedLargeObjects, LARGE_OBJECT_CHANGES } from './large-objects.js';
 import { dueForTurn, NetChange } from './net.js';
 
 const HASH_CHUNK_ROWS = 10_000;
@@ -30,6 +31,8 @@ export class WritesetBuilder {
   readonly depends = new Set<TableName>();
   ranDdl = false;
   readonly setvals: Setval[] = [];
+  /** Null unless it has used DDL or changed some. */
+  largeObjects: ChangedLargeObjects | null = null;
   /** The object ids of the tables whose rows each replica works out for itself. */
   readonly computed = new Set<number>();
   /** The tables in which one row may have taken the key of another. `steps` fills it. */
@@ -53,6 +56,12 @@ export class WritesetBuilder {
 
   /** `table` is the name that the table had at the time. */
   addCaptured(oid: number, table: TableName, before: Image | null, after: Image | null): void {
+    if (table === LARGE_OBJECT_CHANGES && after !== null) {
+      this.largeObjects ??= new ChangedLargeObjects();
+      this.largeObjects.add(after, Number(before));
+      this.#runOf(table).add(null, after);
+      return;
+    }
     const relation = this.#catalog.byOid(oid);
     if (
       relation?.name === table &&
@@ -93,6 +102,8 @@ export class WritesetBuilder {
     if (!step) return;
     this.#runs.clear();
     this.#steps.push(step);
+    this.largeObjects ??= new ChangedLargeObjects();
+    if (step.kind === 'ddl') this.largeObjects.addCommand(step);
     this.ranDdl = true;
     this.altered.add(SCHEMA);
     if (captured.reach) this.altered.add(captured.reach === 'code' ? CODE : EVERYTHING);
@@ -127,6 +138,7 @@ export class WritesetBuilder {
       if (rows.deleted.length + rows.updated.length + rows.inserted.length === 0) continue;
       steps.push({ kind: 'rows', table, columns: shape?.columns ?? [], ...rows });
     }
+    if (this.largeObjects?.any) steps.push(this.largeObjects.step());
     return steps;
   }
 

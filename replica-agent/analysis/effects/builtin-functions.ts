@@ -3,14 +3,17 @@ import { Effect, type Effects } from './effect.js';
 
 export const WRITES_LARGE_OBJECT =
   /^(lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite)$/;
+const READS_LARGE_OBJECT = /^(lo_(open|get|export|lseek|lseek64)|loread|has_largeobject_privilege)$/;
 export const MANAGES_REPLICATION =
   /^pg_((create|copy|drop)_\w*replication_slot|replication_slot_advance|replication_origin_(create|drop|advance|(session|xact)_(setup|reset)))$/;
 export const WRITES_CATALOG = /^pg_import_system_collations$/;
 
 /** The first pattern that matches a name gives its effects. */
 const BY_NAME: readonly (readonly [RegExp, Effects])[] = [
-  // A statement that shows these is refused. Where code hides them, the agent must ask what happened.
+  // Only PostgreSQL can say which objects these have used.
   [WRITES_LARGE_OBJECT, Effect.opaque],
+  [READS_LARGE_OBJECT, Effect.opaque],
+  // A statement that shows these is refused. Where code hides them, the agent must ask what happened.
   [MANAGES_REPLICATION, Effect.opaque],
   [WRITES_CATALOG, Effect.opaque],
   [/^(query|cursor|table|schema|database)_to_xml|^ts_(stat|rewrite)$|^currtid|^RI_FKey/, Effect.opaque],

@@ -71,8 +71,9 @@ function readRange(found: Findings, range: RangeVar, scope: Scope): Item {
 export function readRelation(found: Findings, range: RangeVar, scope: Scope): Item {
   const relation = scope.names.relation(range);
   const system = scope.names.systemSchemaOf(range);
-  // As in PostgreSQL's own SERIALIZABLE, a read of the system catalogs conflicts with nothing.
-  if (!relation) found.add(system ? Effect.local : Effect.opaque);
+  // As in PostgreSQL's own SERIALIZABLE, a read of the system catalogs conflicts with nothing. Large objects are data.
+  const inert = system && !range.relname?.startsWith('pg_largeobject');
+  if (!relation) found.add(inert ? Effect.local : Effect.opaque);
   else if (relation.kind === 'sequence') found.add(Effect.local);
   const row = relation ? rowOfRelation(found, relation, range.inh === true) : UNKNOWN_ROW;
   if (range.alias) return aliased(row, range.alias);
