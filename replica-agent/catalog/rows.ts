@@ -209,7 +209,7 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
           aggmtransfn, aggminvtransfn, aggmfinalfn]::oid[]::int8[] FROM pg_aggregate WHERE aggfnoid = p.oid)
           END AS parts
       FROM pg_proc p WHERE p.oid ${user} AND pronamespace IS DISTINCT FROM to_regnamespace('${OWN_SCHEMA}')
-        AND NOT (pronamespace = 11 AND EXISTS (SELECT FROM pg_proc WHERE proname = ('onecopy_' || p.proname)::name))`,
+        AND NOT (pronamespace = 11 AND (proname ^@ 'onecopy_' OR EXISTS (SELECT FROM pg_proc WHERE proname = ('onecopy_' || p.proname)::name)))`,
     operators: `SELECT oid::int8, oprnamespace::int8 AS schema, oprname AS name, oprleft::int8 AS left,
         oprright::int8 AS right, oprcode::oid::int8 AS function
       FROM pg_operator WHERE oid ${user}`,

@@ -23,8 +23,11 @@ import {
 import { Prepared, type Reading, type Statements } from './statements.js';
 import { type Values, Variables } from './variables.js';
 
+const BLOCK_TIMEOUTS = ['transaction_timeout', 'idle_in_transaction_session_timeout', 'idle_session_timeout'];
+
 const ALWAYS_READ = [
   ...CONTEXT_SETTINGS,
+  ...BLOCK_TIMEOUTS,
   'default_transaction_isolation',
   'default_transaction_read_only',
   'lock_timeout',
@@ -39,6 +42,8 @@ const READ_STATE = call('SELECT pg_onecopy.session_state($1, $2)');
 const READ_FIRST_STATE = call(
   "SELECT pg_onecopy.session_state($1, $2) FROM pg_catalog.set_config('statement_timeout', NULL, true)",
 );
+
+type BlockTimeouts = Readonly<Record<'transactionMs' | 'idleInBlockMs' | 'idleMs', number>>;
 
 export interface SqlPrepared {
   readonly name: string;
@@ -79,6 +84,7 @@ export class BackendState {
     hasTemporaryCode: false,
     hasPass: true,
   };
+  #blockTimeouts: BlockTimeouts | null = null;
   #pinned: string | null = null;
   #dirty = true;
   /** One of `LEVEL_SETTINGS` may not be what was last read. */
@@ -146,6 +152,11 @@ export class BackendState {
       lockMs: timeoutMs(this.#values.lock_timeout),
       statementMs: timeoutMs(this.#values.statement_timeout),
     };
+  }
+
+  /** As they were between transactions. Null when all are off. */
+  get blockTimeouts(): BlockTimeouts | null {
+    return this.#blockTimeouts;
   }
 
   /** It is stale, or code may have set what we have not yet looked for. */
@@ -286,6 +297,9 @@ export class BackendState {
     this.#discover = false;
     this.#everSettled = true;
     this.#pinned = this.#settings.replica;
+    const limits = BLOCK_TIMEOUTS.map((name) => timeoutMs(this.#values[name]));
+    const [transactionMs = 0, idleInBlockMs = 0, idleMs = 0] = limits;
+    this.#blockTimeouts = limits.some(Number.isFinite) ? { transactionMs, idleInBlockMs, idleMs } : null;
   }
 
   /** After DISCARD SEQUENCES. */

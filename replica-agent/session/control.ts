@@ -198,8 +198,10 @@ export class TransactionControl {
 
   async #setModes(tx: Transaction, { isolation, readOnly }: TransactionModes): Promise<void> {
     const work = isolation && tx.on({ kind: 'isolation', isolation });
-    if (work?.kind === 'refuse-isolation')
-      throw new SqlError('25001', 'SET TRANSACTION ISOLATION LEVEL must be called before any query');
+    if (work?.kind === 'refuse-isolation') {
+      const rule = work.nested ? 'not be called in a subtransaction' : 'be called before any query';
+      throw new SqlError('25001', `SET TRANSACTION ISOLATION LEVEL must ${rule}`);
+    }
     if (work?.kind === 'switch-level' && tx.begun) {
       this.#options.backend.caller.queue(levelCall(tx.perStatement));
       await this.#options.backend.sync();

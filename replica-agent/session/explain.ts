@@ -8,6 +8,7 @@ import type { SequenceNeeds } from '../capture/sequence-needs.js';
 import { evictedBy, type Loss, lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
+import type { Shift } from './job.js';
 import type { Analysed } from './statements.js';
 
 /** PostgreSQL chose this transaction to break a deadlock. Running it again may win. */
@@ -37,7 +38,7 @@ export class Explainer {
   }
 
   /** `shift` corrects a position in the statement's text. */
-  explain(error: unknown, tx: Transaction | null, statement: Analysed | null, shift: number): unknown {
+  explain(error: unknown, tx: Transaction | null, statement: Analysed | null, shift: Shift): unknown {
     // The balancer words the loss of a transaction whose replica died.
     if (!(error instanceof BackendError) || error === tx?.loss) return error;
     // As latin1, which keeps the bytes of any encoding.
@@ -59,7 +60,9 @@ export class Explainer {
     }
     const ours = fields.W?.startsWith('PL/pgSQL function pg_onecopy.') && fields.C === '0A000';
     if (!ours && (shift === 0 || fields.P === undefined)) return error;
-    const P = fields.P && String(Math.max(1, Number(fields.P) + shift));
+    const position = Number(fields.P);
+    const P =
+      fields.P && String(Math.max(1, position + (typeof shift === 'number' ? shift : shift(position))));
     return new BackendError(
       encodeReport(Backend.ErrorResponse, { ...fields, P, W: ours ? undefined : fields.W }, 'latin1'),
     );

@@ -1,5 +1,6 @@
 import { decodeDataRow } from '../../shared/wire/backend.js';
 import type { Execution, Parameters, Rewrite, Statement } from '../analysis/plan.js';
+import { insertedBefore } from '../analysis/statements/own-objects.js';
 import { runningOnce, scrolling } from '../analysis/statements/substitutes.js';
 import { unmarked } from '../backend/calls.js';
 import { type Effects, NO_CODE, UNSEEN_CODE } from '../capture/observer.js';
@@ -66,7 +67,12 @@ export function executionOf({ unit, prepared, portal, statement }: Job, relay: R
 }
 
 /** What to add to a position in the text that the backend got, to find it in the client's. */
-export function shiftOf({ prepared, statement }: Job, { sql }: Forwarding): number {
+export type Shift = number | ((position: number) => number);
+
+export function shiftOf({ prepared, statement }: Job, { sql }: Forwarding): Shift {
   if (sql === prepared?.sql) return prepared.offset;
-  return statement.offset - Math.max(0, sql.indexOf(statement.sql));
+  const start = sql.indexOf(statement.sql);
+  return start >= 0
+    ? statement.offset - start
+    : (position) => statement.offset - insertedBefore(sql, position);
 }

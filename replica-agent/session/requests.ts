@@ -17,6 +17,7 @@ import { BackendError, IGNORE } from '../backend/connection.js';
 import type { Lanes } from '../cluster/lanes.js';
 import { Loss } from '../loss.js';
 import type { Uses } from '../services.js';
+import { Activity } from './activity.js';
 import { type Admission, Unavailable } from './admission.js';
 import type { BackendState } from './backend-state.js';
 import { isControl, type TransactionControl } from './control.js';
@@ -46,6 +47,7 @@ export interface RequestsOptions {
 
 /** Answers a client's messages as PostgreSQL would, one Query, unit or other message at a time. */
 export class Requests {
+  readonly activity = new Activity();
   readonly #options: RequestsOptions;
   /** After an error in the extended protocol, everything is ignored until the next Sync. */
   skipping = false;
@@ -93,6 +95,7 @@ export class Requests {
     this.#underWay = false;
     const { control, reporter, outbox } = this.#options;
     if (!control.tx && reporter.unsettled) await reporter.settle().catch(ignoreTimeout);
+    this.activity.end();
     outbox.push(READY_FOR_QUERY[control.status]);
     outbox.flush();
     return true;
@@ -128,6 +131,7 @@ export class Requests {
     const { reading } = state;
     const sql = decodeQuery(frame, reading.encoding);
     if (reading.encoding === 'utf8') requireUtf8(sql, frame, HEADER_BYTES);
+    this.activity.begin(sql);
     statements.remove('');
     statements.portals.delete('');
     const all = reading.analyze(sql)?.map((statement) => Prepared.ofQuery(statement, reading));
@@ -155,12 +159,14 @@ export class Requests {
     const { statements, state } = this.#options;
     if (unit.statement === null) {
       const portal = statements.portals.get(unit.portal ?? '') ?? null;
+      this.activity.begin(portal?.prepared.sql ?? this.activity.query);
       return { unit, prepared: null, portal, statement: portal?.statement ?? cursorNamed(unit.portal ?? '') };
     }
     if (unit.parse && unit.statement === '') statements.remove('');
     const prepared = unit.parse
       ? Prepared.ofParse(unit.parse, state.reading.encoding)
       : this.#prepared(unit.statement);
+    this.activity.begin(prepared.sql);
     const statement = prepared.analyse(state.reading);
     this.#options.control.requireUsable(statement.plan.kind, unit);
     if (unit.parse) statements.requireFree(prepared.name);

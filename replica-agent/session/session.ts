@@ -19,6 +19,7 @@ import type { Drawer } from '../sequences/handover.js';
 import type { Services } from '../services.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import { assemble } from './assemble.js';
+import { BlockClock } from './block-clock.js';
 import { Outbox } from './outbox.js';
 import { takeOn } from './reset.js';
 import { OWN_SETTING_NAMES } from './settings.js';
@@ -52,6 +53,7 @@ export class Session implements AgentSession, Blocker, Drawer {
   readonly #replica: SessionHost;
   readonly #outbox: Outbox;
   readonly #parts: ReturnType<typeof assemble>;
+  readonly #clock: BlockClock;
   readonly #peer: SessionPeer;
   readonly #user: string;
   #resets: PendingReset[] = [];
@@ -81,6 +83,14 @@ export class Session implements AgentSession, Blocker, Drawer {
       outbox,
       connection,
       lose,
+    });
+    const { state, control, requests } = this.#parts;
+    this.#clock = new BlockClock({
+      state,
+      control,
+      activity: requests.activity,
+      end: (fatal) => this.end(fatal),
+      wake: () => this.#wake(),
     });
   }
 
@@ -252,6 +262,7 @@ export class Session implements AgentSession, Blocker, Drawer {
         if (state.ruined && !tx) throw state.ruined;
         if (this.#resets.length > 0) await this.#performResets();
         else if (tx?.doomed) await control.release(tx);
+        else if (this.#clock.takePulse()) await backend.sync();
         else if (backend.paused || !inbox.peek() || !(await this.#parts.requests.next())) break;
       }
     } catch (error) {
@@ -259,6 +270,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     }
     this.#running = false;
     this.#idleSinceMs = performance.now();
+    this.#clock.watch();
     if (this.#closed) this.#dispose();
     else if (this.#resets.length > 0 || control.tx?.doomed) this.#wake();
     else if (!backend.paused) inbox.starved();
@@ -271,6 +283,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     try {
       this.#parts.requests.skipping = false;
       await takeOn({ ...this.#parts, outbox }, pending.reset);
+      this.#parts.requests.activity.end();
       outbox.flush();
       outbox.muted = this.#resets.length > 0 || this.#closed;
       pending.resolve();
@@ -312,6 +325,7 @@ export class Session implements AgentSession, Blocker, Drawer {
   #dispose(): void {
     const replica = this.#replica;
     const { backend, control, lanes, advisory } = this.#parts;
+    this.#clock.stop();
     if (!replica.forget(this)) return;
     backend.connection.close();
     if (control.tx) replica.early.release(control.tx);

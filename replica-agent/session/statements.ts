@@ -109,6 +109,10 @@ export class Statements {
   /** Whether one names a type whose id may be this replica's alone. */
   namesUserTypes = false;
 
+  get named(): Prepared[] {
+    return [...this.#prepared.values()].filter(({ name }) => name !== '');
+  }
+
   get(name: string): Prepared | undefined {
     return this.#prepared.get(name);
   }

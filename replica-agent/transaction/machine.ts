@@ -83,7 +83,8 @@ export type Event =
 export type Work =
   | { readonly kind: 'none' }
   /** Tell the client that it is in a block already, or that it is too late to choose a level. */
-  | { readonly kind: 'warn-nested' | 'refuse-isolation' }
+  | { readonly kind: 'warn-nested' }
+  | { readonly kind: 'refuse-isolation'; readonly nested?: boolean }
   /** Tell the backend, if it has begun, that it is to take snapshots in the other way. */
   | { readonly kind: 'switch-level' }
   /** End the backend's transaction, begin one that takes snapshots in the other way, and give it the same settings. */
@@ -131,8 +132,12 @@ export function wasTold(phase: Phase): boolean {
   return phase.kind === 'doomed' || phase.kind === 'aborted' ? phase.told : phase.kind === 'failed';
 }
 
+function innermostSavepoint(phase: Phase): Savepoint | null {
+  return phase.kind === 'open' || phase.kind === 'failed' ? phase.savepoint : null;
+}
+
 export function findSavepoint(phase: Phase, name: string): Savepoint | null {
-  let savepoint = phase.kind === 'open' || phase.kind === 'failed' ? phase.savepoint : null;
+  let savepoint = innermostSavepoint(phase);
   while (savepoint && savepoint.name !== name) savepoint = savepoint.outer;
   return savepoint;
 }
@@ -145,12 +150,14 @@ export function step(state: State, event: Event): readonly [State, Work] {
       return [{ ...state, explicit: false }, NONE];
     case 'isolation': {
       const next = { ...state, isolation: event.isolation };
-      if (levelOf(next) === levelOf(state)) return [next, NONE];
+      if (event.isolation === state.isolation) return [state, NONE];
       if (snapshotOf(state.phase) !== null) return [state, { kind: 'refuse-isolation' }];
+      if (innermostSavepoint(state.phase)) return [state, { kind: 'refuse-isolation', nested: true }];
       return [next, isPerStatement(next) === isPerStatement(state) ? NONE : { kind: 'switch-level' }];
     }
     case 'access':
-      return [{ ...state, readOnly: event.readOnly }, NONE];
+      // PostgreSQL takes it back when the savepoint ends, either way.
+      return [innermostSavepoint(state.phase) ? state : { ...state, readOnly: event.readOnly }, NONE];
     case 'change-over': {
       const { kind } = state.phase;
       if (isPerStatement(state) || (kind !== 'pending' && kind !== 'open')) return [state, NONE];
@@ -175,7 +182,7 @@ function afterError(phase: Phase, cause: Error | null): readonly [Phase, Work] {
   if (phase.kind === 'pending' || phase.kind === 'aborted')
     return [{ kind: 'aborted', snapshot, loss, told: true }, release];
   if (loss) return [{ kind: 'doomed', snapshot, loss, told: true }, release];
-  const savepoint = phase.kind === 'open' || phase.kind === 'failed' ? phase.savepoint : null;
+  const savepoint = innermostSavepoint(phase);
   // With a savepoint to return to, it may yet commit, and keeps its locks.
   return [{ kind: 'failed', snapshot, savepoint }, savepoint ? NONE : release];
 }

@@ -8,6 +8,7 @@ import type { Source } from '../text/source.js';
 import type { Survey } from '../text/survey.js';
 import { isToken, tokensOf } from '../text/tokens.js';
 import { as, each, nameOf, walk } from '../text/tree.js';
+import { hidingOwnObjects, listsOwnObjects } from './own-objects.js';
 
 /** New texts by the places of the tokens that they replace. */
 type Edits = Map<number, string>;
@@ -38,7 +39,7 @@ function substituting(edits: Edits): QueryPlan['substitute'] {
   };
 }
 
-/** Makes reads of sequences and of their catalogs show what one server would, and not this replica's share. */
+/** Makes reads of sequences and of catalogs show what one server would: neither this replica's share, nor our objects. */
 export function querySubstitute(node: Node, found: Survey, source: Source, environment: Environment) {
   const edits: Edits = new Map();
   for (const { funcname, location } of found.calls) {
@@ -60,6 +61,9 @@ export function querySubstitute(node: Node, found: Survey, source: Source, envir
     if (isToken(source.tokens[place - 1 - only], 'table')) edits.set(place - 1 - only, 'SELECT * FROM');
     if (!range.alias) unqualifyColumns(edits, node, source, range);
   }
+  const lists = (range: RangeVar): boolean => listsOwnObjects(range, environment.names);
+  if (found.relations.some(lists) && !('LockStmt' in node))
+    for (const edit of hidingOwnObjects(node, rangesRead(node).filter(lists), source)) edits.set(...edit);
   return substituting(edits);
 }
 
