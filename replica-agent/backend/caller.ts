@@ -22,11 +22,12 @@ export type RowHandler = (row: readonly (Buffer | null)[]) => void;
 /** One of the agent's own statements. A named one is parsed once in each backend. */
 export interface Call {
   readonly name: string;
+  readonly sql: string;
   readonly parse: Frame;
 }
 
 export function call(sql: string, name = ''): Call {
-  return { name, parse: encodeParse({ name, sql, types: [] }) };
+  return { name, sql, parse: encodeParse({ name, sql, types: [] }) };
 }
 
 /** Starts the text of the agent's own calls. `pg_onecopy.from_agent` looks for it, so no client's text may. */
@@ -34,6 +35,17 @@ const AGENT_MARK = '/*onecopy:agent*/';
 
 export function agentCall(sql: string, name?: string): Call {
   return call(`${AGENT_MARK} ${sql}`, name);
+}
+
+export function isAgentCall({ sql }: Call): boolean {
+  return sql.startsWith(AGENT_MARK);
+}
+
+/** Another way to a backend, for while it is in the middle of a client's statement. */
+export interface Detour {
+  queue(statement: Call, values: readonly Argument[], onRow: RowHandler | undefined): void;
+  sync(): Promise<void>;
+  rollBack(): Promise<void>;
 }
 
 /** A portal of our own, so that the client's unnamed one lives on. */
@@ -53,6 +65,7 @@ const BARE_BIND = bindOf('', []);
 export class Caller {
   /** Counts the times that the unnamed statement was overwritten. */
   unnamedUses = 0;
+  detour: Detour | null = null;
   readonly #connection: Connection;
   #prepared = new Set<string>();
 
@@ -61,7 +74,12 @@ export class Caller {
   }
 
   /** `onNotice` is for a statement that runs the client's triggers. */
-  queue({ name, parse }: Call, values: readonly Argument[] = [], onRow?: RowHandler, onNotice?: Sink): void {
+  queue(statement: Call, values: readonly Argument[] = [], onRow?: RowHandler, onNotice?: Sink): void {
+    if (this.detour) {
+      this.detour.queue(statement, values, onRow);
+      return;
+    }
+    const { name, parse } = statement;
     const connection = this.#connection;
     if (name === '') {
       this.unnamedUses += 1;
@@ -78,6 +96,12 @@ export class Caller {
     connection.send(name === '' && values.length === 0 ? BARE_BIND : bindOf(name, values), IGNORE);
     connection.send(EXECUTE, onRow || onNotice ? sink : IGNORE);
     connection.send(CLOSE_PORTAL, IGNORE);
+  }
+
+  /** Has an unnamed statement planned, and not executed. */
+  plan({ parse }: Call): void {
+    this.unnamedUses += 1;
+    for (const frame of [parse, BARE_BIND, CLOSE_PORTAL]) this.#connection.send(frame, IGNORE);
   }
 
   /** Runs it with whatever is queued, and returns the first value of its last row. */

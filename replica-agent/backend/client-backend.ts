@@ -61,7 +61,7 @@ export class ClientBackend {
 
   /** An exchange of our own. */
   sync(): Promise<void> {
-    return this.#exchange(false, () => this.connection.sync());
+    return this.caller.detour?.sync() ?? this.#exchange(false, () => this.connection.sync());
   }
 
   run(statement: Call, values: readonly Argument[], onRow: RowHandler): Promise<void> {
@@ -85,6 +85,7 @@ export class ClientBackend {
   }
 
   async rollBack(): Promise<void> {
+    if (this.caller.detour) return this.caller.detour.rollBack();
     this.#concluding = true;
     this.connection.discard();
     try {
@@ -142,7 +143,7 @@ export class ClientBackend {
     if (!this.connection.busy || this.#concluding) return;
     this.#cause = cause;
     // A backend that is blocked in writing to us would never see the signal.
-    this.#setMayPause(false);
+    this.setMayPause(false);
     this.cancel();
   }
 
@@ -155,7 +156,7 @@ export class ClientBackend {
   async #exchange(mayPause: boolean, start: () => Promise<void>): Promise<void> {
     while (this.#cancelling) await this.#cancelling;
     this.#cause = null;
-    this.#setMayPause(mayPause);
+    this.setMayPause(mayPause);
     const startedMs = performance.now();
     try {
       await start();
@@ -163,11 +164,12 @@ export class ClientBackend {
       throw error instanceof BackendError && error.code === QUERY_CANCELED ? (this.#cause ?? error) : error;
     } finally {
       this.#host.totals.executeMs += performance.now() - startedMs;
-      this.#setMayPause(true);
+      this.setMayPause(true);
     }
   }
 
-  #setMayPause(mayPause: boolean): void {
+  /** Whether the exchange in progress may be left unread while the client is not reading. */
+  setMayPause(mayPause: boolean): void {
     this.#mayPause = mayPause;
     if (this.#clientPaused || this.#held) this.#pace();
   }

@@ -76,6 +76,8 @@ interface Exchange {
 export class Connection {
   readonly pid: number;
   status: TransactionStatus = 'I';
+  /** Sees each notice first, and returns what is to be passed on. */
+  filterNotice: ((frame: Frame) => Frame | null) | null = null;
   readonly #socket: Socket;
   readonly #listener: ConnectionListener;
   readonly #reader = new FrameReader();
@@ -167,7 +169,11 @@ export class Connection {
 
   #receive(chunk: Buffer): void {
     try {
-      for (const frame of this.#reader.push(chunk)) this.#route(frame);
+      for (const frame of this.#reader.push(chunk)) {
+        const kept =
+          this.filterNotice && frame[0] === Backend.NoticeResponse ? this.filterNotice(frame) : frame;
+        if (kept) this.#route(kept);
+      }
       this.#listener.caughtUp();
     } catch (error) {
       this.#exchange?.reject(error instanceof Error ? error : new Error(String(error)));

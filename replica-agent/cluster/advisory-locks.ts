@@ -18,7 +18,7 @@ const MAX_SHADOWS = 500;
 
 type Lift = () => Promise<void>;
 
-const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks()');
+export const HELD_LOCKS = call('SELECT key, shared FROM pg_onecopy.advisory_locks()');
 
 const idOf = ({ key, shared }: LockClaim): string => `${shared ? 'shared' : 'exclusive'} ${key}`;
 

@@ -8,7 +8,8 @@ import { type Argument, type Call, call, type RowHandler } from '../backend/call
 import { Digests, TESTIFY } from '../snapshot/testimony.js';
 import { arrayLiteral } from '../writeset/fields.js';
 
-const READ_SETTINGS = call(`SELECT name, pg_catalog.convert_to(pg_catalog.current_setting(name, true), 'UTF8')
+export const READ_SETTINGS =
+  call(`SELECT name, pg_catalog.convert_to(pg_catalog.current_setting(name, true), 'UTF8')
   FROM pg_catalog.unnest($1::pg_catalog.text[]) AS name`);
 
 /** What a function that is only declared immutable may heed, of the settings under which images are still read aright. */
