@@ -4,6 +4,7 @@ import pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import { IMAGE_SETTINGS } from '../../shared/image.js';
 import type { Version } from '../../shared/writeset.js';
+import { IS_HIDDEN } from '../indexes/hidden.js';
 import { definitionsQuery } from '../snapshot/definitions.js';
 import { ROWS_DIGEST } from '../snapshot/digest.js';
 
@@ -23,6 +24,7 @@ const CODE_FILES = [
   'renumber',
   'type-ids',
   'confine',
+  'index-builds',
   'sequences',
   'sequence-views',
   'sequence-changes',
@@ -50,6 +52,7 @@ function script(name: string): string {
   return readFileSync(new URL(`./sql/${name}.sql`, import.meta.url), 'utf8')
     .replaceAll('SET image_settings', SET_IMAGE_SETTINGS)
     .replace('definitions_query', () => definitionsQuery('pg_onecopy.pg_sequence()'))
+    .replace('is_hidden_index', () => IS_HIDDEN)
     .replaceAll('rows_digest', () => ROWS_DIGEST);
 }
 

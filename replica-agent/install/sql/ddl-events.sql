@@ -90,6 +90,8 @@ BEGIN
   END IF;
   PERFORM pg_onecopy.open_command(TG_TAG ~ '^(CREATE EXTENSION|ALTER EXTENSION|REFRESH)',
     current_setting('onecopy.origin')::jsonb, first_step, widths, validity);
+  UPDATE pg_onecopy.commands SET building = tables FROM (SELECT array_agg(relation) FROM pg_onecopy.hidden_indexes()) AS hidden (tables)
+    WHERE depth = outer_commands.count AND tables IS NOT NULL;
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.on_rewrite() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
@@ -201,6 +203,9 @@ BEGIN
     IF ours OR (TG_TAG IN ('GRANT', 'REVOKE') AND granted_on ~ '\mpg_onecopy\M') THEN PERFORM pg_onecopy.refuse_own(); END IF;
     PERFORM pg_onecopy.vet_command(TG_TAG, statement, context, temporary);
   END IF;
+  IF logged OR (lasting AND EXISTS (SELECT FROM pg_onecopy.commands WHERE confines)) THEN
+    PERFORM pg_onecopy.vet_hidden_indexes(TG_TAG, statement, command.building, subjects);
+  END IF;
   IF lasting THEN
     placed := pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.locked() WHERE altered), statement, logged);
   END IF;
@@ -211,7 +216,8 @@ BEGIN
       SELECT lower(key) FROM jsonb_object_keys(command.origin -> 'settings') AS key)) || (command.origin -> 'settings'));
     drop_twins := pg_onecopy.record_twins(TG_TAG, statement, command.origin ->> 'role');
     PERFORM pg_onecopy.record_command(command, TG_TAG, statement,
-      step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END), subjects, placed);
+      step || jsonb_build_object('query', CASE WHEN context IS NULL THEN statement END, 'prebuilt', pg_onecopy.slow_index(TG_TAG, subjects)),
+      subjects, placed);
     IF drop_twins IS NOT NULL THEN PERFORM pg_onecopy.record_step(drop_twins); END IF;
   ELSIF command.first_step IS NOT NULL THEN
     -- The agent counts the commands of a string that holds several.

@@ -19,6 +19,8 @@ CREATE UNLOGGED TABLE pg_onecopy.commands (
   -- As they were before an ALTER: each table's number of columns, and whether each constraint was valid.
   widths jsonb,
   validity jsonb,
+  -- The tables that had a hidden index as it began.
+  building oid[] NOT NULL DEFAULT '{}',
   dropped_temporary boolean NOT NULL DEFAULT false,
   dropped_lasting boolean NOT NULL DEFAULT false,
   -- The [name, id] of each type that it has made.
