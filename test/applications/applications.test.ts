@@ -5,6 +5,7 @@ import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { until } from '../support/until.js';
 import { django, hasDjango } from './django.js';
+import { ENUM_SCHEMA, hasEnumReaders, PERMS, startEnumReaders } from './enum-readers.js';
 import { graphileWorker } from './graphile-worker.js';
 import { CONNECTIONS, inEveryClient, type Orm, ROUNDS, range } from './orm.js';
 import { pgBoss } from './pg-boss.js';
@@ -27,6 +28,41 @@ describe('TypeORM', () => testOrm('typeorm', typeorm));
 describe.runIf(hasDjango())('Django', () => testOrm('django', django));
 describe('graphile-worker', () => testQueues('graphile', graphileWorker));
 describe('pg-boss', () => testQueues('boss', pgBoss));
+
+test.runIf(hasEnumReaders())('pools of four drivers read enum arrays while a replica is killed', async () => {
+  // The servers' counters of object ids must differ.
+  await (await cluster.connect('r1')).run('CREATE TEMP TABLE pad (n serial)', ENUM_SCHEMA, 'DROP TABLE pad');
+  const tellOthers = async (order: string) => {
+    for (const name of ['r2', 'r3'])
+      expect((await cluster.http('POST', `/v1/replicas/${name}/${order}`)).status).toBeLessThan(300);
+  };
+  // Every driver learns its ids on the replica that will die.
+  await tellOthers('drain');
+  const readers = Object.entries(startEnumReaders(cluster.url));
+  const eachReadsMore = async (count: number) => {
+    const goals = readers.map(([, reader]) => ({ reader, goal: reader.reads().length + count }));
+    while (goals.some(({ reader, goal }) => reader.reads().length < goal)) await sleep(50);
+  };
+  try {
+    // Enough for JDBC to have prepared the statement on each connection.
+    await eachReadsMore(30);
+    await tellOthers('resume');
+    await cluster.untilServing();
+    await cluster.killReplica('r1');
+    await eachReadsMore(30);
+    for (const [driver, reader] of readers) {
+      const reads = reader.reads();
+      expect(
+        reads.map(({ perms }) => perms),
+        driver,
+      ).toEqual(reads.map(() => PERMS));
+      expect(new Set(reads.map(({ server }) => server)).size, driver).toBeGreaterThan(1);
+    }
+  } finally {
+    await Promise.all(readers.map(([, reader]) => reader.stop()));
+  }
+  await cluster.untilServing();
+});
 
 test('all three replicas end with the same data', async () => {
   await cluster.expectConverged();

@@ -1,4 +1,5 @@
 import { expect } from 'vitest';
+import { readTypeIds, type TypeIds } from '../../replica-agent/snapshot/type-ids.js';
 import { startCluster } from '../support/cluster.js';
 import type { Connection } from '../support/connection.js';
 import { startPostgres } from '../support/postgres.js';
@@ -39,6 +40,12 @@ export async function clusterSubject(): Promise<Subject> {
     async expectVerified() {
       const { body } = await cluster.http('POST', '/v1/verify');
       expect(body, `verify says ${JSON.stringify(body)}`).toMatchObject({ ok: true, differences: [] });
+      const typeIds: TypeIds[] = [];
+      for (const replica of REPLICAS) {
+        const db = await cluster.direct(replica);
+        typeIds.push(await readTypeIds(db).finally(() => db.end()));
+      }
+      expect(typeIds).toEqual(REPLICAS.map(() => typeIds[0]));
     },
     stop: () => cluster.stop(),
   };
