@@ -49,7 +49,7 @@ export class Conversation {
   /** As of the last ReadyForQuery that the client had. */
   status: TransactionStatus = 'I';
   recording = new Recording();
-  /** This and the four fields below describe the present request, or the last. */
+  /** This and the five fields below describe the present request, or the last. */
   request: Request | null = null;
   commit: Commit | null = null;
   /** A part of the request cannot be undone. */
@@ -57,6 +57,8 @@ export class Conversation {
   canceled = false;
   /** How often a replica that was behind has had the request taken elsewhere. */
   detours = 0;
+  /** The one replica on which its transaction can run. */
+  destination: string | null = null;
   readonly #tally: Tally;
   readonly #idempotencyKey: string | undefined;
   #held: Reply[] = [];
@@ -100,6 +102,7 @@ export class Conversation {
     this.tookEffect = false;
     this.canceled = false;
     this.detours = 0;
+    this.destination = null;
     this.#replays = 0;
     this.#blockOpened = this.status !== 'I';
   }
@@ -121,6 +124,12 @@ export class Conversation {
   holdEvent(event: SessionEvent): void {
     if (event.kind === 'seen') {
       this.belongings.seen = event.version;
+      return;
+    }
+    if (event.kind === 'needs') {
+      // Asked again, so it could not be taken there.
+      if (this.destination !== null) this.recording.spoil();
+      this.destination = event.replica;
       return;
     }
     this.#held.push(event);

@@ -60,7 +60,7 @@ export class Recovery {
     this.#conversation = conversation;
     this.#placement = placement;
     this.#connection = connection;
-    this.search = new Search(context);
+    this.search = new Search(context, conversation.destination);
     this.replay = new Replay(conversation, placement, this.search);
   }
 

@@ -27,11 +27,14 @@ export class Search {
   readonly #context: Context;
   /** Those that have failed since the last wait. */
   readonly #tried = new Set<Replica>();
+  readonly #destination: string | null;
   #waitedMs = 0;
   #canceled = false;
 
-  constructor(context: Context) {
+  /** The `destination`, if it serves, comes before all but a pin. */
+  constructor(context: Context, destination: string | null = null) {
     this.#context = context;
+    this.#destination = destination;
   }
 
   get canceled(): boolean {
@@ -84,6 +87,8 @@ export class Search {
     const pinned = pin ? router.named(pin) : undefined;
     if (pinned && usable(pinned)) return pinned;
     if (pinned && this.#waitedMs < limits.pinnedWaitMs) return undefined;
+    const destination = this.#destination === null ? undefined : router.named(this.#destination);
+    if (destination && usable(destination)) return destination;
     if (home && usable(home)) return home;
     if (home && this.#waitedMs < limits.homeWaitMs) return undefined;
     // The agent of any other replica refuses all but the settings, so the client can still lift its pin.

@@ -7,6 +7,7 @@ import { type Effects, NO_CODE, UNSEEN_CODE } from '../capture/observer.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { Forwarding } from './forward.js';
 import type { Relay } from './relay.js';
+import { importedBy, importSql } from './snapshot-import.js';
 import type { Analysed, Portal, Prepared } from './statements.js';
 import type { Unit } from './units.js';
 
@@ -25,7 +26,9 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
   const { unit, prepared, statement } = job;
   const { plan } = statement;
   let sql = unmarked(prepared?.sql ?? '');
-  if (rewrite) sql = rewrite.sql(statement as Statement);
+  const imported = importedBy(plan);
+  if (imported !== null) sql = importSql(imported);
+  else if (rewrite) sql = rewrite.sql(statement as Statement);
   else if (plan.kind === 'query' && plan.substitute && !(plan.ddl?.concurrently && tx?.explicit)) {
     sql = unmarked(plan.substitute(statement as Statement));
   }

@@ -15,6 +15,7 @@ import type { Forwarder } from './forward.js';
 import type { Outbox } from './outbox.js';
 import type { Relay } from './relay.js';
 import { type OwnSettings, shown, withSetting } from './settings.js';
+import { importedBy, SnapshotImport } from './snapshot-import.js';
 import type { StateReporter } from './state-reporter.js';
 import type { Analysed, Statements } from './statements.js';
 import type { Unit } from './units.js';
@@ -32,7 +33,7 @@ const SESSION_CHARACTERISTICS = ['default_transaction_isolation', 'default_trans
 export interface SessionCommandsOptions {
   readonly replica: Uses<'name' | 'view' | 'membership' | 'sequencer' | 'maintenance' | 'requireMember'>;
   readonly backend: ClientBackend;
-  readonly outbox: Pick<Outbox, 'seen' | 'barrier'>;
+  readonly outbox: Pick<Outbox, 'seen' | 'barrier' | 'event'>;
   readonly statements: Pick<Statements, 'get' | 'remove'>;
   readonly state: BackendState;
   readonly reporter: Pick<StateReporter, 'unsettled' | 'mobility'>;
@@ -45,14 +46,18 @@ export interface SessionCommandsOptions {
 /** The agent's share in statements that are about the session and not the data. The backend runs them too. */
 export class SessionCommands {
   readonly #options: SessionCommandsOptions;
+  readonly #snapshots: SnapshotImport;
 
   constructor(options: SessionCommandsOptions) {
     this.#options = options;
+    this.#snapshots = new SnapshotImport(options);
   }
 
   /** Throws for what the backend would wrongly accept. */
   async check(plan: AnyPlan): Promise<void> {
     const { tx } = this.#options.control;
+    const imported = importedBy(plan);
+    if (imported !== null) return this.#snapshots.check(imported, tx);
     if (plan.kind === 'set') return this.#checkSet(plan);
     if (plan.kind !== 'savepoint' && plan.kind !== 'release' && plan.kind !== 'rollback-to') return;
     if (!tx?.explicit) throw new SqlError('25P01', outsideBlock(SAVEPOINT_COMMANDS[plan.kind]));
@@ -65,6 +70,7 @@ export class SessionCommands {
   prepare(plan: AnyPlan, unit: Unit, relay: Relay, tx: Transaction | null): void {
     const { backend, statements, state, replica, outbox } = this.#options;
     if (!unit.execute && !unit.simple) return;
+    if (tx && importedBy(plan) !== null) this.#snapshots.prepare(tx);
     if (plan.kind === 'show' && plan.name === 'transaction_isolation') {
       const raises = state.isolationPolicy === 'serializable';
       relay.shown = tx ? tx.level : levelOf({ isolation: state.defaultIsolation, raises });
@@ -95,6 +101,7 @@ export class SessionCommands {
     const { state, statements, backend, replica, outbox } = this.#options;
     switch (plan.kind) {
       case 'set':
+        if (tx && importedBy(plan) !== null) return this.#snapshots.done(tx);
         if (plan.name?.startsWith('onecopy.')) state.adopt(plan.name, plan.value);
         if (tx && !plan.local) tx.traces.touchSession();
         if (plan.local) return state.touched();

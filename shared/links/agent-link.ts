@@ -106,6 +106,8 @@ export interface PendingCommit {
 export type SessionEvent =
   /** The next ErrorResponse reports a lost race. Running the transaction again may win. */
   | { readonly kind: 'lost' }
+  /** The transaction can run only on that replica. `lost` follows, so that it is run again there. */
+  | { readonly kind: 'needs'; readonly replica: string }
   /** This replica is too far behind to start the transaction; the next ErrorResponse is its 57P03. */
   | { readonly kind: 'unavailable' }
   /** A transaction committed, or something else took effect that must not run twice. */

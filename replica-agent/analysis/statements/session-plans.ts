@@ -17,6 +17,9 @@ const DISCARDED = {
   DISCARD_TEMP: 'temp',
 } as const;
 
+/** SET TRANSACTION SNAPSHOT is planned as a local setting of this name, which no real one can have. */
+export const IMPORTS_SNAPSHOT = 'TRANSACTION SNAPSHOT';
+
 /** The plan of a statement that acts on the session or the transaction, and reads no row; else null. */
 export function sessionPlan(node: Node, source: Source): Plan | null {
   if ('TransactionStmt' in node) return transactionPlan(node.TransactionStmt);
@@ -81,6 +84,8 @@ function modesOf(options: readonly Node[] | undefined): TransactionModes {
 
 function setPlan({ kind, name: given, args, is_local: local = false }: VariableSetStmt): Plan {
   if (kind === 'VAR_SET_MULTI') {
+    if (given === IMPORTS_SNAPSHOT)
+      return { kind: 'set', name: given, value: argumentText(args?.[0]), local: true };
     const modes = modesOf(args);
     if (given === 'TRANSACTION') return { kind: 'set-transaction', modes };
     return { kind: 'set', ...characteristic(modes, each(args, 'DefElem').length), local };
