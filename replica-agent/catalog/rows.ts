@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { IS_HIDDEN } from '../indexes/hidden.js';
 import { type Cast, FIRST_USER_OID, type Operator, OWN_SCHEMA, type Routine } from './model.js';
 
 /** The system catalogs as they are stored. Joins happen in memory, so that no plan can turn quadratic. */
@@ -177,12 +178,14 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
       WHERE classid = 'pg_class'::regclass AND objid ${user} AND objsubid = 0 AND deptype = 'i'
         AND refclassid = 'pg_class'::regclass AND refobjsubid > 0`,
     inherits: 'SELECT inhrelid::int8 AS child, inhparent::int8 AS parent FROM pg_inherits',
+    // A hidden index may come to life with no further reading of the catalog, and only on this replica.
     indexes: `SELECT indexrelid::int8 AS oid, indrelid::int8 AS table, indisunique AS unique,
-        indisprimary AS primary, indisexclusion AS exclusion, indimmediate AS immediate, indisvalid AS valid,
+        indisprimary AS primary, indisexclusion AS exclusion, indimmediate AS immediate, indisvalid AND NOT hidden AS valid,
         NOT indnullsnotdistinct AS "nullsDistinct", indnkeyatts AS "keyCount", indkey::int2[] AS keys,
         indclass::oid[]::int8[] AS classes, indcollation::oid[]::int8[] AS collations,
         indexprs::text AS expressions, indpred::text AS predicate
-      FROM pg_index WHERE indexrelid ${user} AND indislive`,
+      FROM pg_index, LATERAL (SELECT ${IS_HIDDEN} AS hidden FROM pg_class WHERE oid = indexrelid) i
+      WHERE indexrelid ${user} AND (indislive OR hidden)`,
     constraints: `SELECT conname AS name, contype AS type, conrelid::int8 AS table, contypid::int8 AS domain,
         conindid::int8 AS index, conparentid <> 0 AS inherited, condeferrable AS deferrable,
         convalidated AS validated, ${since(18, 'conperiod', 'false')} AS period, conkey AS keys,

@@ -142,6 +142,11 @@ export class Lanes {
     return waiting ? waiting.then(acquire) : acquire();
   }
 
+  /** For DDL that takes no lock on its table, and so must keep its neighbours' commits back too. */
+  fenceOff(table: TableName): Promise<void> {
+    return this.#acquire([SCHEMA], [table], false);
+  }
+
   /** Ends an optimistic start, before the transaction does what could make a holder on another replica lose. */
   async awaitGrant(): Promise<void> {
     const lanes = this.#ungranted;

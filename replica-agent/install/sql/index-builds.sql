@@ -116,17 +116,13 @@ DECLARE
   target oid := to_regclass(prebuilt ->> 'table');
   candidate record;
 BEGIN
-  -- The second name is for a copy: pg_dump prints an index by its newest name, whatever the snapshot.
-  SELECT i.oid::regclass, relname, indisvalid INTO candidate FROM pg_index JOIN pg_class i ON i.oid = indexrelid
-    WHERE indrelid = target AND relname IN ((prebuilt ->> 'hidden')::name, (prebuilt ->> 'name')::name);
+  SELECT indexrelid::regclass AS index, indisvalid INTO candidate FROM pg_index JOIN pg_class i ON i.oid = indexrelid
+    WHERE indrelid = target AND relname = (prebuilt ->> 'hidden')::name;
   IF NOT FOUND THEN RETURN false; END IF;
-  IF NOT candidate.indisvalid OR pg_onecopy.index_digest(candidate.oid) IS DISTINCT FROM prebuilt ->> 'digest' THEN
-    IF candidate.relname = prebuilt ->> 'name' THEN RETURN false; END IF;
+  IF NOT candidate.indisvalid OR pg_onecopy.index_digest(candidate.index) IS DISTINCT FROM prebuilt ->> 'digest' THEN
     PERFORM pg_onecopy.meet_hidden_index(target);
   END IF;
-  IF candidate.relname <> prebuilt ->> 'name' THEN
-    PERFORM pg_onecopy.run_own(format('ALTER INDEX %s RENAME TO %I', candidate.oid, prebuilt ->> 'name'));
-  END IF;
+  PERFORM pg_onecopy.run_own(format('ALTER INDEX %s RENAME TO %I', candidate.index, prebuilt ->> 'name'));
   RETURN true;
 EXCEPTION WHEN undefined_table THEN
   -- It was dropped as a leftover just now.
