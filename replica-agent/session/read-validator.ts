@@ -113,15 +113,20 @@ export class ReadValidator {
   }
 
   /** Asks the certifier about the reads of tables that have changed, if there are any. */
-  #ask({ footprint, snapshot }: Transaction, from: Version): Promise<void> | undefined {
+  #ask({ footprint, traces, snapshot }: Transaction, from: Version): Promise<void> | undefined {
     const { name, sequencer, membership } = this.#options.replica;
     const moved = (read: Read): Read => ({ ...read, since: Math.max(read.since ?? 0, from) });
     const inDoubt = ({ table, since = 0 }: Read): boolean =>
       (sequencer.lastChange(table) ?? 0) > Math.max(since, from);
     const all = footprint.reads();
-    const reads = all.reads.filter(inDoubt).map(moved);
-    const joins = all.joins
-      .filter((join) => join.reads.some(inDoubt))
+    // Its own rows may have been the partners in a join, and this request does not show them.
+    const written = ({ table }: Read): boolean =>
+      traces.armed || footprint.changes.some(({ relation }) => relation.name === table);
+    const doubted = all.joins.filter((join) => join.reads.some(inDoubt));
+    const split = new Set(doubted.filter((join) => join.reads.some(written)));
+    const reads = [...all.reads, ...[...split].flatMap((join) => join.reads)].filter(inDoubt).map(moved);
+    const joins = doubted
+      .filter((join) => !split.has(join))
       .map((join) => ({ ...join, reads: join.reads.map(moved) }));
     if (snapshot === null || reads.length + joins.length === 0) return undefined;
     const request = {

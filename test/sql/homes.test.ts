@@ -296,6 +296,18 @@ describe('a block changes over at its first write', () => {
   });
 });
 
+test('a join through its own rows is not shown beside a newer state, under extended certification', async () => {
+  await cluster.http('PUT', '/v1/certdb/extended', { tables: ['stock', 'tags'] });
+  await until(async () => {
+    const { extended } = (await cluster.http<{ extended: { state: string }[] }>('GET', '/v1/certdb')).body;
+    return extended.length === 2 && extended.every(({ state }) => state === 'ready');
+  });
+  await b.run('BEGIN', `INSERT INTO tags VALUES (1, 'x')`, 'SELECT n FROM stock JOIN tags USING (id)');
+  await a.run('UPDATE stock SET n = 0');
+  await expect(b.run('SELECT n FROM stock WHERE id = 2')).rejects.toMatchObject(LOST);
+  await cluster.http('PUT', '/v1/certdb/extended', { tables: [] });
+});
+
 test('unrelated DDL leaves alone a writer that has run unseen code', async () => {
   await a.run(
     `CREATE FUNCTION restock() RETURNS void LANGUAGE sql AS 'UPDATE stock SET n = n + 1 WHERE id = 1'`,
