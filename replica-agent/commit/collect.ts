@@ -112,10 +112,9 @@ export class Collector {
       const readset = tx.serializable ? { reads, joins } : NO_READS;
       return { request: { readset, guards, checks, depends, writeset }, computed, replaced };
     }
-    // DDL has judged rows, as when it adds a constraint, and every replica must find the same ones.
-    // Its reads are among those of unseen code, and READ COMMITTED asks for no others.
-    const unseen = reads.filter(({ table }) => builder.ranDdl && footprint.wholeTables.has(table));
-    const unlocked = tx.readCommitted ? unseen : [...reads, ...joins.flatMap((join) => join.reads)];
+    // DDL has judged rows, as when it adds a constraint, and every replica must find the same ones. It locks their
+    // tables, which are therefore among the altered. What it read of others travels as values.
+    const unlocked = tx.readCommitted ? [] : [...reads, ...joins.flatMap((join) => join.reads)];
     const examined = [
       ...unlocked.map((read) => ({ ...read, since: read.since ?? 0 })),
       ...altered.filter(isRelation).map(wholeTable),

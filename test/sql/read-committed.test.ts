@@ -140,6 +140,15 @@ test('a reader that has waited for DDL goes on, and a bulk load does not lose to
   await a.run('COMMIT');
 });
 
+test.each([
+  ['copies a table', 'CREATE TABLE copied AS TABLE seen'],
+  ['fills a table from another', 'CREATE TABLE filled (n int); INSERT INTO filled TABLE seen'],
+])('a migration that %s does not lose to writers of the source', async (_, sql) => {
+  await a.run('BEGIN', sql);
+  await b.run('INSERT INTO seen VALUES (0)');
+  expect((await a.query('COMMIT')).command).toBe('COMMIT');
+});
+
 test('within one request, the level is raised only where its default may have changed', async () => {
   const levelAfter = (sql: string) => a.run(`BEGIN; ${sql}; COMMIT; SHOW transaction_isolation`);
   expect(await levelAfter('SET LOCAL work_mem = 999')).toEqual([{ transaction_isolation: 'read committed' }]);
