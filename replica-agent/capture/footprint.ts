@@ -3,6 +3,7 @@ import { SqlError } from '../../shared/errors.js';
 import { type JoinRead, type Read, type Readset, wholeTable } from '../../shared/readset.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { Execution, QueryPlan, Reads } from '../analysis/plan.js';
+import type { Catalog } from '../catalog/catalog.js';
 import { groupBy } from '../catalog/grouping.js';
 import type { RowChange } from '../writeset/keys.js';
 
@@ -55,6 +56,8 @@ export class Footprint {
   readonly shapes: StatementShape[] = [];
   /** The last value drawn from each sequence, as rewritten inserts showed it. */
   readonly drawn = new Map<TableName, string>();
+  /** The tables among `depends` that only plain reads have named. */
+  readonly #merelyRead = new Set<TableName>();
   readonly #wholeGuards = new Set<TableName>();
   readonly #limitBytes: number;
   readonly #writers: { readonly tables: readonly TableName[]; readonly since: Version }[] = [];
@@ -102,9 +105,21 @@ export class Footprint {
 
   /** Called before the statement runs, so that a failure cannot hide it. */
   begin(plan: QueryPlan): void {
-    for (const table of plan.tables) this.depends.add(table);
+    for (const table of plan.tables) {
+      if (!plan.plain) this.#merelyRead.delete(table);
+      else if (!this.depends.has(table)) this.#merelyRead.add(table);
+      this.depends.add(table);
+    }
     for (const name of plan.depends) this.depends.add(name);
     if (this.shapes.length < MAX_SHAPES && !this.shapes.includes(plan.shape)) this.shapes.push(plan.shape);
+  }
+
+  /**
+   * Whether a READ COMMITTED transaction may outlive an alteration of this, having taken it as it found it.
+   * Should unseen code have written to it all the same, the writeset names it.
+   */
+  onlyLookedAt(name: TableName, catalog: Pick<Catalog, 'byName'>): boolean {
+    return this.#merelyRead.has(name) || catalog.byName(name)?.kind === 'matview';
   }
 
   record(plan: QueryPlan, execution: Execution): void {

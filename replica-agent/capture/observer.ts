@@ -189,12 +189,15 @@ export class Observer {
    * the log. Certification would find that out, but a read-only transaction never gets there.
    */
   checkAlterations(tx: Transaction, rewritten: boolean): void {
-    const { sequencer } = this.#replica;
+    const { sequencer, catalog } = this.#replica;
     if (tx.snapshot === null || sequencer.lastAltered <= tx.snapshot) return;
     if (tx.readCommitted && tx.traces.onlyRead) return;
     const { depends, wholeTables } = tx.footprint;
     const relations = [...depends, ...wholeTables.keys()].filter(
-      (name) => name !== SCHEMA && (rewritten || name !== CODE),
+      (name) =>
+        name !== SCHEMA &&
+        (rewritten || name !== CODE) &&
+        !(tx.readCommitted && tx.footprint.onlyLookedAt(name, catalog)),
     );
     const altered = sequencer.alteredSince(tx.snapshot, rewritten ? [...relations, EVERYTHING] : relations);
     if (altered) throw lostTo(altered.table, altered.winner);

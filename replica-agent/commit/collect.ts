@@ -107,7 +107,10 @@ export class Collector {
     const { reads, joins, guards: locked } = footprint.reads();
     const guards = builder.largeObjects ? [...locked, ...builder.largeObjects.guards()] : locked;
     const checks = builder.keys.checks.list();
-    const depends = [...footprint.depends, ...builder.depends, ...owned];
+    const used = [...footprint.depends].filter(
+      (name) => !(tx.readCommitted && footprint.onlyLookedAt(name, catalog)),
+    );
+    const depends = [...used, ...builder.depends, ...owned];
     if (altered.length === 0) {
       const readset = tx.serializable ? { reads, joins } : NO_READS;
       return { request: { readset, guards, checks, depends, writeset }, computed, replaced };

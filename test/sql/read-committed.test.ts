@@ -120,6 +120,18 @@ test('a concurrent refresh leaves readers alone, and no other kind does', async 
   await b.run('ROLLBACK');
 });
 
+test('a writer outlives DDL on what it merely reads, and a refresh of a view that it has read', async () => {
+  await b.run(`CREATE TABLE rates (n int); CREATE MATERIALIZED VIEW summed AS SELECT count(*)::int AS n FROM rates;
+    CREATE UNIQUE INDEX ON summed (n)`);
+  await a.run('BEGIN', 'INSERT INTO seen TABLE summed');
+  await b.run(
+    'TRUNCATE rates; ALTER TABLE rates ADD m int; INSERT INTO rates VALUES (1, 2)',
+    'REFRESH MATERIALIZED VIEW CONCURRENTLY summed',
+  );
+  expect(await a.run('SELECT m, summed.n FROM rates, summed')).toEqual([{ m: 2, n: 1 }]);
+  expect((await a.query('COMMIT')).command).toBe('COMMIT');
+});
+
 test('the first row lock away from home gets a warning', async () => {
   const [warnings, pinned] = [[] as unknown[], await away()];
   for (const db of [a, pinned]) {
