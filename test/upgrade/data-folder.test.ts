@@ -21,6 +21,10 @@ const SCHEMA = `
   CREATE SEQUENCE wheel MAXVALUE 12 CYCLE;
   CREATE SEQUENCE bare CACHE 4;
   CREATE MATERIALIZED VIEW totals AS SELECT note, count(*) FROM orders GROUP BY note;
+  CREATE TEMP TABLE moves_the_counter ();
+  CREATE TYPE stage AS ENUM ('new');
+  CREATE VIEW stages AS SELECT 'new'::stage;
+  CREATE TABLE history AS SELECT array_agg(stages) AS seen FROM stages;
   GRANT SELECT ON orders TO clerk;
   SELECT setval('imports_id_seq', 5000)`;
 
@@ -167,6 +171,18 @@ describe.runIf(needsCommit(RELEASE))(`a data folder made by commit ${RELEASE}`, 
     await cluster.untilServing(...REPLICAS);
     await drawOn(REPLICAS, TABLES);
     await expectNoValueTwice();
+    await cluster.expectConverged();
+  });
+
+  test('keeps the ids that its types had, and gives new ones the same everywhere', async () => {
+    const replicas = await Promise.all(REPLICAS.map((replica) => cluster.connect(replica)));
+    const onEach = (sql: string) => Promise.all(replicas.map((db) => db.value(sql)));
+    const old = await onEach(`SELECT 'stages'::regtype::oid`);
+    expect(new Set(old).size).toBeGreaterThan(1);
+    await cluster.run(`CREATE OR REPLACE VIEW stages AS SELECT 'new'::stage; CREATE DOMAIN path AS stage[]`);
+    expect(await onEach(`SELECT 'stages'::regtype::oid`)).toEqual(old);
+    expect(new Set(await onEach(`SELECT 'path'::regtype::oid`)).size).toBe(1);
+    expect(await onEach('SELECT seen::text FROM history')).toEqual(REPLICAS.map(() => '{(new)}'));
     await cluster.expectConverged();
   });
 

@@ -47,7 +47,7 @@ CREATE OR REPLACE FUNCTION pg_onecopy.expect_types(ids jsonb) RETURNS text LANGU
 RETURN set_config('onecopy.type_ids', ids::text, true);
 
 -- In the applier. A type keeps the id that it has if the log has none, as in format 1, or if that id is taken here.
--- Then verify reports it, which is better than a replica out of service.
+-- That is better than a replica out of service.
 CREATE OR REPLACE FUNCTION pg_onecopy.take_type_ids() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   expected jsonb := nullif(current_setting('onecopy.type_ids', true), '');
@@ -63,7 +63,11 @@ BEGIN
     CONTINUE WHEN NOT FOUND;
     -- An extension's script may use a name again.
     expected := expected - (entry.place - 1);
-    CONTINUE WHEN pg_onecopy.type_exists(entry.id) OR NOT pg_onecopy.is_picked(entry.id);
+    CONTINUE WHEN entry.id = made.id OR NOT pg_onecopy.is_picked(entry.id);
+    IF pg_onecopy.type_exists(entry.id) THEN
+      RAISE LOG 'type % has another id than on other replicas, since % is taken here: rebuild this replica', made.name, entry.id;
+      CONTINUE;
+    END IF;
     olds := olds || made.id;
     news := news || entry.id;
   END LOOP;
