@@ -5,6 +5,7 @@ import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { until } from '../support/until.js';
 import { django, hasDjango } from './django.js';
+import { drizzlePush } from './drizzle-kit.js';
 import { ENUM_SCHEMA, hasEnumReaders, PERMS, startEnumReaders } from './enum-readers.js';
 import { graphileWorker } from './graphile-worker.js';
 import { CONNECTIONS, inEveryClient, type Orm, ROUNDS, range } from './orm.js';
@@ -22,6 +23,16 @@ beforeAll(async () => {
   cluster = await startCluster({ flags: ['--isolation=requested', '--rebuild=off'] });
 });
 afterAll(() => cluster?.stop());
+
+// First, since it would drop the tables of the others.
+test('a second drizzle-kit push finds nothing to do', async () => {
+  expect(await drizzlePush(cluster.url)).toContain('Changes applied');
+  // Sequences that replicas share have other increments than were declared.
+  const draw = "INSERT INTO books DEFAULT VALUES; SELECT nextval('tickets')";
+  const [first, second] = [await cluster.connect('r1'), await cluster.connect('r2')];
+  for (const db of [first, second, first, second]) await db.run(draw);
+  expect(await drizzlePush(cluster.url)).toContain('No changes detected');
+});
 
 describe('Sequelize', () => testOrm('sequelize', sequelize));
 describe('TypeORM', () => testOrm('typeorm', typeorm));
