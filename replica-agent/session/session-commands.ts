@@ -159,6 +159,8 @@ export class SessionCommands {
 
   async #leaveSavepoint(tx: Transaction, name: string, rollBack: boolean): Promise<void> {
     const { state, advisory } = this.#options;
+    // It lost while the command ran. A client that heard of success would take its COMMIT's silent rollback for a commit.
+    if (rollBack && tx.loss) throw tx.loss;
     const work = tx.on({ kind: rollBack ? 'rollback-to' : 'release-savepoint', name });
     if (work.kind !== 'rewind') return;
     tx.footprint.rollBackTo(work.mark);

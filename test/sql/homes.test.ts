@@ -308,6 +308,24 @@ test('a join through its own rows is not shown beside a newer state, under exten
   await cluster.http('PUT', '/v1/certdb/extended', { tables: [] });
 });
 
+test('a loss in the middle of ROLLBACK TO is reported, and COMMIT does not hide it', async () => {
+  const pinned = (replica: string) => cluster.connect({ replica, settings: { 'onecopy.retry': 'off' } });
+  const [loser, winner, server] = await Promise.all([pinned('r2'), pinned('r3'), cluster.direct('r2')]);
+  await loser.run('BEGIN', 'UPDATE stock SET n = 1 WHERE id = 1', 'SAVEPOINT s');
+  await expect(loser.run('SELECT 1 / 0')).rejects.toMatchObject({ code: '22012' });
+  const pid = await server.value<number>(`SELECT pid FROM pg_stat_activity WHERE state LIKE '%(aborted)'`);
+  process.kill(pid, 'SIGSTOP');
+  const outcome = loser.run('ROLLBACK TO s', 'COMMIT').catch((error: unknown) => error);
+  try {
+    await winner.run('UPDATE stock SET n = 2 WHERE id = 1');
+    await until(() => server.value('SELECT bool_or(NOT granted) FROM pg_locks'));
+  } finally {
+    process.kill(pid, 'SIGCONT');
+  }
+  expect(await outcome).toMatchObject(LOST);
+  await Promise.all([loser, winner, server].map((db) => db.end()));
+});
+
 test('unrelated DDL leaves alone a writer that has run unseen code', async () => {
   await a.run(
     `CREATE FUNCTION restock() RETURNS void LANGUAGE sql AS 'UPDATE stock SET n = n + 1 WHERE id = 1'`,
