@@ -7,9 +7,11 @@ import { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import { Lanes } from '../cluster/lanes.js';
 import { Collector } from '../commit/collect.js';
 import { Committer } from '../commit/committer.js';
+import type { ServerAddress } from '../options.js';
 import type { Services } from '../services.js';
 import { Admission } from './admission.js';
 import { BackendState } from './backend-state.js';
+import { Batches } from './batches.js';
 import { Changeover } from './changeover.js';
 import { TransactionControl } from './control.js';
 import { CopyIn } from './copy-in.js';
@@ -27,7 +29,7 @@ import { StateReporter } from './state-reporter.js';
 import { Statements } from './statements.js';
 
 export interface Ends {
-  readonly replica: Services;
+  readonly replica: Services & { readonly server: ServerAddress };
   readonly login: Pick<Login, 'user' | 'isolation' | 'homes' | 'whole'>;
   readonly peer: Pick<SessionPeer, 'drained'>;
   readonly outbox: Outbox;
@@ -49,7 +51,8 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
   // The questions that go upwards.
   const place = (): Homing['place'] => homing.place;
   const currentTransaction = (): TransactionControl['tx'] => control.tx;
-  const mayMove = (): boolean => reporter.mobility !== 'bound' && !control.tx?.readCommitted;
+  const mayMove = (): boolean =>
+    reporter.mobility !== 'bound' && !control.tx?.readCommitted && !backend.caller.detour;
 
   const state = new BackendState({ replica, backend, outbox, statements, login, currentTransaction });
   const forwarder = new Forwarder({ backend, outbox, statements, state });
@@ -94,7 +97,9 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
       statements.closePortals();
       state.transactionEnded(tx);
       if (committed) needs.committed();
-      return advisory.active ? advisory.settle() : undefined;
+      const restoring = batches.transactionEnded();
+      if (!advisory.active) return restoring;
+      return restoring ? restoring.then(() => advisory.settle()) : advisory.settle();
     },
   });
 
@@ -127,6 +132,21 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     admission,
     advisory,
   });
+  const batches: Batches = new Batches({
+    replica,
+    server: replica.server,
+    backend,
+    outbox,
+    state,
+    forwarder,
+    control,
+    admission,
+    lanes,
+    needs,
+    observer,
+    advisory,
+    explainer,
+  });
   const executor = new Executor({
     replica,
     backend,
@@ -145,6 +165,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     changeover,
     validator: new ReadValidator({ replica, backend, outbox }),
     advisory,
+    batches,
     chained: login.whole?.chained ?? false,
     lose,
   });
@@ -174,6 +195,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     control,
     homing,
     copyIn,
+    batches,
     executor,
     requests,
   };

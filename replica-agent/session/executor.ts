@@ -4,6 +4,7 @@ import { SCHEMA } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError } from '../backend/connection.js';
+import type { Program } from '../batches/program.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import type { Observer } from '../capture/observer.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
@@ -13,6 +14,7 @@ import type { Transaction } from '../transaction/transaction.js';
 import { rowKey } from '../writeset/keys.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
+import type { Batches } from './batches.js';
 import { requireChainable } from './chainable.js';
 import type { Changeover } from './changeover.js';
 import type { TransactionControl } from './control.js';
@@ -48,6 +50,7 @@ export interface ExecutorOptions {
   readonly changeover: Pick<Changeover, 'ran'>;
   readonly validator: ReadValidator;
   readonly advisory: Pick<AdvisoryLocks, 'expect' | 'reconcile'>;
+  readonly batches: Pick<Batches, 'programOf' | 'run'>;
   /** Whether its transactions hold several clients' requests. */
   readonly chained: boolean;
   /** Dooms the open transaction, and stops whatever it is doing. */
@@ -88,10 +91,13 @@ export class Executor {
 
     const tx = gate.runsAlone(job) ? null : control.current();
     const first = takesSnapshot(plan) && (!tx || tx.snapshot === null);
+    const finding = tx && this.#options.batches.programOf(job, tx);
+    const program = finding && (await finding);
     let ending: Frame | null;
     let failed = true;
     try {
-      ending = await (tx ? this.#runInside(job, tx) : this.#runAlone(job));
+      if (program && plan.kind === 'query') ending = await this.#runBatches(job, plan, program, tx);
+      else ending = await (tx ? this.#runInside(job, tx) : this.#runAlone(job));
       failed = false;
     } finally {
       if (tx) changeover.ran(tx, job, failed);
@@ -135,6 +141,13 @@ export class Executor {
       );
     }
     if (relay.ending && job.statement.plan.kind === 'query') this.#options.replica.totals.readOnly += 1;
+    return relay.ending;
+  }
+
+  async #runBatches(job: Job, plan: QueryPlan, program: Program, tx: Transaction): Promise<Frame | null> {
+    const relay = new Relay(this.#options.outbox, null);
+    await this.#options.batches.run(program, job, tx, relay, (batch) => this.#expect(batch, plan, job));
+    this.#notePortal(job, true, relay.completed);
     return relay.ending;
   }
 

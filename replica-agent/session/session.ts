@@ -15,6 +15,7 @@ import { call } from '../backend/caller.js';
 import { BackendError, BackendLost, Connection } from '../backend/connection.js';
 import type { LoggedIn } from '../backend/login.js';
 import { evictedBy } from '../loss.js';
+import type { ServerAddress } from '../options.js';
 import type { Drawer } from '../sequences/handover.js';
 import type { Services } from '../services.js';
 import { arrayLiteral } from '../writeset/fields.js';
@@ -34,6 +35,7 @@ const MAX_LOGIN_ATTEMPTS = 50;
 const canceled = (): SqlError => new SqlError('57014', 'canceling statement due to user request');
 
 export interface SessionHost extends Services {
+  readonly server: ServerAddress;
   /** False if it was forgotten before. */
   forget(session: Session): boolean;
   /** Whether PostgreSQL is still there, a moment after it ended a backend. */
@@ -174,6 +176,7 @@ export class Session implements AgentSession, Blocker, Drawer {
 
   cancel(): void {
     if (this.#running && !this.certifying) this.#interrupt(canceled());
+    else this.#parts.batches.interrupt(canceled());
   }
 
   close(): void {
@@ -245,6 +248,7 @@ export class Session implements AgentSession, Blocker, Drawer {
 
   #interrupt(cause: Error): void {
     this.#parts.copyIn.fail(cause);
+    this.#parts.batches.interrupt(cause);
     if (!this.certifying) this.#parts.backend.interrupt(cause);
   }
 

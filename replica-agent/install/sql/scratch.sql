@@ -38,6 +38,17 @@ CREATE UNLOGGED TABLE pg_onecopy.stripped (
 -- Has a row while our own deferred trigger waits at the head of the transaction's queue.
 CREATE UNLOGGED TABLE pg_onecopy.deferrals (xid xid8 NOT NULL DEFAULT pg_current_xact_id());
 
+-- Has a row while a procedure that commits is in the transaction. Its deferred trigger stops the COMMIT for the agent.
+CREATE UNLOGGED TABLE pg_onecopy.batches (
+  xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
+  slot int NOT NULL,
+  serving boolean NOT NULL,
+  called_at timestamptz NOT NULL DEFAULT statement_timestamp(),
+  -- As they were when the trigger last fired for a COMMIT.
+  counters jsonb
+);
+
+ALTER TABLE pg_onecopy.batches ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.captured ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.commands ENABLE ROW LEVEL SECURITY;
 ALTER TABLE pg_onecopy.stripped ENABLE ROW LEVEL SECURITY;

@@ -1,9 +1,15 @@
 -- What the agent calls inside a client's backend, where it has only the client's role.
 -- None of it may use a view of ours: pg_dump turns those off with restrict_nonsystem_relation_kind.
 
+-- Whether the statement that is running came from the mailbox of `batches.sql`. An error takes that back.
+CREATE OR REPLACE FUNCTION pg_onecopy.serving() RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN EXISTS (SELECT FROM pg_onecopy.batches WHERE xid = pg_current_xact_id_if_assigned() AND serving);
+END $$;
+
 -- A client can neither send the mark through the agent nor, going round the agent, hold the pass.
 CREATE OR REPLACE FUNCTION pg_onecopy.from_agent() RETURNS boolean LANGUAGE sql
-RETURN starts_with(current_query(), '/*onecopy:agent*/') AND currval('pg_onecopy.pass') IS NOT NULL;
+RETURN starts_with(current_query(), '/*onecopy:agent*/') AND currval('pg_onecopy.pass') IS NOT NULL OR pg_onecopy.serving();
 
 CREATE OR REPLACE FUNCTION pg_onecopy.deny() RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
