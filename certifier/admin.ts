@@ -1,4 +1,5 @@
 import type { CertificationMode, CertificationRequest, Outcome, Verdict } from '../shared/certification.js';
+import type { DatabaseId } from '../shared/databases.js';
 import type {
   ClientCounts,
   OpenTransaction,
@@ -15,6 +16,9 @@ import type { Column, Refresh, TableName, Version } from '../shared/writeset.js'
  */
 export interface CertifierAdmin {
   status(): ClusterStatus;
+  databaseId(name: string): DatabaseId;
+  /** A table of a database other than the first is shown, and may be typed, as in `shop/public.item`. */
+  shownName(table: TableName): string;
   certdb(): CertDbStatus;
   conflicts(): ConflictReport;
   /** The latest, newest first. */

@@ -1,3 +1,4 @@
+import { type DatabaseId, FIRST, fromShownName, shownName } from '../shared/databases.js';
 import { OperatorError } from '../shared/errors.js';
 import type { TableDescription } from '../shared/links/certifier-link.js';
 import type { CertifierAdmin, ClusterStatus, OutsideTable, Retention } from './admin.js';
@@ -12,10 +13,19 @@ const MAX_EXTENDED_TABLES = 100;
 
 export function adminOf(parts: Parts): CertifierAdmin {
   const { log, state, pipeline, collector, cutter, membership, healing } = parts;
+  const shown = <Row extends { readonly table: string }>(rows: readonly Row[]): Row[] =>
+    rows.map((row) => ({ ...row, table: shownName(row.table, state.current.databases) }));
   return {
     status: () => statusOf(parts),
-    certdb: () => ({ ...collector.status(), extended: parts.copyLoader.status() }),
-    conflicts: () => parts.conflicts.report(log.durableVersion),
+    databaseId: (name) => databaseId(parts, name),
+    certdb() {
+      const status = collector.status();
+      return { ...status, tables: shown(status.tables), extended: shown(parts.copyLoader.status()) };
+    },
+    conflicts() {
+      const { tables, shapes, recent } = parts.conflicts.report(log.durableVersion);
+      return { tables: shown(tables), shapes, recent: shown(recent) };
+    },
     events: () => parts.events.recent,
     outcome: (id) => pipeline.outcome(id, 'outside'),
     previewCollection: (force) => collector.preview(force),
@@ -32,10 +42,7 @@ export function adminOf(parts: Parts): CertifierAdmin {
     drain: (name, force = false) => membership.drain(name, force),
     resume: (name) => membership.resume(name),
     async moveHome(name, database) {
-      const replicated = state.current.founding?.traits.database;
-      if (database !== undefined && database !== replicated)
-        throw new OperatorError(`the cluster has no database named ${JSON.stringify(database)}`);
-      parts.roster.moveHome(name);
+      parts.roster.moveHome(name, database === undefined ? FIRST : databaseId(parts, database));
       await log.synced();
     },
     remove: (name, force = false) => membership.remove(name, force),
@@ -44,17 +51,30 @@ export function adminOf(parts: Parts): CertifierAdmin {
       cutter.hold(name, ms);
       membership.expect(name);
     },
-    setExtended: (tables) => setExtended(parts, tables),
+    setExtended: (tables) =>
+      setExtended(
+        parts,
+        tables.map((table) => fromShownName(table, state.current.databases)),
+      ),
     declareTable: (table) => declareTable(parts, table),
     outsideTables: () => state.current.outsideTables,
-    describe: (table) => describe(parts, table),
+    describe: (table) => describe(parts, fromShownName(table, state.current.databases)),
+    shownName: (table) => shownName(table, state.current.databases),
     certify: (request, dryRun) => (dryRun ? pipeline.dryRun(request) : pipeline.certify(request, 'outside')),
     stream: (after, signal) => parts.feed.stream(after, signal),
   };
 }
 
+function databaseId({ state }: Parts, name: string): DatabaseId {
+  if (name === state.current.founding?.traits.database) return FIRST;
+  const found = state.current.databases.find((database) => database.name === name);
+  if (!found) throw new OperatorError(`the cluster has no database named ${JSON.stringify(name)}`);
+  return found.id;
+}
+
 function statusOf({ log, state, mode, roster, statistics, lanes }: Parts): ClusterStatus {
-  const database = state.current.founding?.traits.database;
+  const { home, databases } = roster.homes;
+  const first = { name: state.current.founding?.traits.database, home };
   return {
     clusterId: state.current.clusterId,
     mode,
@@ -62,10 +82,12 @@ function statusOf({ log, state, mode, roster, statistics, lanes }: Parts): Clust
     version: log.durableVersion,
     log: { firstVersion: log.firstVersion, store: log.store.kind },
     replicas: roster.members.map((member) => member.status()),
-    homes: database === undefined || roster.home === null ? {} : { [database]: roster.home },
+    homes: Object.fromEntries(
+      [first, ...databases].flatMap(({ name, home }) => (name && home ? [[name, home]] : [])),
+    ),
     totals: { ...statistics.totals, syncs: log.syncs },
     latency: statistics.latency,
-    lanes: lanes.status(),
+    lanes: lanes.status().map((lane) => ({ ...lane, name: shownName(lane.name, databases) })),
   };
 }
 

@@ -1,5 +1,7 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import type { CertificationMode } from '../shared/certification.js';
+import { afterStep, type DatabaseStep } from '../shared/databases.js';
 import { Events } from './cluster/events.js';
 import type { ClusterParts } from './cluster/member-link.js';
 import { MembershipChanges } from './cluster/membership.js';
@@ -62,11 +64,23 @@ export async function assembleParts(
   const locks = new AdvisoryLocks(nowMs);
   const parking = new Parking(lanes);
   const conflicts = new ConflictLog(core.db);
-  const commitParts = { core, log, book, lanes, parking, statistics: new Statistics(conflicts), fail };
+  const databaseChanged = (step: DatabaseStep): void => {
+    const databases = afterStep(state.current.databases, step);
+    state.update({ databases });
+    // If the sync fails, the certifier stops.
+    log.synced().then(
+      () => roster.setDatabases(databases),
+      () => {},
+    );
+  };
+  const statistics = new Statistics(conflicts);
+  const commitParts = { core, log, book, lanes, parking, statistics, databaseChanged, fail };
   const pipeline = new Pipeline(commitParts);
   const roster = new Roster(state.current, logger);
-  roster.watch(({ home = null }) => {
-    if (home !== state.current.home && !log.closed) state.update({ home });
+  roster.watch(({ home = null, databases = [] }) => {
+    const homes = Object.fromEntries(databases.map((database) => [database.id, database.home]));
+    const same = home === state.current.home && isDeepStrictEqual(homes, state.current.homes);
+    if (!same && !log.closed) state.update({ home, homes });
   });
   const events = new Events(state, logger);
   const quarantine = new Quarantine({ state, roster, events });

@@ -4,8 +4,8 @@ import { BehindLog, NO_TOTALS, type ReplicaHello } from '../shared/links/certifi
 import { loadParser } from './analysis/analyzer.js';
 import { Healer } from './copy/healer.js';
 import { Rebuilder, type RebuildHost } from './copy/rebuilder.js';
+import type { Databases } from './databases/databases.js';
 import type { AgentOptions } from './options.js';
-import type { Replica } from './replica.js';
 import type { Totals } from './services.js';
 import { Tenure } from './tenure.js';
 
@@ -81,7 +81,7 @@ class RunningAgent implements Agent {
   }
 
   async verifier(user: string): Promise<string | null> {
-    const replica = this.#serving();
+    const replica = this.#serving().first;
     await replica.catchUp();
     const found = await replica.chores
       .query<{ rolpassword: string | null }>(VERIFIER, [user])
@@ -92,16 +92,14 @@ class RunningAgent implements Agent {
   }
 
   async open(login: Login, peer: SessionPeer): Promise<AgentSession> {
-    const { database } = this.#options.server;
-    if (login.database !== '' && login.database !== database) {
-      const hint = `This cluster replicates one database, "${database}". Use schemas to keep things apart.`;
-      throw new SqlError('3D000', `database "${login.database}" does not exist`, { hint, severity: 'FATAL' });
-    }
-    const replica = this.#serving();
-    await replica.catchUp();
-    return replica.open(login, peer).catch((error: unknown) => {
+    const databases = this.#serving();
+    try {
+      await databases.first.catchUp();
+      const database = await databases.forLogin(login.database);
+      return await database.use((replica) => replica.open(login, peer));
+    } catch (error) {
       throw error instanceof SqlError && !error.code.startsWith('57') ? error : this.#unavailable(error);
-    });
+    }
   }
 
   async stop(): Promise<void> {
@@ -137,9 +135,9 @@ class RunningAgent implements Agent {
     return true;
   }
 
-  #serving(): Replica {
+  #serving(): Databases {
     const tenure = this.#tenure;
-    if (tenure?.replica && tenure.state === 'serving') return tenure.replica;
+    if (tenure?.databases && tenure.state === 'serving') return tenure.databases;
     throw new SqlError('57P03', `replica "${this.#options.name}" is not serving`);
   }
 

@@ -11,6 +11,8 @@ export interface ServerAddress {
   readonly password: string;
   readonly database: string;
   readonly tls?: ConnectionOptions;
+  /** The agent's own connections to this database close after this long without work. */
+  readonly lingerMs?: number;
 }
 
 export interface AgentOptions {

@@ -3,20 +3,26 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import type { Logger } from 'pino';
 import type { StatementShape } from '../shared/certification.js';
+import { type DatabaseId, scoped } from '../shared/databases.js';
 import { SqlError } from '../shared/errors.js';
 import type { Login, SessionPeer } from '../shared/links/agent-link.js';
-import type { ClusterView, LocalLoss, Membership, PeerMessage } from '../shared/links/certifier-link.js';
+import type {
+  ClusterView,
+  DatabaseMembership,
+  LocalLoss,
+  PeerMessage,
+} from '../shared/links/certifier-link.js';
 import { decodeError } from '../shared/wire/backend.js';
 import type { Testimony, Trial } from '../shared/witness.js';
 import type { Refresh, Step, Version } from '../shared/writeset.js';
 import { Analyzer } from './analysis/analyzer.js';
-import type { Applier } from './apply/applier.js';
+import { ApplierSlot } from './apply/applier-slot.js';
 import { EarlyCertifier } from './apply/early-certifier.js';
 import { Refresher } from './apply/refresher.js';
 import { Sequencer } from './apply/sequencer.js';
-import { Watchdog } from './apply/watchdog.js';
+import type { Watchdog } from './apply/watchdog.js';
 import { Witness } from './apply/witness.js';
-import { disconnect } from './backend/admin.js';
+import { lasting } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
 import { logIn } from './backend/login.js';
 import { SideConnection } from './backend/side-connection.js';
@@ -37,7 +43,7 @@ import type { Loss } from './loss.js';
 import type { AgentOptions, ServerAddress } from './options.js';
 import { Handover } from './sequences/handover.js';
 import { SequenceOwners } from './sequences/owners.js';
-import type { Totals } from './services.js';
+import type { Services, Totals } from './services.js';
 import { Session, type SessionHost } from './session/session.js';
 
 /** How long a login waits for the newest roles. `eventual` reads must get in without a certifier. */
@@ -50,26 +56,34 @@ const MAX_REPORTED_LOSSES = 100;
 /** What the agent has set up before a replica can start. */
 export interface Footing {
   readonly options: AgentOptions;
-  readonly membership: Membership;
-  readonly applier: Applier;
-  /** For the watchdog, which must never queue behind other work. */
+  readonly database: DatabaseId;
+  readonly server: ServerAddress;
+  readonly membership: DatabaseMembership;
+  /** These three serve all of the server's databases. */
   readonly monitor: pg.Client;
+  readonly watchdog: Watchdog;
+  readonly databases: Services['databases'];
   readonly secret: string;
   readonly applied: Version;
+  readonly stored: Version;
   readonly totals: Totals;
+  readonly losses: LocalLoss[];
+  view(): ClusterView;
   advanced(): void;
   failed(error: unknown): void;
 }
 
-/** One PostgreSQL server from one of its starts to its next stop, and all that the sessions on it share. */
+/** One database of a PostgreSQL server while it is awake, and all that the sessions in it share. */
 export class Replica implements SessionHost {
   readonly name: string;
+  readonly database: DatabaseId;
+  readonly databases: Services['databases'];
   readonly server: ServerAddress;
   readonly logger: Logger;
   readonly maxWritesetBytes: number;
   readonly secret: string;
   readonly totals: Totals;
-  readonly membership: Membership;
+  readonly membership: DatabaseMembership;
   readonly sequencer: Sequencer;
   readonly watchdog: Watchdog;
   readonly early = new EarlyCertifier();
@@ -90,10 +104,8 @@ export class Replica implements SessionHost {
   readonly chores: SideConnection;
   /** By the pid of their backend. */
   readonly sessions = new Map<number, Session>();
-  /** Not yet reported. */
-  readonly losses: LocalLoss[] = [];
   readonly laneHolders = new Set<number>();
-  view: ClusterView = { replicas: [] };
+  #view: { readonly of: ClusterView; readonly own: ClusterView } | null = null;
   #analyzer: Analyzer | null = null;
   #catalog: Catalog | null = null;
   readonly #footing: Footing;
@@ -105,26 +117,29 @@ export class Replica implements SessionHost {
   #stopped = false;
 
   constructor(footing: Footing) {
-    const { options, membership, applier, monitor } = footing;
-    const { name, server, logger } = options;
+    const { options, membership, server, watchdog } = footing;
+    const { name, logger } = options;
     this.#footing = footing;
     this.name = name;
+    this.database = footing.database;
+    this.databases = footing.databases;
     this.server = server;
     this.logger = logger;
     this.maxWritesetBytes = options.maxWritesetBytes;
     this.secret = footing.secret;
     this.totals = footing.totals;
     this.membership = membership;
-    this.watchdog = new Watchdog(monitor, (pid) => this.sessions.get(pid));
+    this.watchdog = watchdog;
     this.chores = new SideConnection(server, 'chores');
     const catalogs = new SideConnection(server, 'catalog');
-    const locks = new SideConnection(server, 'locks');
-    const { watchdog } = this;
+    const locks = new SideConnection(lasting(server), 'locks');
+    const failed = (error: unknown): void => void (this.#stopped || footing.failed(error));
+    const slot = new ApplierSlot(server, failed);
     const endTemporaryUsers = (): boolean => this.#endTemporaryUsers();
     const reached = (version: Version, waitMs: number): Promise<boolean> =>
       this.sequencer.reached(version, waitMs);
-    const dispute: Membership['dispute'] = (claim) => membership.dispute(claim);
-    this.#refresher = new Refresher({ applier, watchdog, catalogs, endTemporaryUsers, dispute });
+    const dispute: DatabaseMembership['dispute'] = (claim) => membership.dispute(claim);
+    this.#refresher = new Refresher({ slot, watchdog, catalogs, endTemporaryUsers, dispute });
     this.#witness = new Witness({ server, watchdog, endTemporaryUsers, reached });
     this.plainTables = new PlainTables(this.chores);
     const handover = new Handover({
@@ -144,13 +159,22 @@ export class Replica implements SessionHost {
       inUse: (sequence) => [...this.sessions.values()].some((session) => session.expectsToDraw(sequence)),
     });
     this.leftovers = new Leftovers(server);
-    this.#closables = [this.leftovers, this.chores, catalogs, locks, this.#witness, handover, this.sequences];
-    this.sequencer = new Sequencer(footing.applied, {
+    this.#closables = [
+      slot,
+      this.leftovers,
+      this.chores,
+      catalogs,
+      locks,
+      this.#witness,
+      handover,
+      this.sequences,
+    ];
+    this.sequencer = new Sequencer(footing.applied, footing.stored, {
       apply: (entries, committing) => this.#apply(entries, committing),
       holds: (version) => this.#refresher.holds(version),
       schemaChanged: (entry) => this.readCatalog(entry),
       advanced: (entries) => this.#advanced(entries),
-      failed: footing.failed,
+      failed,
     });
     this.shadows = new Shadows(locks, membership);
     this.notifications = new NotificationRelay({
@@ -177,6 +201,20 @@ export class Replica implements SessionHost {
     return this.#analyzer;
   }
 
+  /** Its `home` is this database's. */
+  get view(): ClusterView {
+    const of = this.#footing.view();
+    if (this.#view?.of !== of) {
+      const home = of.databases?.find(({ id }) => id === this.database)?.home ?? of.home;
+      this.#view = { of, own: { ...of, home } };
+    }
+    return this.#view.own;
+  }
+
+  get idle(): boolean {
+    return this.sessions.size + this.sequencer.pending.length === 0 && !this.inspector.busy;
+  }
+
   get outrun(): boolean {
     const quick = this.view.replicas.filter(({ state, slow }) => state === 'serving' && !slow);
     return quick.length > 0 && !quick.some(({ name }) => name === this.name);
@@ -192,10 +230,12 @@ export class Replica implements SessionHost {
       !loss?.table ||
       loss.winner === null ||
       snapshot === null ||
-      this.losses.length >= MAX_REPORTED_LOSSES
+      this.#footing.losses.length >= MAX_REPORTED_LOSSES
     )
       return;
-    this.losses.push({ table: loss.table, snapshot, winner: loss.winner, shapes });
+    const rename = (name: string): string => scoped(this.database, name);
+    const named = shapes.map((shape) => ({ ...shape, tables: shape.tables.map(rename) }));
+    this.#footing.losses.push({ table: rename(loss.table), snapshot, winner: loss.winner, shapes: named });
   }
 
   requireMember(name: string | null): void {
@@ -217,16 +257,16 @@ export class Replica implements SessionHost {
     });
   }
 
-  receive(entries: readonly Refresh[]): void {
+  receive(entries: readonly Refresh[], through: Version): void {
     if (this.#stopped) return;
     for (const entry of entries) {
       this.early.received(entry);
       this.recent.add(entry);
     }
-    this.sequencer.receive(entries);
+    this.sequencer.receive(entries, through);
   }
 
-  async hear(message: PeerMessage): Promise<void> {
+  async hear(message: Exclude<PeerMessage, { kind: 'unstage' }>): Promise<void> {
     if (message.kind === 'hot') this.heat.heed(message.shape, message.advice, performance.now());
     else if (message.kind === 'lockers') this.lockers.heard(performance.now());
     else if (message.kind === 'block') this.blockKinds.heard(message.shape, message.onlyReads);
@@ -243,7 +283,7 @@ export class Replica implements SessionHost {
     steps: readonly Step[],
     id = this.nextId(),
     altered: readonly string[] = [],
-  ): ReturnType<Membership['certify']> {
+  ): ReturnType<DatabaseMembership['certify']> {
     const readset = { reads: [], joins: [] };
     const writeset = { steps, marks: [], altered };
     return this.membership.certify({
@@ -296,18 +336,15 @@ export class Replica implements SessionHost {
     );
   }
 
-  /** Clients' connections may move to other replicas. */
-  endSessions(): void {
-    for (const session of [...this.sessions.values()]) session.end(null);
+  /** Without an error, clients' connections may move to other replicas. */
+  endSessions(fatal: SqlError | null = null): void {
+    for (const session of [...this.sessions.values()]) session.end(fatal);
   }
 
   stop(): void {
     this.#stopped = true;
     this.endSessions();
     this.sequencer.close();
-    this.membership.leave();
-    this.#footing.applier.close();
-    disconnect(this.#footing.monitor);
     for (const part of [...this.#closables, this.notifications, this.maintenance, this.inspector])
       part.close();
   }

@@ -1,8 +1,10 @@
 import type { Logger } from 'pino';
 import type { StatementShape } from '../shared/certification.js';
-import type { ClusterView, Membership, ReplicaTotals } from '../shared/links/certifier-link.js';
+import type { DatabaseId } from '../shared/databases.js';
+import type { ClusterView, DatabaseMembership, ReplicaTotals } from '../shared/links/certifier-link.js';
 import type { Version } from '../shared/writeset.js';
 import type { Analyzer } from './analysis/analyzer.js';
+import type { DatabaseCommand } from './analysis/statements/database-plans.js';
 import type { EarlyCertifier } from './apply/early-certifier.js';
 import type { Sequencer } from './apply/sequencer.js';
 import type { Watchdog } from './apply/watchdog.js';
@@ -18,6 +20,7 @@ import type { Maintenance } from './cluster/maintenance.js';
 import type { NotificationRelay } from './cluster/notifications.js';
 import type { RecentKeys } from './cluster/recent.js';
 import type { Shadows } from './cluster/shadows.js';
+import type { Issuer } from './databases/issuer.js';
 import type { Loss } from './loss.js';
 import type { SequenceOwners } from './sequences/owners.js';
 
@@ -26,6 +29,13 @@ export type Totals = { -readonly [Name in keyof ReplicaTotals]: number };
 /** What a replica has for all of its sessions. Each part of a session names the few that it uses. */
 export interface Services {
   readonly name: string;
+  readonly database: DatabaseId;
+  readonly databases: {
+    /** Resolves with its version, or with null if there was nothing to do. */
+    run(command: DatabaseCommand, issuer: Issuer): Promise<Version | null>;
+    /** Waits until all databases have the newest version. */
+    catchUp(): Promise<Version>;
+  };
   readonly logger: Logger;
   readonly maxWritesetBytes: number;
   /** Proves to PostgreSQL that a backend is the agent's. */
@@ -35,7 +45,7 @@ export interface Services {
   readonly catalog: Catalog;
   readonly analyzer: Analyzer;
   readonly plainTables: PlainTables;
-  readonly membership: Membership;
+  readonly membership: DatabaseMembership;
   readonly sequencer: Sequencer;
   readonly watchdog: Watchdog;
   readonly early: EarlyCertifier;

@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, OperatorError } from '../shared/errors.js';
 import type {
@@ -9,16 +8,18 @@ import type {
   ReplicaProgress,
 } from '../shared/links/certifier-link.js';
 import { SCHEMA } from '../shared/writeset.js';
-import { Applier } from './apply/applier.js';
 import { Diverged } from './apply/diverged.js';
 import { connectAdmin, disconnect } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
 import { Donor } from './copy/donor.js';
+import { type Databases, openDatabases } from './databases/databases.js';
+import { readMarks } from './databases/marks.js';
+import { DatabasePort } from './databases/port.js';
 import { claimServer } from './install/claim.js';
 import { inspectServer, verifierStatements } from './install/inspect.js';
-import { install, readInstallation } from './install/install.js';
+import { readInstallation, type Share } from './install/install.js';
 import type { AgentOptions } from './options.js';
-import { Replica } from './replica.js';
+import type { Replica } from './replica.js';
 import { Reporter } from './reporter.js';
 import type { Totals } from './services.js';
 
@@ -41,7 +42,7 @@ export interface TenureEvents {
 
 /** A replica's time in the cluster, from joining until its server or its link goes. */
 export class Tenure {
-  replica: Replica | null = null;
+  databases: Databases | null = null;
   readonly #options: AgentOptions;
   readonly #totals: Totals;
   readonly #events: TenureEvents;
@@ -71,59 +72,56 @@ export class Tenure {
     const lost = (error: Error): void => this.#end(error);
     const monitor = await connectAdmin(server, 'monitor', lost);
     this.#closers.push(() => disconnect(monitor));
-    const { hasData, traits, warning, ...inspection } = await inspectServer(monitor);
+    const { traits, warning, ...inspection } = await inspectServer(monitor);
     if (warning) logger.warn({ replica: name }, warning);
     await claimServer(monitor);
     const found = await readInstallation(monitor);
     if (found?.name && found.name !== name) {
       throw new OperatorError(`this server is replica "${found.name}": start its agent under that name`);
     }
+    const marks = await readMarks(monitor, server.database);
+    const hasData = inspection.hasData || marks.length > 0;
     const libraries = inspection.libraries.map((own) => ({
       ...own,
       accepted: acceptedCollations.includes(own.version),
     }));
     const membership = await certifier.join(
-      { name, clusterId: found?.clusterId ?? null, hasData, fresh: !found?.name, address, traits, libraries },
+      {
+        name,
+        clusterId: found?.clusterId ?? null,
+        hasData,
+        fresh: !found?.name,
+        address,
+        traits,
+        libraries,
+        databases: marks.map(({ id, name }) => ({ id, name })),
+      },
       this.#port(),
     );
     this.#closers.push(() => membership.leave());
     this.#events.joined({ name, clusterId: membership.clusterId, hasData, address, traits });
-    const applied = found?.applied ?? 0;
-    const secret = randomBytes(24).toString('hex');
-    await install(
-      monitor,
-      { clusterId: membership.clusterId, name, applied },
-      { secret, members: await this.#members() },
-    );
-    const applier = await Applier.open(server, lost);
-    this.#closers.push(() => applier.close());
-
-    const advanced = (): void => this.#reporter?.advanced();
-    const failed = (error: unknown): void => this.#failed(error);
-    const totals = this.#totals;
-    const replica = new Replica({
+    const databases = await openDatabases({
       options: this.#options,
       membership,
-      applier,
       monitor,
-      secret,
-      applied,
-      totals,
-      advanced,
-      failed,
+      found,
+      marks,
+      share: await this.#share(),
+      totals: this.#totals,
+      view: () => this.#view,
+      advanced: () => this.#reporter?.advanced(),
+      failed: (error) => this.#failed(error),
     });
-    this.#closers.push(() => replica.stop());
-    await replica.readCatalog(null);
+    this.#closers.push(() => databases.close());
     if (this.#ended) throw new Error('the server went away');
-    replica.view = this.#view;
-    this.replica = replica;
-    const reporter = new Reporter(replica, monitor, lost);
+    this.databases = databases;
+    const reporter = new Reporter(databases, membership, monitor, lost);
     this.#reporter = reporter;
     this.#closers.push(() => reporter.stop());
-    if (this.#condemned === null) await membership.follow(applied);
+    if (this.#condemned === null) await membership.follow(databases.dispatcher.delivered);
     reporter.start();
     if (this.#condemned !== null) return this.#leaveService(this.#condemned);
-    this.#catchUp(replica, membership).catch((error: unknown) => this.#end(new Error(messageOf(error))));
+    this.#catchUp(databases, membership).catch((error: unknown) => this.#end(new Error(messageOf(error))));
   }
 
   stop(): void {
@@ -132,33 +130,36 @@ export class Tenure {
   }
 
   /** The view may come a moment after the answer to `join`. */
-  async #members(): Promise<string[]> {
+  async #share(): Promise<Share> {
     for (let waitedMs = 0; waitedMs < VIEW_WAIT_MS; waitedMs += VIEW_POLL_MS) {
       const names = this.#view.replicas.map(({ name }) => name);
-      if (names.includes(this.#options.name)) return names;
+      if (names.includes(this.#options.name))
+        return { share: names.indexOf(this.#options.name), shares: names.length };
       await sleep(VIEW_POLL_MS);
     }
     throw new Error('the certifier has not said who the members are');
   }
 
   #port(): ReplicaPort {
-    const current = (): Replica => {
-      if (!this.replica) throw new OperatorError(`replica "${this.#options.name}" is starting`);
-      return this.replica;
+    const current = (): Databases => {
+      if (!this.databases) throw new OperatorError(`replica "${this.#options.name}" is starting`);
+      return this.databases;
     };
+    const port = (): DatabasePort => new DatabasePort(current());
     return {
       refresh: (entries) => {
-        if (this.state !== 'failed') current().receive(entries);
+        if (this.state !== 'failed') current().dispatcher.receive(entries);
       },
       view: (view) => {
         this.#view = view;
-        if (this.replica) this.replica.view = view;
       },
-      receive: async (message) => this.replica?.hear(message),
-      witness: async (trial) => current().witness(trial),
+      receive: async (message) => (this.databases ? port().receive(message) : undefined),
+      witness: async (trial) => port().witness(trial),
       rejoined: () => {
-        for (const session of this.replica?.sessions.values() ?? []) void session.reclaimLocks();
-        void this.replica?.notifications.announce(true);
+        for (const { sessions, notifications } of this.databases?.dispatcher.awake ?? []) {
+          for (const session of sessions.values()) void session.reclaimLocks();
+          void notifications.announce(true);
+        }
       },
       reportAt: (version) => this.#reporter?.reportAt(version),
       expelled: (error) => this.#end(error),
@@ -167,22 +168,21 @@ export class Tenure {
         this.#leaveService(reason);
       },
       donate: this.#donor?.answer.bind(this.#donor),
-      openSnapshot: async (version) => current().inspector.openSnapshot(version),
-      digest: async (snapshot) => current().inspector.digest(snapshot),
-      readTable: async (table, maxBytes) => current().inspector.readTable(table, maxBytes),
-      describe: async (table) => current().inspector.describe(table),
+      openSnapshot: async (version, database) => port().openSnapshot(version, database),
+      digest: async (snapshot) => port().digest(snapshot),
+      readTable: async (table, maxBytes) => port().readTable(table, maxBytes),
+      describe: async (table) => port().describe(table),
     };
   }
 
   /** The first version reached includes the step that gives this replica its share of the sequences. */
-  async #catchUp(replica: Replica, membership: Membership): Promise<void> {
-    const { sequencer } = replica;
-    const founding = sequencer.applied === 0 && this.#view.replicas[0]?.name === replica.name;
+  async #catchUp({ dispatcher, first: replica }: Databases, membership: Membership): Promise<void> {
+    const founding = dispatcher.applied === 0 && this.#view.replicas[0]?.name === replica.name;
     let target = await membership.latest();
     do {
-      while (!(await sequencer.reached(target, 1000))) if (this.#ended || this.state === 'failed') return;
+      while (!(await dispatcher.reached(target, 1000))) if (this.#ended || this.state === 'failed') return;
       target = await membership.latest();
-    } while (target - sequencer.applied > CLOSE_ENOUGH_VERSIONS);
+    } while (target - dispatcher.applied > CLOSE_ENOUGH_VERSIONS);
     if (founding) await shareVerifiers(replica);
     await replica.notifications.announce(true);
     if (this.#ended || this.state === 'failed') return;
@@ -192,12 +192,12 @@ export class Tenure {
 
   /** A replica that cannot apply a writeset exactly never guesses. It stays joined, to say why it is out. */
   #failed(error: unknown): void {
-    const { replica } = this;
+    const { databases } = this;
     if (error instanceof Diverged) {
       this.#leaveService(error.message);
       return;
     }
-    if (!replica || !(error instanceof BackendError) || SERVER_TROUBLE.test(error.code)) {
+    if (!databases || !(error instanceof BackendError) || SERVER_TROUBLE.test(error.code)) {
       this.#end(new Error(messageOf(error)));
       return;
     }
@@ -205,15 +205,15 @@ export class Tenure {
     const cause = error.code.startsWith('22')
       ? `SQLSTATE ${error.code}`
       : `${error.message} (SQLSTATE ${error.code})`;
-    this.#leaveService(`cannot apply the log after version ${replica.sequencer.applied}: ${cause}`);
+    this.#leaveService(`cannot apply the log after version ${databases.dispatcher.applied}: ${cause}`);
   }
 
   #leaveService(reason: string): void {
-    const { replica } = this;
-    if (!replica || this.#ended || this.state === 'failed') return;
-    this.#options.logger.error({ replica: replica.name }, `out of service: ${reason}`);
+    const { databases } = this;
+    if (!databases || this.#ended || this.state === 'failed') return;
+    this.#options.logger.error({ replica: this.#options.name }, `out of service: ${reason}`);
     this.#reporter?.become('failed', reason);
-    replica.endSessions();
+    for (const replica of databases.dispatcher.awake) replica.endSessions();
     this.#events.failed(reason);
   }
 

@@ -1,4 +1,5 @@
 import type { Verdict } from './certification.js';
+import type { DatabaseId } from './databases.js';
 import type { Step, TableName, Version } from './writeset.js';
 
 /** What a witness must report on, besides the objects that it finds itself to have changed. */
@@ -11,6 +12,7 @@ export interface Subjects {
 
 /** A writeset that is not plain, for another replica to apply and roll back before it is certified. */
 export interface Trial extends Subjects {
+  readonly database?: DatabaseId;
   readonly steps: readonly Step[];
   /** The witness applies the log up to here first. */
   readonly after: Version;

@@ -1,3 +1,4 @@
+import type { DatabaseId, DatabaseStep } from './databases.js';
 import type { Image } from './image.js';
 import type { ValueKind } from './values.js';
 
@@ -93,8 +94,14 @@ export type Step =
       readonly by?: string;
     }
   | OwnerStep
+  /** It is its writeset's only step. */
+  | DatabaseStep
   /** The replicas of the cluster from here on. Each one's place in the list gives its share of a shared sequence. */
   | { readonly kind: 'members'; readonly names: readonly string[] };
+
+export function dropsRole(step: Step): boolean {
+  return step.kind === 'ddl' && step.origin === null && step.sql.startsWith('DROP ROLE ');
+}
 
 /**
  * Keys stand for rows and constraints: a unique value, or one end of a foreign key. The certifier
@@ -107,6 +114,8 @@ export interface TableKeys {
 }
 
 export interface Writeset {
+  /** Absent for the first database. All names in another's are `scoped`. */
+  readonly database?: DatabaseId;
   readonly steps: readonly Step[];
   readonly marks: readonly TableKeys[];
   /** What changed as a whole, by DDL or TRUNCATE: relations, `SCHEMA`, `CODE` or `EVERYTHING`. */

@@ -1,3 +1,4 @@
+import type { DatabaseId } from '../../shared/databases.js';
 import type { JoinRead, Read } from '../../shared/readset.js';
 import { EVERYTHING, type TableName, type Version, type Writeset } from '../../shared/writeset.js';
 import { bulkTables } from './bulk.js';
@@ -19,6 +20,7 @@ export class CertDb {
   readonly #engine = new Engine();
   readonly copies = new Copies(this.#engine);
   readonly #tables = new Map<TableName, TableHistory>();
+  readonly #writtenAt = new Map<DatabaseId, Version>();
   #version: Version;
   #horizon: Version;
   #bytes = 0;
@@ -63,6 +65,7 @@ export class CertDb {
   record(writeset: Writeset): Version {
     this.#version += 1;
     const version = this.#version;
+    if (writeset.database) this.#writtenAt.set(writeset.database, version);
     const bulk = bulkTables(writeset);
     for (const table of writeset.altered) this.#change(table, (history) => history.alter(version));
     for (const table of bulk) this.#change(table, (history) => history.changeWhole(version));
@@ -75,6 +78,11 @@ export class CertDb {
     }
     this.copies.follow(version, writeset, this.#tables);
     return version;
+  }
+
+  /** Of a database other than the first. */
+  lastWriteTo(database: DatabaseId): Version {
+    return this.#writtenAt.get(database) ?? 0;
   }
 
   history(table: TableName): TableHistory | undefined {
@@ -139,6 +147,8 @@ export class CertDb {
       history.dropRelation();
       this.#tables.delete(table);
     }
+    for (const [database, version] of this.#writtenAt)
+      if (version <= this.#horizon) this.#writtenAt.delete(database);
     this.copies.collect(this.#horizon);
   }
 

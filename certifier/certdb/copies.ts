@@ -1,3 +1,4 @@
+import { scoped, scopeOf } from '../../shared/databases.js';
 import type { Image } from '../../shared/image.js';
 import {
   type Column,
@@ -106,8 +107,8 @@ export class Copies {
 
   follow(version: Version, writeset: Writeset, histories: ReadonlyMap<TableName, TableHistory>): void {
     if (this.#slots.size === 0) return;
-    const everything = histories.get(EVERYTHING)?.alteredAt === version;
     for (const [table, slot] of this.#slots) {
+      const everything = histories.get(scoped(scopeOf(table), EVERYTHING))?.alteredAt === version;
       if (everything || histories.get(table)?.wholeChangedAt === version) slot.end('outdated');
     }
     for (const step of writeset.steps) {

@@ -5,7 +5,7 @@ const MAX_DRAIN_MS = 5000;
 /** How long a new certifier waits for the home to rejoin. */
 const REJOIN_MS = 2000;
 
-/** Chooses the replica on which transactions that count on locks run. A wrong choice costs only aborts. */
+/** The replica on which one database's transactions that count on locks run. A wrong choice costs only aborts. */
 export class Home {
   #name: string | null;
   /** Until then it stays the home, though it does not serve. */
@@ -25,17 +25,14 @@ export class Home {
     this.#keptUntilMs = null;
   }
 
-  review(replicas: readonly ReplicaView[], nowMs: number): void {
+  mustMove(replicas: readonly ReplicaView[], nowMs: number): boolean {
     const state = replicas.find(({ name }) => name === this.#name)?.state;
     if (state === 'serving') {
       this.#keptUntilMs = null;
-      return;
+      return false;
     }
     if (state === 'draining') this.#keptUntilMs ??= nowMs + MAX_DRAIN_MS;
     const mayStay = state === 'draining' || state === 'offline' || state === 'catching-up';
-    if (mayStay && nowMs < (this.#keptUntilMs ?? 0)) return;
-    const serving = replicas.filter((replica) => replica.state === 'serving');
-    const next = serving.find(({ slow }) => !slow) ?? serving[0];
-    if (next) this.move(next.name);
+    return !mayStay || nowMs >= (this.#keptUntilMs ?? 0);
   }
 }

@@ -31,6 +31,10 @@ export class MembershipChanges {
     if (!state.current.members.includes(name)) {
       this.#setMembers([...state.current.members, name]);
       const founding = { version: pipeline.newest, adopted: hello.hasData, traits: hello.traits };
+      if (!state.current.founding && hello.databases) {
+        state.update({ databases: hello.databases });
+        roster.setDatabases(hello.databases);
+      }
       state.update({
         founding: state.current.founding ?? founding,
         removed: without(state.current.removed, name),

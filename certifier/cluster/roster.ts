@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
+import { type Database, type DatabaseId, FIRST } from '../../shared/databases.js';
 import { OperatorError } from '../../shared/errors.js';
 import type { ClusterView } from '../../shared/links/certifier-link.js';
 import type { ClusterState } from '../log/cluster-state.js';
-import { Home } from './home.js';
+import { Homes } from './homes.js';
 import { Member } from './member.js';
 
 interface Wait {
@@ -18,7 +19,7 @@ export class Roster {
   readonly #members = new Map<string, Member>();
   readonly #listeners = new Set<(view: ClusterView) => void>();
   readonly #waits = new Set<Wait>();
-  readonly #home: Home;
+  readonly #homes: Homes;
   #view: ClusterView;
 
   constructor(state: ClusterState, logger: Logger) {
@@ -26,22 +27,27 @@ export class Roster {
     for (const name of state.members)
       this.ensure(name).drain = state.drained.includes(name) ? 'draining' : null;
     for (const { name, reason } of state.condemned) this.get(name).condemned = reason;
-    this.#home = new Home(state.home, performance.now());
-    this.#view = { replicas: this.members.map((member) => member.view()), home: state.home };
+    this.#homes = new Homes(state, performance.now());
+    this.#view = { replicas: this.members.map((member) => member.view()), ...this.#homes.view };
   }
 
   get members(): Member[] {
     return [...this.#members.values()];
   }
 
-  get home(): string | null {
-    return this.#home.name;
+  get homes(): Homes['view'] {
+    return this.#homes.view;
   }
 
-  moveHome(name: string): void {
+  moveHome(name: string, database: DatabaseId = FIRST): void {
     const { state } = this.get(name);
     if (state !== 'serving') throw new OperatorError(`${name} cannot be the home while it is ${state}`);
-    this.#home.move(name);
+    this.#homes.move(database, name);
+    this.review();
+  }
+
+  setDatabases(databases: readonly Database[]): void {
+    this.#homes.setDatabases(databases, performance.now());
     this.review();
   }
 
@@ -93,8 +99,8 @@ export class Roster {
   review(): void {
     const replicas = this.members.map((member) => member.view());
     const nowMs = performance.now();
-    this.#home.review(replicas, nowMs);
-    const view = { replicas, home: this.home };
+    this.#homes.review(replicas, nowMs);
+    const view = { replicas, ...this.#homes.view };
     if (!isDeepStrictEqual(view, this.#view)) {
       if (view.home !== this.#view.home) this.#logger.info({ replica: view.home }, 'the home moved');
       for (const { name, state } of replicas) {

@@ -46,10 +46,10 @@ export class Witnesses {
       if (candidates.length === 0) return { kind: 'heard', after, testimonies: [] };
       if (after > log.durableVersion) await log.synced();
 
-      const { steps } = request.writeset;
-      const trial = { objects: subjects.objects, tables: subjects.tables, steps, after };
+      const { steps, database } = request.writeset;
+      const trial = { objects: subjects.objects, tables: subjects.tables, database, steps, after };
       const panel = new Panel((member) => this.#ask(member, trial, deadlineMs));
-      if (steps.some(({ kind }) => kind === 'ddl')) await panel.askAll(candidates);
+      if (steps.some(({ kind }) => kind === 'ddl' || kind === 'database')) await panel.askAll(candidates);
       else await panel.askInTurn(candidates);
       const testimonies = [...panel.answers];
       if (testimonies.length > 0) {

@@ -89,7 +89,9 @@ export class Parking {
     if (isReadOnly(writeset) || performance.now() - arrivedMs >= MAX_PARKED_MS) return false;
     // Two holders of fences could otherwise wait for each other.
     if (holder !== undefined && this.#lanes.holdsFence(holder)) return false;
-    return this.#pauses > 0 || this.#lanes.fenced(writtenTables(writeset), source?.replica);
+    return (
+      this.#pauses > 0 || this.#lanes.fenced(writtenTables(writeset), source?.replica, writeset.database)
+    );
   }
 
   #resume(ready: (parked: Parked) => boolean, among = this.#parked): void {

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { CertificationRequest, Outcome, Verdict } from '../../shared/certification.js';
+import { type DatabaseStep, MEMBERS } from '../../shared/databases.js';
 import { OperatorError, SqlError } from '../../shared/errors.js';
 import { EVERYTHING, type Version, type Writeset } from '../../shared/writeset.js';
 import type { Lanes } from '../coordination/lanes.js';
@@ -28,6 +29,8 @@ export interface PipelineParts {
   readonly lanes: Lanes;
   readonly parking: Parking;
   readonly statistics: Statistics;
+  /** Called in the turn in which the step enters the log. */
+  databaseChanged(step: DatabaseStep): void;
   /** Stops the certifier. */
   fail(error: unknown): void;
 }
@@ -92,7 +95,11 @@ export class Pipeline {
   /** Gives the list of members the next version. Every open transaction loses to it: its sequences move. */
   appendMembers(names: readonly string[]): void {
     const { core, log } = this.#parts;
-    const writeset: Writeset = { steps: [{ kind: 'members', names }], marks: [], altered: [EVERYTHING] };
+    const writeset: Writeset = {
+      steps: [{ kind: 'members', names }],
+      marks: [],
+      altered: [EVERYTHING, MEMBERS],
+    };
     log.checkOpen();
     log.add(entryOf(core.record(writeset), `members-${randomUUID()}`, writeset));
   }
@@ -164,6 +171,8 @@ export class Pipeline {
     if (judgement.kind !== 'commit') return this.#answer(attempt, verdict);
     if (judgement.wrote) log.add(entryOf(judgement.version, request.id, request.writeset));
     else if (attempt.caller === 'agents' && keyName === null) return this.#answerReader(attempt);
+    const [step] = request.writeset.steps;
+    if (step?.kind === 'database') this.#parts.databaseChanged(step);
     if (keyName !== null) book.note(keyName, verdict, REGISTER.keys, this.newest);
     return this.#answer(attempt, verdict);
   }

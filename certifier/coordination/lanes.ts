@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { type DatabaseId, scoped } from '../../shared/databases.js';
 import type { LaneClaim } from '../../shared/links/certifier-link.js';
 import { EVERYTHING, type TableName } from '../../shared/writeset.js';
 import type { LaneStatus } from '../admin.js';
@@ -76,8 +77,8 @@ export class Lanes {
   }
 
   /** Whether a writer of these tables on this replica must wait. */
-  fenced(tables: Iterable<TableName>, replica?: string): boolean {
-    return [EVERYTHING, ...tables].some((table) => {
+  fenced(tables: Iterable<TableName>, replica?: string, database?: DatabaseId): boolean {
+    return [scoped(database, EVERYTHING), ...tables].some((table) => {
       const holder = this.#fences.get(table)?.holder;
       return holder && (replica === undefined || holder.spares !== replica);
     });

@@ -4,7 +4,14 @@ import { CertDb } from '../certdb/certdb.js';
 import type { Conflict } from './conflict.js';
 import { isReadOnly } from './footprint.js';
 import { Rssi } from './rssi.js';
-import { alterationConflict, joinConflict, keyConflict, readConflict, witnessConflict } from './rules.js';
+import {
+  alterationConflict,
+  joinConflict,
+  keyConflict,
+  readConflict,
+  templateConflict,
+  witnessConflict,
+} from './rules.js';
 
 /** Going well below the hard limit at once keeps the next commits from each paying for a collection. */
 const SHARE_KEPT_AT_LIMIT = 0.9;
@@ -44,6 +51,7 @@ export class Core {
     const conflict =
       alterationConflict(db, request) ??
       witnessConflict(db, request) ??
+      templateConflict(db, request) ??
       keyConflict(db, request.checks, lockedSince) ??
       readConflict(db, request.guards, snapshot, lockedSince) ??
       (this.#rssi && !instant

@@ -1,4 +1,5 @@
 import type { CertificationRequest } from '../../shared/certification.js';
+import { MEMBERS, scoped, scopeOf } from '../../shared/databases.js';
 import type { Read } from '../../shared/readset.js';
 import { EVERYTHING, type TableName, type Writeset } from '../../shared/writeset.js';
 
@@ -24,5 +25,10 @@ export function namesOf(request: CertificationRequest): Set<TableName> {
   for (const step of request.writeset.steps) if (step.kind === 'sequence') names.add(step.name);
   for (const { table } of [...plainReads(request), ...request.guards, ...request.checks]) names.add(table);
   for (const name of request.depends) names.add(name);
-  return names.add(EVERYTHING);
+  const { database } = request.writeset;
+  // An outside caller may read several databases at once.
+  for (const name of [...names]) if (scopeOf(name)) names.add(scoped(scopeOf(name), EVERYTHING));
+  // No work in the first database concerns a step that makes or drops another.
+  if (request.writeset.steps[0]?.kind !== 'database') names.add(scoped(database, EVERYTHING));
+  return names.add(MEMBERS);
 }

@@ -1,25 +1,48 @@
 import type { CertificationRequest } from '../../shared/certification.js';
+import { DATABASES, ROLES, scoped, WITNESSED } from '../../shared/databases.js';
 import type { Read } from '../../shared/readset.js';
-import { SCHEMA, type TableKeys, type Version } from '../../shared/writeset.js';
+import { dropsRole, SCHEMA, type TableKeys, type Version } from '../../shared/writeset.js';
 import type { CertDb } from '../certdb/certdb.js';
 import type { Conflict } from './conflict.js';
 import { namesOf, writtenTables } from './footprint.js';
 
 export function alterationConflict(db: CertDb, request: CertificationRequest): Conflict | null {
   if (db.lastAlteration <= request.snapshot) return null;
+  const schema = scoped(request.writeset.database, SCHEMA);
   for (const table of namesOf(request)) {
     const winner = db.history(table)?.alteredAt ?? 0;
-    const since = (table === SCHEMA ? request.schemaSince : undefined) ?? request.snapshot;
+    const since = (table === schema ? request.schemaSince : undefined) ?? request.snapshot;
     if (winner > since) return { kind: 'conflict', cause: 'schema', table, winner };
   }
   return null;
 }
 
-/** What a witness found holds only for the schema that it saw. */
-export function witnessConflict(db: CertDb, { witnessedAt }: CertificationRequest): Conflict | null {
+/** What a witness found holds only for the schema, the roles and the databases that it saw. */
+export function witnessConflict(
+  db: CertDb,
+  { witnessedAt, writeset }: CertificationRequest,
+): Conflict | null {
   if (witnessedAt === undefined) return null;
-  const winner = db.history(SCHEMA)?.alteredAt ?? 0;
-  return winner > witnessedAt ? { kind: 'conflict', cause: 'schema', table: SCHEMA, winner } : null;
+  const table = scoped(writeset.database, SCHEMA);
+  const altered = db.history(table)?.alteredAt ?? 0;
+  if (altered > witnessedAt) return { kind: 'conflict', cause: 'schema', table, winner: altered };
+  const winner = Math.max(
+    db.history(ROLES)?.alteredAt ?? 0,
+    writeset.steps.some(({ kind }) => kind === 'ddl') ? (db.history(DATABASES)?.changedAt ?? 0) : 0,
+    // DDL in any database may have given the role an object.
+    writeset.steps.some(dropsRole) ? db.lastAlteration : 0,
+  );
+  return winner > witnessedAt ? { kind: 'conflict', cause: 'schema', table: WITNESSED, winner } : null;
+}
+
+/** Replicas copy a template before the new database is certified. */
+export function templateConflict(db: CertDb, { writeset: { steps } }: CertificationRequest): Conflict | null {
+  const [step] = steps;
+  if (step?.kind !== 'database' || step.action !== 'create' || !step.template) return null;
+  const winner = db.lastWriteTo(step.template.id);
+  return winner > step.template.copiedAt
+    ? { kind: 'conflict', cause: 'schema', table: DATABASES, winner }
+    : null;
 }
 
 export function keyConflict(db: CertDb, checks: readonly TableKeys[], snapshot: Version): Conflict | null {

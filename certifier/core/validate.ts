@@ -1,4 +1,5 @@
 import type { CertificationRequest } from '../../shared/certification.js';
+import { isDatabaseId } from '../../shared/databases.js';
 import { OperatorError } from '../../shared/errors.js';
 import type { Derivation, JoinColumn, JoinRead, Predicate, Read } from '../../shared/readset.js';
 import type { Column, Step, TableKeys, Version } from '../../shared/writeset.js';
@@ -9,6 +10,7 @@ const MAX_COLUMNS = 1600;
 const MAX_NESTING = 500;
 
 const COMPARISONS = new Set(['=', '<>', '<', '<=', '>', '>=']);
+const ACTIONS = new Set(['create', 'drop', 'rename', 'admit']);
 const KINDS = new Set(['int', 'numeric', 'float', 'text', 'bpchar', 'time', 'opaque']);
 
 /**
@@ -33,6 +35,12 @@ export function validateRequest(request: CertificationRequest, newest: Version):
   check(all(request.checks, isKeys), 'a check is not well formed');
   check(all(request.depends, isText), 'a dependency is not a name');
   check(isObject(writeset) && all(writeset.steps, isStep), 'a step of the writeset is not well formed');
+  const alone = writeset.steps.length === 1 && writeset.database === undefined;
+  check(
+    alone || !writeset.steps.some(({ kind }) => kind === 'database'),
+    'a step about a database is not alone',
+  );
+  check(writeset.database === undefined || isDatabaseId(writeset.database), 'its database has no such id');
   check(all(writeset.marks, isKeys), 'a mark is not well formed');
   check(all(writeset.altered, isText), 'an alteration is not a name');
   check(
@@ -145,6 +153,8 @@ function isStep(step: Step): boolean {
       return isText(step.sql) && (step.origin === null || isObject(step.origin?.settings));
     case 'owner':
       return [step.name, step.declared, step.value, step.owner ?? ''].every(isText) && isCount(step.shift);
+    case 'database':
+      return isDatabaseId(step.id) && isText(step.name) && ACTIONS.has(step.action);
     case 'maintenance':
       return isText(step.sql) && (step.origin === null || isObject(step.origin?.settings));
     case 'sequence':

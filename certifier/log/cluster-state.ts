@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { Database, DatabaseId } from '../../shared/databases.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { ClusterEvent, OutsideTable, Retention } from '../admin.js';
 import type { CommitLog } from './commit-log.js';
@@ -42,6 +43,8 @@ export interface RecordedRuling {
 /** What a log of format 1 lacks. */
 const ADDED_IN_FORMAT_2 = {
   home: null,
+  databases: [],
+  homes: {},
   condemned: [],
   tolerated: [],
   libraries: {},
@@ -57,6 +60,9 @@ export interface ClusterState {
   readonly members: readonly string[];
   readonly drained: readonly string[];
   readonly home: string | null;
+  /** These two are about all databases but the first. */
+  readonly databases: readonly Database[];
+  readonly homes: Readonly<Record<DatabaseId, string | null>>;
   /** Names whose agents may still be running, and must not slip back in. */
   readonly removed: readonly string[];
   /** Members whose data is wrong. */

@@ -1,3 +1,4 @@
+import { type DatabaseId, FIRST } from '../../shared/databases.js';
 import { OperatorError } from '../../shared/errors.js';
 import type { ReplicaPort } from '../../shared/links/certifier-link.js';
 import type { Version } from '../../shared/writeset.js';
@@ -24,7 +25,7 @@ interface Parts {
   readonly roster: Roster;
 }
 
-/** Compares all replicas at one version, while commits go on. */
+/** Compares all replicas, one database after another and each at one version, while commits go on. */
 export class Verifier {
   readonly #parts: Parts;
   #last: Promise<unknown> = Promise.resolve();
@@ -50,8 +51,32 @@ export class Verifier {
     const { roster, log } = this.#parts;
     log.checkOpen();
     if (roster.members.length === 0) throw new OperatorError('the cluster has no replica to verify');
+    let all = await this.#compare(FIRST);
+    for (const { id, name } of roster.homes.databases) {
+      const { unreachable, objects, differences } = await this.#compare(id);
+      if (!roster.homes.databases.some((database) => database.id === id)) continue;
+      all = {
+        version: all.version,
+        ok: all.ok && unreachable.length + differences.length === 0,
+        replicas: all.replicas.filter((replica) => !unreachable.includes(replica)),
+        unreachable: [...new Set([...all.unreachable, ...unreachable])],
+        objects: all.objects + objects,
+        differences: [
+          ...all.differences,
+          ...differences.map(({ object, replicas }) => ({
+            object: `${object} in database ${name}`,
+            replicas,
+          })),
+        ],
+      };
+    }
+    return all;
+  }
+
+  async #compare(database: DatabaseId): Promise<Verification> {
+    const { roster } = this.#parts;
     for (let attempt = 1; ; attempt += 1) {
-      const { version, digests, missed } = await this.#gather();
+      const { version, digests, missed } = await this.#gather(database);
       if (missed && attempt < MAX_ATTEMPTS) continue;
       const unreachable = roster.members.map(({ name }) => name).filter((name) => !digests.has(name));
       const objects = [...new Set([...digests.values()].flatMap((own) => [...own.keys()]))].sort();
@@ -70,12 +95,14 @@ export class Verifier {
     }
   }
 
-  async #gather(): Promise<{ version: Version; digests: Map<string, Digests>; missed: boolean }> {
+  async #gather(
+    database: DatabaseId,
+  ): Promise<{ version: Version; digests: Map<string, Digests>; missed: boolean }> {
     const { pipeline, parking, roster, log } = this.#parts;
     const version = pipeline.newest;
     const asked = roster.members.flatMap(({ name, follows, connection }) => {
       if (!follows || !connection) return [];
-      const opening = (async () => connection.port.openSnapshot(version))();
+      const opening = (async () => connection.port.openSnapshot(version, database))();
       return [{ name, opening, digesting: digestOf(connection.port, opening) }];
     });
     await parking.pause(within(MAX_PAUSE_MS, Promise.allSettled(asked.map(({ opening }) => opening))));

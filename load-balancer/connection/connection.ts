@@ -65,7 +65,7 @@ export class Connection implements SessionPeer {
       const placement = this.#placement;
       const { router } = this.#context;
       const place = homeward && router.followsHomes ? 'home' : 'any';
-      const home = () => router.homeFor({ place, settings: DEFAULT_SETTINGS });
+      const home = () => router.homeFor({ place, settings: DEFAULT_SETTINGS }, placement.database);
       const first = await placement.logIn(this.#firstSearch, { home });
       const { state, greeting } = first.session;
       const settings = lanes ? { ...state.settings, lanes } : state.settings;

@@ -118,7 +118,8 @@ export class Relay implements Recoverer {
     const phase = this.#phase;
     const { request, belongings, replayable } = this.#conversation;
     const stays = belongings.stateAtMark.mobility === 'bound' || this.#placement.settled;
-    if (!request || !replayable || stays || this.#context.router.isHome(this.#placement.current?.replica))
+    const { current, database } = this.#placement;
+    if (!request || !replayable || stays || current?.replica === this.#context.router.homeOf(database))
       return false;
     if (phase.kind !== 'relaying' && phase.kind !== 'recovering') return false;
     belongings.goHome();
@@ -200,7 +201,9 @@ export class Relay implements Recoverer {
     }
     conversation.begin();
     if (conversation.status === 'I') {
-      const better = replica ? this.#context.router.route(replica, state, this.#placement.origin) : null;
+      const better = replica
+        ? this.#context.router.route(replica, state, this.#placement.origin, this.#placement.database)
+        : null;
       this.#placement.setBusy(true);
       if (!better || (better !== replica && !this.#placement.settled)) {
         this.#recover({ kind: 'misplaced', better });

@@ -122,7 +122,7 @@ export async function transactionsApi(
         const refusal = refusalOf(sql);
         if (refusal) throw failure(refusal, { statement });
       }
-      const login = request.getDecorator<Login>('login');
+      const login = { ...request.getDecorator<Login>('login'), database: request.body.database ?? '' };
       const key = request.headers['idempotency-key'];
       const { statements, lanes = [] } = request.body;
       const submission = { login, statements, lanes, idempotencyKey: key && scopeKey(login.user, key) };

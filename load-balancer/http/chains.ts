@@ -44,7 +44,7 @@ function fitInOne(submissions: readonly Submission[]): boolean {
 
 /** A role has one set of settings, so equal credentials make equal sessions. */
 function keyOf({ login, lanes }: Submission): string {
-  return JSON.stringify([login.user, login.clientKey.toString('base64'), lanes.toSorted()]);
+  return JSON.stringify([login.user, login.database, login.clientKey.toString('base64'), lanes.toSorted()]);
 }
 
 /** Gathers the requests that arrive while another of their lanes is under way, and runs them as one chain. */

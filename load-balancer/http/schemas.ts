@@ -25,6 +25,7 @@ const statement = z.strictObject({
 
 export const requestSchema = z
   .strictObject({
+    database: text.min(1).max(MAX_NAME_LENGTH).optional().describe('The first database unless given.'),
     statements: z.array(statement).min(1).max(MAX_STATEMENTS),
     lanes: z
       .array(text.min(1).max(MAX_NAME_LENGTH))

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { findDatabase, MAX_DATABASES } from '../../shared/databases.js';
 import type { AgentLink, SessionState } from '../../shared/links/agent-link.js';
 import type { ClusterView, ReplicaView } from '../../shared/links/certifier-link.js';
 import { cheapest, evenOut, replicaOfLane, shed } from './policies.js';
@@ -27,7 +28,8 @@ export class Router {
   /** One round of round robin, in which a slow replica has fewer turns. */
   #round: readonly Replica[] = [];
   #turn = 0;
-  #home: Replica | undefined;
+  #cluster: ClusterView = { replicas: [] };
+  readonly #homes = new LRUCache<string, { readonly replica: Replica | undefined }>({ max: MAX_DATABASES });
 
   constructor(routing: Routing, agentFor: (replica: ReplicaView) => AgentLink | undefined) {
     this.#routing = routing;
@@ -50,13 +52,22 @@ export class Router {
     return this.#routing === 'home';
   }
 
-  isHome(replica: Replica | undefined): boolean {
-    return replica === this.#home;
+  /** `database` is the name that a connection logged in to. */
+  homeOf(database: string): Replica | undefined {
+    const { home, databases = [] } = this.#cluster;
+    if (databases.length === 0) return this.#replicas.get(home ?? '');
+    let known = this.#homes.get(database);
+    known ??= { replica: this.#replicas.get(findDatabase(database, databases)?.home ?? home ?? '') };
+    this.#homes.set(database, known);
+    return known.replica;
   }
 
   /** The home, for a connection in this state that belongs there. */
-  homeFor({ place, settings }: Pick<SessionState, 'place' | 'settings'>): Replica | undefined {
-    return place === 'home' && settings.replica === null ? this.#home : undefined;
+  homeFor(
+    { place, settings }: Pick<SessionState, 'place' | 'settings'>,
+    database: string,
+  ): Replica | undefined {
+    return place === 'home' && settings.replica === null ? this.homeOf(database) : undefined;
   }
 
   named(name: string): Replica | undefined {
@@ -81,7 +92,8 @@ export class Router {
       removed.view = { ...removed.view, state: 'drained' };
       removed.keepsSessions = false;
     }
-    this.#home = this.#replicas.get(cluster.home ?? '');
+    this.#cluster = cluster;
+    this.#homes.clear();
     this.#classify();
   }
 
@@ -105,17 +117,17 @@ export class Router {
    * Where a connection on `current` had best run its next transaction; null when it must not be there.
    * `origin` is the replica that it left to go home.
    */
-  route(current: Replica, state: SessionState, origin?: Replica): Replica | null {
+  route(current: Replica, state: SessionState, origin?: Replica, database = ''): Replica | null {
     const { settings, mobility, channels } = state;
     if (mobility === 'bound') return current;
     if (!current.keepsSessions) return null;
     if (settings.replica !== null) return settings.replica === current.name ? current : null;
-    const home = this.homeFor(state);
+    const home = this.homeFor(state, database);
     if (home?.view.state === 'draining') return null;
     if (home) return home.serving && home.suspectTicks === 0 ? home : current;
     // A listener that moved could miss a notification, or get one twice.
     if (channels.length > 0 || !current.serving) return current;
-    if (origin && current === this.#home && this.#trusted.includes(origin) && !origin.view.slow)
+    if (origin && current === this.homeOf(database) && this.#trusted.includes(origin) && !origin.view.slow)
       return origin;
     if (mobility === 'reluctant') return current;
     if (settings.lanes.length > 0) return this.#replicaOf(settings.lanes) ?? current;

@@ -37,6 +37,10 @@ export class Placement {
     this.#peer = peer;
   }
 
+  get database(): string {
+    return this.#login.database;
+  }
+
   get current(): Backend | null {
     return this.#current;
   }
@@ -75,7 +79,8 @@ export class Placement {
     const wish = {
       pin: reset.state.settings.replica,
       own: () => this.#current?.replica,
-      home: () => (this.settled && this.#current ? undefined : this.#context.router.homeFor(reset.state)),
+      home: () =>
+        this.settled && this.#current ? undefined : this.#context.router.homeFor(reset.state, this.database),
     };
     await search.run(wish, (replica) => this.#enter(replica, reset));
   }
@@ -138,7 +143,9 @@ export class Placement {
     this.#origin = reset?.state.place === 'home' ? left?.replica : undefined;
     // A spare that listens would collect notifications for nobody.
     const keeps =
-      left?.replica.serving && reset?.state.channels.length === 0 && (!drew || router.isHome(left.replica));
+      left?.replica.serving &&
+      reset?.state.channels.length === 0 &&
+      (!drew || left.replica === router.homeOf(this.database));
     if (keeps) this.#keepSpare(left, drew);
     else left?.close();
     return backend;

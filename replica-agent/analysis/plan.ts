@@ -5,6 +5,7 @@ import type { Read, Readset } from '../../shared/readset.js';
 import type { TableName } from '../../shared/writeset.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Relation } from '../catalog/model.js';
+import type { DatabaseCommand } from './statements/database-plans.js';
 
 /** What gives a statement's text its meaning in one session. Equal contexts share cached plans. */
 export interface Context {
@@ -77,6 +78,7 @@ export type Plan =
   | { readonly kind: 'cursor'; readonly cursor: string | null; readonly closes: boolean }
   /** VACUUM, ANALYZE, REINDEX, CHECKPOINT and the like. Other replicas repeat those that are `shared`. */
   | { readonly kind: 'maintenance'; readonly shared: boolean }
+  | { readonly kind: 'database'; readonly command: DatabaseCommand }
   /** A PREPARE TRANSACTION that fails `endsBlock` all the same. */
   | { readonly kind: 'refused'; readonly error: SqlError; readonly endsBlock?: boolean };
 

@@ -15,6 +15,7 @@ const RECORD = call('INSERT INTO pg_onecopy.applied VALUES ($1)', 'record');
 const REPLAY = call('SELECT pg_onecopy.replay($1, $2, $3)');
 const LEARN_FACTS = call('SELECT pg_onecopy.learn_facts() WHERE pg_onecopy.role_writes() > 0');
 const SET_MEMBERS = call('SELECT pg_onecopy.set_members($1)');
+const CHANGE_DATABASE = call('SELECT pg_onecopy.change_database($1)');
 const CHANGE_OWNER = call('SELECT pg_onecopy.change_owner($1)');
 // The replica that set a sequence back has done so already, and may have drawn since.
 const TAKE_VALUES = call(
@@ -100,6 +101,7 @@ export class Applier {
       if (step.kind === 'runs') await this.#tables.write(step.runs);
       else if (step.kind === 'clear') await this.#tables.clear(step.table);
       else if (step.kind === 'ddl') await this.#replay(step);
+      else if (step.kind === 'database') connection.queue(CHANGE_DATABASE, [JSON.stringify(step)]);
       else if (step.kind === 'members') connection.queue(SET_MEMBERS, [JSON.stringify(step.names)]);
       else if (step.kind === 'owner') connection.queue(CHANGE_OWNER, [JSON.stringify(step)]);
       else if (step.kind === 'sequence') {

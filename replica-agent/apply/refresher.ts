@@ -5,6 +5,7 @@ import { backendPid } from '../backend/admin.js';
 import { BackendError } from '../backend/connection.js';
 import type { SideConnection } from '../backend/side-connection.js';
 import type { Applier } from './applier.js';
+import type { ApplierSlot } from './applier-slot.js';
 import { Diverged } from './diverged.js';
 import type { Mismatch } from './mismatch.js';
 import { persist } from './persistence.js';
@@ -19,7 +20,7 @@ const BAD_ROW = /^2[23]/;
 const VERSIONS_KEPT = 1000;
 
 export interface RefresherOptions {
-  readonly applier: Applier;
+  readonly slot: ApplierSlot;
   readonly watchdog: Watchdog;
   readonly catalogs: SideConnection;
   /** Ends the sessions that have temporary objects, and says whether there were any. */
@@ -39,8 +40,12 @@ export class Refresher {
    * Resolves with true once the entries are in, and with false if they must be tried one at a time.
    * An error means that this replica cannot apply the entry exactly.
    */
-  async apply(entries: readonly Refresh[], committing: () => void): Promise<boolean> {
-    const { applier, watchdog } = this.#options;
+  apply(entries: readonly Refresh[], committing: () => void): Promise<boolean> {
+    return this.#options.slot.use((applier) => this.#apply(applier, entries, committing));
+  }
+
+  async #apply(applier: Applier, entries: readonly Refresh[], committing: () => void): Promise<boolean> {
+    const { watchdog } = this.#options;
     const steps =
       entries.length === 1
         ? (entries[0]?.writeset.steps ?? [])
@@ -48,14 +53,14 @@ export class Refresher {
     const version = entries.at(-1)?.version ?? 0;
     watchdog.watch(applier.pid, watchOver(entries));
     try {
-      await this.#persist(steps, version, committing);
+      await this.#persist(applier, steps, version, committing);
     } catch (error) {
       if (!(error instanceof BackendError)) throw error;
       if (entries.length > 1) return false;
-      const { amended, spared } = await this.#vote(steps, version, error);
-      await this.#persist(amended, version, committing).catch((cause: unknown) => {
+      const { amended, spared } = await this.#vote(applier, steps, version, error);
+      await this.#persist(applier, amended, version, committing).catch((cause: unknown) => {
         if (!(cause instanceof BackendError && BAD_ROW.test(cause.code))) throw cause;
-        return this.#persist(spared, version, committing);
+        return this.#persist(applier, spared, version, committing);
       });
     } finally {
       watchdog.unwatch(applier.pid);
@@ -70,8 +75,8 @@ export class Refresher {
 
   /** Has `read` look at the catalogs in one snapshot, after `entry` has changed them. */
   readCatalog(entry: Refresh | null, read: (client: pg.ClientBase) => Promise<void>): Promise<void> {
-    const { applier, watchdog, catalogs } = this.#options;
-    applier.forgetTables();
+    const { slot, watchdog, catalogs } = this.#options;
+    slot.forgetTables();
     return catalogs.use(async (client) => {
       const pid = await backendPid(client);
       watchdog.watch(pid, watchOver(entry ? [entry] : []));
@@ -85,8 +90,13 @@ export class Refresher {
     });
   }
 
-  #persist(steps: readonly Step[], version: Version, committing: () => void): Promise<void> {
-    const { applier, watchdog, endTemporaryUsers } = this.#options;
+  #persist(
+    applier: Applier,
+    steps: readonly Step[],
+    version: Version,
+    committing: () => void,
+  ): Promise<void> {
+    const { watchdog, endTemporaryUsers } = this.#options;
     const obstacles = { endTemporaryUsers, endOldSnapshots: () => watchdog.endOlderThan(applier.pid) };
     return persist(steps, obstacles, () =>
       applier.apply(steps, version, committing).catch(async (error: unknown) => {
@@ -98,8 +108,13 @@ export class Refresher {
   }
 
   /** If the origin or this replica has a damaged row, the majority is right. Returns what to apply if that is us. */
-  async #vote(steps: readonly Step[], version: Version, error: BackendError): Promise<Mismatch> {
-    const { applier, dispute } = this.#options;
+  async #vote(
+    applier: Applier,
+    steps: readonly Step[],
+    version: Version,
+    error: BackendError,
+  ): Promise<Mismatch> {
+    const { dispute } = this.#options;
     const mismatch = OTHER_ROWS.test(error.code) ? await applier.findMismatch(steps) : null;
     if (!mismatch) throw error;
     const { table, key, found } = mismatch;
@@ -116,10 +131,11 @@ export class Refresher {
   }
 }
 
-/** Makes everything up to `version` survive a crash of PostgreSQL. */
+/** Makes everything up to `version` survive a crash of PostgreSQL. In the first database it speaks for all. */
 export async function makeDurable(connection: SideConnection, version: Version): Promise<void> {
   await connection.query(
-    `WITH trimmed AS (DELETE FROM pg_onecopy.applied WHERE version < $1::bigint - ${VERSIONS_KEPT})
+    `WITH trimmed AS (DELETE FROM pg_onecopy.applied WHERE version < least($1::bigint, pg_onecopy.version()) - ${VERSIONS_KEPT}),
+       passed AS (INSERT INTO pg_onecopy.applied SELECT $1 WHERE $1 > pg_onecopy.version())
      UPDATE pg_onecopy.node SET durable = $1 WHERE set_config('synchronous_commit', 'local', true) IS NOT NULL`,
     [version],
   );

@@ -1,3 +1,4 @@
+import { ROLES } from '../../shared/databases.js';
 import { invariant } from '../../shared/errors.js';
 import {
   EVERYTHING,
@@ -65,7 +66,7 @@ export function changesSchema({ writeset }: Refresh): boolean {
   const { altered, steps } = writeset;
   // A sequence that TRUNCATE restarts has a new owner, and owners are read with the catalog.
   const restarts = altered.length > 0 && steps.some((step) => step.kind === 'owner' && !step.from);
-  return restarts || altered.includes(SCHEMA) || altered.includes(EVERYTHING);
+  return restarts || altered.some((name) => name === SCHEMA || name === EVERYTHING || name === ROLES);
 }
 
 function changedTables({ writeset: { marks, steps } }: Refresh): TableName[] {
@@ -93,13 +94,15 @@ function goesAlone({ writeset }: Refresh): boolean {
   );
 }
 
-/** Commits the log on one replica in version order, so that every snapshot is a gap-free prefix of it. */
+/** Commits one database's part of the log in version order, so that every snapshot is a gap-free prefix of it. */
 export class Sequencer {
   /** Every snapshot taken from now on includes this version, and the catalog is as of it. */
   applied: Version;
   /** No snapshot taken so far includes a later version. */
   visible: Version;
   received: Version;
+  /** The newest that is this database's own, which is all that its `pg_onecopy.applied` knows. */
+  stored: Version;
   /** From just before a change of schema commits until the catalog has been read again. */
   schemaInFlux = false;
   /** The newest version that altered any relation as a whole. */
@@ -124,7 +127,8 @@ export class Sequencer {
   #closed = false;
   #gathering: NodeJS.Timeout | null = null;
 
-  constructor(applied: Version, host: SequencerHost) {
+  constructor(applied: Version, stored: Version, host: SequencerHost) {
+    this.stored = stored;
     this.applied = applied;
     this.visible = applied;
     this.received = applied;
@@ -136,14 +140,19 @@ export class Sequencer {
     return this.#pending;
   }
 
-  receive(entries: readonly Refresh[]): void {
+  /** All other versions up to `through` are those of other databases. */
+  receive(entries: readonly Refresh[], through: Version): void {
     let urgent = this.#waiters.length > 0;
     for (const entry of entries) {
-      invariant(entry.version === this.received + 1, `refresh ${entry.version} follows ${this.received}`);
+      invariant(entry.version > this.received, `refresh ${entry.version} follows ${this.received}`);
       this.received = entry.version;
       this.#pending.push(entry);
       urgent ||= this.#local.has(entry.id) || entry.writeset.altered.length > 0;
     }
+    this.received = Math.max(this.received, through);
+    if (!this.#running) this.#passOthers();
+    if (this.#pending.length + this.#stops.length === 0) return;
+    urgent ||= this.#stops.length > 0;
     if (urgent || this.#pending.length >= MAX_BATCH) this.#start();
     else this.#gathering ??= setTimeout(() => this.#gathered(), GATHER_MS);
   }
@@ -177,7 +186,8 @@ export class Sequencer {
 
   /** Does `work` while the replica stands exactly at `version`. False if it may already be further on. */
   stopAt(version: Version, work: () => Promise<void>): boolean {
-    if (this.#running ? version < this.received : version < this.applied) return false;
+    if (version < Math.max(this.stored, this.#running ? (this.#pending.at(-1)?.version ?? 0) : 0))
+      return false;
     this.#stops.push({ version, work });
     this.#stops.sort((a, b) => a.version - b.version);
     this.#start();
@@ -236,26 +246,40 @@ export class Sequencer {
 
   async #run(): Promise<void> {
     for (;;) {
-      while (this.#stops[0]?.version === this.applied) await this.#stops.shift()?.work();
+      this.#passOthers();
+      while (this.#stops[0] && this.#stops[0].version <= this.applied) {
+        await this.#stops.shift()?.work();
+        this.#passOthers();
+      }
       const [first] = this.#pending;
       if (!first || !this.#due()) break;
       const local = this.#local.get(first.id);
       const batch = local?.open ? [first] : this.#nextBatch();
       if (!local?.open || !(await this.#commitLocally(first, local))) {
         if (!(await this.#host.apply(batch, () => this.#refreshing(batch)))) {
-          this.#singlyUntil = this.applied + batch.length;
+          this.#singlyUntil = batch.at(-1)?.version ?? 0;
           continue;
         }
       }
       if (changesSchema(first)) await this.#host.schemaChanged(first);
       this.schemaInFlux = false;
       this.#pending.splice(0, batch.length);
-      this.applied += batch.length;
+      this.applied = batch.at(-1)?.version ?? this.applied;
+      this.stored = this.applied;
       this.#host.advanced(batch);
       this.#settle((waiter) => waiter.version <= this.applied, true);
     }
     this.#running = false;
     if (this.#pending.length > 0) this.#gathering ??= setTimeout(() => this.#gathered(), GATHER_MS);
+  }
+
+  #passOthers(): void {
+    const reached = (this.#pending[0]?.version ?? this.received + 1) - 1;
+    if (reached <= this.applied) return;
+    this.applied = reached;
+    this.visible = Math.max(this.visible, reached);
+    this.#host.advanced([]);
+    this.#settle((waiter) => waiter.version <= reached, true);
   }
 
   #due(): boolean {
@@ -282,9 +306,10 @@ export class Sequencer {
     const batch: Refresh[] = [];
     for (const entry of this.#pending) {
       const alone = goesAlone(entry) || entry.version <= this.#singlyUntil;
-      if (batch.length > 0 && (alone || this.#local.get(entry.id)?.open)) break;
+      const pastStop = entry.version > (this.#stops[0]?.version ?? entry.version);
+      if (batch.length > 0 && (alone || pastStop || this.#local.get(entry.id)?.open)) break;
       batch.push(entry);
-      if (alone || batch.length === MAX_BATCH || entry.version === this.#stops[0]?.version) break;
+      if (alone || batch.length === MAX_BATCH) break;
     }
     return batch;
   }

@@ -11,7 +11,7 @@ const BLOCKERS = `WITH RECURSIVE blockers (pid, direct) AS (
   SELECT * FROM blockers`;
 
 const OLDER = `SELECT pid FROM pg_stat_activity
-  WHERE datname = current_database() AND backend_type = 'client backend' AND pid NOT IN ($1, pg_backend_pid())
+  WHERE datid = (SELECT datid FROM pg_stat_activity WHERE pid = $1) AND backend_type = 'client backend' AND pid NOT IN ($1, pg_backend_pid())
     AND coalesce(backend_xmin, backend_xid) IS NOT NULL AND xact_start < now() - $2 * interval '1 ms'`;
 
 /** A client's session, as the watchdog sees it. */

@@ -30,6 +30,7 @@ export class Witness {
   readonly #open = new Map<Applier, number>();
   readonly #idle: Applier[] = [];
   readonly #waiting: (() => void)[] = [];
+  #lingering: NodeJS.Timeout | undefined;
   #trials = 0;
   #schema = 0;
   #closed = false;
@@ -86,8 +87,18 @@ export class Witness {
       return digests.all;
     } finally {
       watchdog.unwatch(applier.pid);
-      if (this.#open.has(applier)) this.#idle.push(applier);
+      if (this.#open.has(applier)) this.#keepIdle(applier);
     }
+  }
+
+  #keepIdle(applier: Applier): void {
+    const { lingerMs } = this.#options.server;
+    this.#idle.push(applier);
+    if (lingerMs === undefined) return;
+    clearTimeout(this.#lingering);
+    this.#lingering = setTimeout(() => {
+      for (const idle of this.#idle.splice(0)) if (this.#open.delete(idle)) idle.close();
+    }, lingerMs).unref();
   }
 
   async #connect(): Promise<Applier> {

@@ -1,8 +1,11 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { IMAGE_SETTINGS } from '../../shared/image.js';
 import type { ServerAddress } from '../options.js';
 
 const CONNECT_TIMEOUT_MS = 10_000;
+const MAX_SLOT_WAIT_MS = 60_000;
+const SLOT_RETRY_MS = 100;
 
 /** Our own connections override whatever users have set for the database or for all roles. */
 const ADMIN_SETTINGS: Readonly<Record<string, string>> = {
@@ -39,7 +42,10 @@ export function adminOptions(extra: Readonly<Record<string, string | null>> = {}
     .join(' ');
 }
 
-export function adminConfig({ tls, ...address }: ServerAddress, purpose: string): pg.ClientConfig {
+export function adminConfig(
+  { tls, lingerMs: _, ...address }: ServerAddress,
+  purpose: string,
+): pg.ClientConfig {
   return {
     ...address,
     ssl: tls ?? false,
@@ -56,11 +62,47 @@ export async function connectAdmin(
   purpose: string,
   onError: (error: Error) => void = () => {},
 ): Promise<pg.Client> {
-  const client = new pg.Client(adminConfig(address, purpose));
-  client.on('error', onError);
-  await client.connect();
-  await client.query(LATE_SETTINGS);
-  return client;
+  return whenSlotFree(address, async () => {
+    const client = new pg.Client(adminConfig(address, purpose));
+    client.on('error', onError);
+    await client.connect();
+    await client.query(LATE_SETTINGS);
+    return client;
+  });
+}
+
+/** Where connections come and go, a burst of work may find `max_connections` used up until others have closed. */
+export async function whenSlotFree<Opened>(
+  address: ServerAddress,
+  open: () => Promise<Opened>,
+): Promise<Opened> {
+  for (let waitedMs = 0; ; waitedMs += SLOT_RETRY_MS) {
+    try {
+      return await open();
+    } catch (error) {
+      const full = (error as { code?: unknown }).code === '53300';
+      if (!full || address.lingerMs === undefined || waitedMs >= MAX_SLOT_WAIT_MS) throw error;
+    }
+    await sleep(SLOT_RETRY_MS, undefined, { ref: false });
+  }
+}
+
+/** For a connection that holds something between its queries, such as locks. */
+export function lasting({ lingerMs: _, ...address }: ServerAddress): ServerAddress {
+  return address;
+}
+
+export async function withAdmin<Result>(
+  address: ServerAddress,
+  purpose: string,
+  work: (client: pg.Client) => Promise<Result>,
+): Promise<Result> {
+  const client = await connectAdmin(address, purpose);
+  try {
+    return await work(client);
+  } finally {
+    await client.end().catch(() => {});
+  }
 }
 
 export async function backendPid(client: pg.ClientBase): Promise<number> {

@@ -2,13 +2,14 @@ import type pg from 'pg';
 import type { ServerAddress } from '../options.js';
 import { connectAdmin, disconnect } from './admin.js';
 
-/** A superuser's connection that is opened when first needed, and again after it breaks. Queries take turns. */
+/** A superuser's connection that is opened when first needed, and again after it breaks or has lingered. Queries take turns. */
 export class SideConnection {
   readonly #server: ServerAddress;
   readonly #purpose: string;
   readonly #setUp: (client: pg.Client) => Promise<void>;
   #client: Promise<pg.Client> | null = null;
   #last: Promise<unknown> = Promise.resolve();
+  #lingering: NodeJS.Timeout | undefined;
   #closed = false;
 
   constructor(
@@ -24,7 +25,10 @@ export class SideConnection {
   /** Has the connection to itself until `work` is done. */
   use<Result>(work: (client: pg.Client) => Promise<Result>): Promise<Result> {
     const result = this.#last.then(async () => work(await this.#open()));
-    this.#last = result.catch(() => {});
+    const last = result.catch(() => {});
+    this.#last = last;
+    clearTimeout(this.#lingering);
+    if (this.#server.lingerMs !== undefined) void last.then(() => this.#last === last && this.#linger());
     return result;
   }
 
@@ -35,6 +39,13 @@ export class SideConnection {
   close(): void {
     this.#closed = true;
     this.#client?.then(disconnect, () => {});
+  }
+
+  #linger(): void {
+    this.#lingering = setTimeout(() => {
+      this.#client?.then(disconnect, () => {});
+      this.#client = null;
+    }, this.#server.lingerMs).unref();
   }
 
   #open(): Promise<pg.Client> {

@@ -29,6 +29,10 @@ export class Inspector {
     this.#replica = replica;
   }
 
+  get busy(): boolean {
+    return this.#snapshots.size > 0;
+  }
+
   async openSnapshot(version: Version): Promise<string | null> {
     const { sequencer, server } = this.#replica;
     const id = this.#replica.nextId();
@@ -37,13 +41,13 @@ export class Inspector {
       connecting.then((client) => this.#snapshots.set(id, client), reject);
       setTimeout(() => {
         resolve(false);
-        this.#close(id);
+        this.closeSnapshot(id);
       }, SNAPSHOT_IDLE_MS).unref();
       const take = (): Promise<void> =>
         connecting.then((client) => client.query(`${BEGIN}; SELECT 1`)).then(() => resolve(true), reject);
       if (!sequencer.stopAt(version, take)) connecting.then(() => resolve(false), reject);
     });
-    if (!opened) this.#close(id);
+    if (!opened) this.closeSnapshot(id);
     return opened ? id : null;
   }
 
@@ -59,11 +63,11 @@ export class Inspector {
     try {
       if (this.#replica.catalog.byName(table)?.kind !== 'table')
         throw new OperatorError(`${table} is not a table that stores rows`);
+      const { applied } = this.#replica.sequencer;
       // The lock comes before the snapshot, so that no DDL can get between the two.
       await client.query(`${BEGIN}; LOCK ONLY ${table} IN ACCESS SHARE MODE`);
-      const version = Number(
-        (await client.query<{ at: string }>('SELECT pg_onecopy.version() AS at')).rows[0]?.at,
-      );
+      const stored = await client.query<{ at: string }>('SELECT pg_onecopy.version() AS at');
+      const version = Math.max(applied, Number(stored.rows[0]?.at));
       await this.#replica.sequencer.reached(version, SNAPSHOT_IDLE_MS);
       const columns =
         this.#replica.catalog.byName(table)?.columns.map(({ name, kind }) => ({ name, kind })) ?? [];
@@ -107,10 +111,10 @@ export class Inspector {
   }
 
   close(): void {
-    for (const id of [...this.#snapshots.keys()]) this.#close(id);
+    for (const id of [...this.#snapshots.keys()]) this.closeSnapshot(id);
   }
 
-  #close(id: string): void {
+  closeSnapshot(id: string): void {
     const client = this.#snapshots.get(id);
     this.#snapshots.delete(id);
     if (client) disconnect(client);

@@ -1,8 +1,8 @@
 import pg from 'pg';
 import type { Logger } from 'pino';
-import type { Membership, Notification, PeerMessage } from '../../shared/links/certifier-link.js';
+import type { DatabaseMembership, Notification, PeerMessage } from '../../shared/links/certifier-link.js';
 import type { Sequencer } from '../apply/sequencer.js';
-import { backendPid } from '../backend/admin.js';
+import { backendPid, lasting } from '../backend/admin.js';
 import { SideConnection } from '../backend/side-connection.js';
 import type { ServerAddress } from '../options.js';
 
@@ -15,7 +15,7 @@ const VISIBLE_WAIT_MS = 2000;
 export interface RelayOptions {
   readonly name: string;
   readonly server: ServerAddress;
-  readonly membership: Membership;
+  readonly membership: DatabaseMembership;
   readonly sequencer: Sequencer;
   readonly logger: Logger;
 }
@@ -37,7 +37,7 @@ export class NotificationRelay {
 
   constructor(options: RelayOptions) {
     this.#options = options;
-    this.#connection = new SideConnection(options.server, 'notifications', async (client) => {
+    this.#connection = new SideConnection(lasting(options.server), 'notifications', async (client) => {
       const ownPid = await backendPid(client);
       client.on('notification', ({ processId, channel, payload = '' }) => {
         if (processId !== ownPid) this.#heard({ channel, payload });

@@ -1,4 +1,4 @@
-import type { LockClaim, Membership } from '../../shared/links/certifier-link.js';
+import type { DatabaseMembership, LockClaim } from '../../shared/links/certifier-link.js';
 import type { SideConnection } from '../backend/side-connection.js';
 import { argumentsOf } from './lock-keys.js';
 
@@ -11,9 +11,9 @@ const LONGEST_MS = 5000;
  */
 export class Shadows {
   readonly #connection: SideConnection;
-  readonly #membership: Membership;
+  readonly #membership: DatabaseMembership;
 
-  constructor(connection: SideConnection, membership: Membership) {
+  constructor(connection: SideConnection, membership: DatabaseMembership) {
     this.#connection = connection;
     this.#membership = membership;
   }

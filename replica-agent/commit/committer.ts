@@ -1,4 +1,5 @@
 import type { CertificationRequest, Verdict } from '../../shared/certification.js';
+import { WITNESSED } from '../../shared/databases.js';
 import { invariant, messageOf, SqlError } from '../../shared/errors.js';
 import type { PendingCommit } from '../../shared/links/agent-link.js';
 import type { Settings } from '../../shared/settings.js';
@@ -225,8 +226,7 @@ export class Committer {
       lanes.committed(verdict.version, writeset);
     } catch (error) {
       replica.sequencer.forget(id);
-      repeats =
-        mayRepeat && order !== null && local.open && (await this.#lostToNeighbour(tx, order, request, error));
+      repeats = mayRepeat && local.open && (await this.#mayWinAgain(tx, order, request, error));
       if (repeats) return false;
       throw error;
     } finally {
@@ -237,16 +237,21 @@ export class Committer {
     return true;
   }
 
-  /** Whether the winner committed on this very server, only too late for the request to have passed over it. */
-  async #lostToNeighbour(
+  /** Whether it only needs its witnesses again, or the winner committed on this very server, too late for the request to have passed over it. */
+  async #mayWinAgain(
     tx: Transaction,
-    order: LocalOrder,
+    order: LocalOrder | null,
     request: CertificationRequest,
     error: unknown,
   ): Promise<boolean> {
     const { replica, backend } = this.#options;
     if (!(error instanceof Loss) || error.winner === null || tx.loss) return false;
     const { winner, table } = error;
+    if (table === WITNESSED) {
+      tx.on({ kind: 'refused' });
+      return true;
+    }
+    if (!order) return false;
     const since = table === SCHEMA ? 'schemaSince' : 'lockedSince';
     // A witness may have tried it before that DDL, and must try it again.
     if (table !== SCHEMA && winner <= (request.lockedSince ?? winner)) return false;

@@ -2,13 +2,15 @@ import { rm } from 'node:fs/promises';
 import pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
+import { dropDatabase, readMarks } from '../databases/marks.js';
+import { readInstallation } from '../install/install.js';
 import { type ClusterFacts, checkSource, checkTarget, claimTarget, majorOf } from './checks.js';
 import { column, withServer } from './connect.js';
-import { type Dump, dumpWithRetries, type Workshop } from './dump.js';
+import { dumpWithRetries, type ServerDump, type Workshop } from './dump.js';
 import { freshFolder } from './folder.js';
 import { Programs } from './programs.js';
 import { type CopyControl, holdingLog } from './progress.js';
-import { restoreCopy, UNFINISHED_DATABASE } from './restore.js';
+import { nameCopies, restoreCopy } from './restore.js';
 import { ServerUrl } from './server-url.js';
 
 export interface LogicalCopy extends CopyControl {
@@ -70,12 +72,18 @@ async function refuseUnlessDisposable(
 ): Promise<void> {
   const found = await column(server, 'SELECT 1 FROM pg_database WHERE datname = $1', [url.database]);
   if (found.length > 0) await withServer('target', url.config, (client) => checkTarget(client, cluster));
+  const [other] = await readMarks(server, url.database);
+  const node = other && (await withServer('target', url.at(other.name).config, readInstallation));
+  if (other && node?.clusterId !== cluster.clusterId)
+    throw new OperatorError(
+      `the target's database "${other.name}" is of another cluster: name another server`,
+    );
 }
 
 async function install(
   server: pg.Client,
   target: ServerUrl,
-  dump: Dump,
+  dump: ServerDump,
   clusterId: string,
   workshop: Workshop,
 ): Promise<CopyResult> {
@@ -83,9 +91,12 @@ async function install(
   const database = pg.escapeIdentifier(target.database);
   // Without FORCE: whoever is connected to the target has a use for it.
   await server.query(`DROP DATABASE IF EXISTS ${database}`);
+  for (const { name } of await readMarks(server, target.database)) await dropDatabase(server, name);
   const differing = await restoreCopy(server, target, dump, clusterId, workshop);
   workshop.signal?.throwIfAborted();
-  await server.query(`ALTER DATABASE ${UNFINISHED_DATABASE} RENAME TO ${database}`);
+  await server.query('BEGIN');
+  await nameCopies(server, target.database, dump);
+  await server.query('COMMIT');
   workshop.report({ fraction: 1, message: `copied version ${version}` });
   const warnings = differing.map((object) => `${object} differs from the source, and verify will report it`);
   return { version, warnings };

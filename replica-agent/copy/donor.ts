@@ -4,7 +4,7 @@ import { OperatorError } from '../../shared/errors.js';
 import type { DonorRequest } from '../../shared/rebuild.js';
 import { majorOf } from './checks.js';
 import { withServer } from './connect.js';
-import { type Dump, dumpWithRetries, filesOf } from './dump.js';
+import { dumpWithRetries, filesOf, type ServerDump } from './dump.js';
 import { freshFolder } from './folder.js';
 import { Programs } from './programs.js';
 import type { ServerUrl } from './server-url.js';
@@ -18,7 +18,7 @@ const IDLE_MS = 60_000;
 
 /** The answer to a `dump` request. */
 export interface Offer {
-  readonly dump: Dump;
+  readonly dump: ServerDump;
   /** Of the pg_dump that wrote it, which an older pg_restore may not read. */
   readonly programMajor: number;
 }

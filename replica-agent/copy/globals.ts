@@ -62,7 +62,7 @@ const MEMBERSHIPS = `SELECT r.rolname AS role, m.rolname AS member, g.rolname AS
 const SETTINGS = `SELECT rolname AS role, setdatabase <> 0 AS "inDatabase",
     split_part(item, '=', 1) AS name, substr(item, strpos(item, '=') + 1) AS value
   FROM pg_db_role_setting LEFT JOIN pg_authid a ON a.oid = setrole, unnest(setconfig) AS item
-  WHERE setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))`;
+  WHERE setrole <> 1 AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))`;
 
 const DATABASE = `SELECT to_jsonb(d) || jsonb_build_object('owner', pg_get_userbyid(datdba),
     'encoding', pg_encoding_to_char(encoding), 'comment', shobj_description(oid, 'pg_database'))
@@ -125,22 +125,28 @@ function isVerifierOf(verifier: string | null, password: string): boolean {
   return storedKeyOf(sign(salted, 'Client Key')).toString('base64') === storedKey;
 }
 
+/** The options of CREATE DATABASE that give it the encoding and locale of this row of pg_database. */
+export function localeOptions(database: Globals['database']): Record<string, string> {
+  const provider = { c: 'libc', i: 'icu', b: 'builtin' }[String(database.datlocprovider)];
+  const options = Object.entries({
+    encoding: database.encoding,
+    lc_collate: database.datcollate,
+    lc_ctype: database.datctype,
+    locale_provider: provider,
+    [provider === 'icu' ? 'icu_locale' : 'builtin_locale']: database.datlocale ?? database.daticulocale,
+    icu_rules: database.daticurules,
+  });
+  return Object.fromEntries(options.flatMap(([option, value]) => (value ? [[option, value]] : [])));
+}
+
 export async function createDatabase(
   target: pg.ClientBase,
   name: string,
   { database }: Globals,
 ): Promise<void> {
-  const locale = database.datlocale ?? database.daticulocale;
-  const provider = { c: 'libc', i: 'icu', b: 'builtin' }[String(database.datlocprovider)];
-  const options = Object.entries({
-    OWNER: database.owner,
-    ENCODING: database.encoding,
-    LC_COLLATE: database.datcollate,
-    LC_CTYPE: database.datctype,
-    LOCALE_PROVIDER: provider,
-    [provider === 'icu' ? 'ICU_LOCALE' : 'BUILTIN_LOCALE']: locale,
-    ICU_RULES: database.daticurules,
-  }).flatMap(([option, value]) => (value ? [`${option} ${literal(value)}`] : []));
+  const options = Object.entries({ owner: database.owner ?? '', ...localeOptions(database) }).map(
+    ([option, value]) => `${option} ${literal(value)}`,
+  );
   // Only superusers get in, until `writeProperties`.
   await target.query(
     `CREATE DATABASE ${identifier(name)} TEMPLATE template0 CONNECTION LIMIT 0 ${options.join(' ')}`,
@@ -150,9 +156,9 @@ export async function createDatabase(
 /** Comes after the restore, which a setting such as `default_transaction_read_only` would upset. */
 export async function writeProperties(target: pg.ClientBase, name: string, globals: Globals): Promise<void> {
   const database = `DATABASE ${identifier(name)}`;
-  const { owner, comment, datconnlimit } = globals.database;
+  const { owner, comment, datconnlimit, datistemplate } = globals.database;
   const statements = [
-    `ALTER ${database} CONNECTION LIMIT ${Number(datconnlimit)}`,
+    `ALTER ${database} CONNECTION LIMIT ${Number(datconnlimit)} IS_TEMPLATE ${Boolean(datistemplate)}`,
     `COMMENT ON ${database} IS ${literal(comment ?? '')}`,
     `REVOKE ALL ON ${database} FROM PUBLIC, ${identifier(owner ?? '')}`,
     ...globals.grants.map(

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { createWriteStream } from 'node:fs';
-import { rm } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+import { mkdir, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type { RebuildLink } from '../../shared/rebuild.js';
 import { claimTarget } from './checks.js';
@@ -11,7 +11,7 @@ import { filesOf } from './dump.js';
 import { freshFolder } from './folder.js';
 import { Programs } from './programs.js';
 import { holdingLog } from './progress.js';
-import { restoreCopy, UNFINISHED_DATABASE } from './restore.js';
+import { dropAllNamed, restoreCopy, UNFINISHED_DATABASE } from './restore.js';
 import type { ServerUrl } from './server-url.js';
 import { putInPlace } from './set-aside.js';
 
@@ -22,7 +22,7 @@ export interface Rebuild {
   readonly signal: AbortSignal;
 }
 
-/** Replaces an agent's database with a copy of a donor's. Until its last step the old one is untouched. */
+/** Replaces an agent's databases with copies of a donor's. Until its last step the old ones are untouched. */
 export function rebuildFromDonor({ target, pgBin, link, signal }: Rebuild): Promise<void> {
   const report = (): void => {};
   const control = { holdLog: (ms: number) => link.holdLog(ms), report };
@@ -42,20 +42,21 @@ export function rebuildFromDonor({ target, pgBin, link, signal }: Rebuild): Prom
         const programs = await Programs.find(programMajor, targetMajor, pgBin);
         for (const file of filesOf(dump)) {
           const read = (offset: number) => link.askDonor(donor, { kind: 'read', id, file, offset });
-          await pipeline(pieces(read), createWriteStream(join(folder, basename(file))), { signal });
+          await mkdir(dirname(join(folder, file)), { recursive: true });
+          await pipeline(pieces(read), createWriteStream(join(folder, file)), { signal });
         }
         await close();
         await restoreCopy(server, target, dump, link.clusterId, { programs, folder, signal, report });
         // It rejects if the donor has been found wrong meanwhile.
         await close();
         signal.throwIfAborted();
-        await putInPlace(server, target.database, dump.globals);
+        await putInPlace(server, target.database, dump);
       });
     } catch (error) {
       close().catch(() => {});
       // Half a copy may be what has filled the disk.
       await server.query('ROLLBACK').catch(() => {});
-      await server.query(`DROP DATABASE IF EXISTS ${UNFINISHED_DATABASE} WITH (FORCE)`).catch(() => {});
+      await dropAllNamed(server, UNFINISHED_DATABASE).catch(() => {});
       throw error;
     } finally {
       await rm(folder, { recursive: true, force: true });

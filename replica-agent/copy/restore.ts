@@ -2,11 +2,12 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
+import { dropDatabase, type Marked, mark, readMarks } from '../databases/marks.js';
 import { adoptCopy } from '../install/install.js';
 import { digestSnapshot } from '../snapshot/digest.js';
 import { readTypeIds } from '../snapshot/type-ids.js';
-import { withServer } from './connect.js';
-import { ARCHIVE, DUMP_FRACTION, type Dump, type Workshop } from './dump.js';
+import { column, withServer } from './connect.js';
+import { ARCHIVE, DUMP_FRACTION, type Dump, type ServerDump, type Workshop, workshopOf } from './dump.js';
 import { createDatabase, writeProperties, writeRoles } from './globals.js';
 import { liftChecks, raiseScaffold, removeScaffold } from './scaffold.js';
 import type { ServerUrl } from './server-url.js';
@@ -21,29 +22,70 @@ const REFRESH = /^\d+; \d+ \d+ MATERIALIZED VIEW DATA /;
 const LATE_CHECK = /^\d+; \d+ \d+ CHECK CONSTRAINT /;
 const RESTORE_FRACTION = 0.5;
 
+export function unfinishedName({ id }: Marked): string {
+  return `${UNFINISHED_DATABASE}_${id}`;
+}
+
+export async function dropAllNamed(server: pg.ClientBase, prefix: string): Promise<void> {
+  for (const name of await column(server, 'SELECT datname FROM pg_database WHERE starts_with(datname, $1)', [
+    prefix,
+  ]))
+    await dropDatabase(server, name);
+}
+
 /**
- * Makes `UNFINISHED_DATABASE` a replica at the dump's version. Refuses a copy whose rows are not the
- * source's, and returns the other objects that differ.
+ * Makes a replica's databases under their unfinished names, each at its dump's version. Refuses a copy whose rows
+ * are not the source's, and returns the other objects that differ.
  */
 export async function restoreCopy(
   server: pg.Client,
   target: ServerUrl,
-  dump: Dump,
+  dump: ServerDump,
   clusterId: string,
   workshop: Workshop,
 ): Promise<string[]> {
-  const { version, globals, state } = dump;
-  const unfinished = target.at(UNFINISHED_DATABASE);
-  await server.query(`DROP DATABASE IF EXISTS ${UNFINISHED_DATABASE} WITH (FORCE)`);
-  await writeRoles(server, globals, target.password);
-  await createDatabase(server, UNFINISHED_DATABASE, globals);
-  return withServer('target', unfinished.config, async (client) => {
-    await restoreContents(client, unfinished, dump, workshop);
-    workshop.report({ fraction: 0.9, message: 'comparing the copy with the source' });
-    await writeProperties(client, UNFINISHED_DATABASE, globals);
-    await adoptCopy(client, { clusterId, version, state });
-    return compareWithSource(client, dump);
-  });
+  const ours = (await readMarks(server, target.database)).map(({ name }) => name);
+  const wanted = dump.others.map(({ name }) => name).filter((name) => !ours.includes(name));
+  const [taken] = await column(server, 'SELECT datname FROM pg_database WHERE datname = ANY ($1)', [wanted]);
+  if (taken !== undefined)
+    throw new OperatorError(
+      `the target has a database "${taken}" of its own, and so has the cluster: rename one`,
+    );
+  await dropAllNamed(server, UNFINISHED_DATABASE);
+  await writeRoles(server, dump.globals, target.password);
+  const restore = async (name: string, own: Dump, place: Workshop): Promise<string[]> => {
+    const { version, globals, state } = own;
+    await createDatabase(server, name, globals);
+    return withServer('target', target.at(name).config, async (client) => {
+      await restoreContents(client, target.at(name), own, place);
+      place.report({ fraction: 0.9, message: 'comparing the copy with the source' });
+      await writeProperties(client, name, globals);
+      await adoptCopy(client, { clusterId, version, state });
+      await client.query('UPDATE pg_onecopy.node SET durable = $1', [dump.durable]);
+      return compareWithSource(client, own);
+    });
+  };
+  const differing = await restore(UNFINISHED_DATABASE, dump, workshop);
+  for (const other of dump.others) {
+    const objects = await restore(unfinishedName(other), other.dump, workshopOf(workshop, other));
+    differing.push(...objects.map((object) => `${object} in database ${other.name}`));
+  }
+  return differing;
+}
+
+/** Gives the finished copies their names, which must be free. To be called inside a transaction. */
+export async function nameCopies(
+  server: pg.ClientBase,
+  first: string,
+  { others }: ServerDump,
+): Promise<void> {
+  await server.query(`ALTER DATABASE ${UNFINISHED_DATABASE} RENAME TO ${server.escapeIdentifier(first)}`);
+  for (const other of others) {
+    await server.query(
+      `ALTER DATABASE ${unfinishedName(other)} RENAME TO ${server.escapeIdentifier(other.name)}`,
+    );
+    await mark(server, first, other);
+  }
 }
 
 async function restoreContents(

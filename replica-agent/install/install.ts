@@ -15,6 +15,7 @@ const FORMAT = 2;
 const CODE_FILES = [
   'builtins',
   'capture',
+  'databases',
   'roles',
   'plain',
   'ddl-steps',
@@ -62,6 +63,14 @@ export interface Installation {
   /** Null on a fresh copy, which takes the name of the first agent that runs it. */
   readonly name: string | null;
   readonly applied: Version;
+  /** In the first database: all of them have every version up to this one. */
+  readonly durable: Version;
+}
+
+/** A replica's place among the members, and their number. */
+export interface Share {
+  readonly share: number;
+  readonly shares: number;
 }
 
 export async function readInstallation(client: pg.ClientBase): Promise<Installation | null> {
@@ -74,12 +83,17 @@ export async function readInstallation(client: pg.ClientBase): Promise<Installat
       `schema pg_onecopy has format ${format}, and this onecopy reads up to ${FORMAT}: upgrade onecopy`,
     );
   }
-  const { rows } = await client.query<{ clusterId: string; name: string | null; applied: string }>(
-    'SELECT cluster_id AS "clusterId", name, (SELECT max(version) FROM pg_onecopy.applied) AS applied FROM pg_onecopy.node',
+  const { rows } = await client.query<{
+    clusterId: string;
+    name: string | null;
+    applied: string;
+    durable: string;
+  }>(
+    'SELECT cluster_id AS "clusterId", name, durable, (SELECT max(version) FROM pg_onecopy.applied) AS applied FROM pg_onecopy.node',
   );
   const [node] = rows;
   if (!node) throw new OperatorError('schema pg_onecopy is damaged: copy this replica afresh');
-  return { ...node, applied: Number(node.applied) };
+  return { ...node, applied: Number(node.applied), durable: Number(node.durable) };
 }
 
 /**
@@ -88,8 +102,8 @@ export async function readInstallation(client: pg.ClientBase): Promise<Installat
  */
 export async function install(
   client: pg.ClientBase,
-  node: Installation,
-  agent: { readonly secret: string; readonly members: readonly string[] } | null,
+  node: Omit<Installation, 'durable'>,
+  agent: ({ readonly secret: string } & Share) | null,
   copied: unknown = [],
 ): Promise<void> {
   const fresh = (await readInstallation(client)) === null;
@@ -117,10 +131,9 @@ export async function install(
       node.name,
       secretHash,
     ]);
-    if (agent && !fresh) {
+    if (agent) {
       // A copy still has the share of its source. If the log is behind the list, it ends on the same share.
-      const share = [agent.members.indexOf(node.name ?? ''), agent.members.length];
-      await client.query('UPDATE pg_onecopy.node SET share = $1, shares = $2', share);
+      await client.query('UPDATE pg_onecopy.node SET share = $1, shares = $2', [agent.share, agent.shares]);
     }
     for (const name of CODE_FILES) await client.query(script(name));
     await client.query('SELECT pg_onecopy.change_owner(step) FROM jsonb_array_elements($1) step', [

@@ -96,8 +96,10 @@ export class TransactionControl {
     if (work.kind !== 'enter') return;
     if (work.begin) backend.caller.queue(beginCall(tx.readOnly, tx.perStatement));
     if (!work.snapshot || replica.membership.mode !== 'rssi') return;
+    // PostgreSQL knows only this database's own versions, the last of which may be long past.
+    const { applied } = replica.sequencer;
     backend.caller.queue(SNAPSHOT_VERSION, [], ([version]) => {
-      if (version) tx.on({ kind: 'snapshot', snapshot: Number(version.readBigInt64BE()) });
+      if (version) tx.on({ kind: 'snapshot', snapshot: Math.max(applied, Number(version.readBigInt64BE())) });
     });
   }
 

@@ -20,8 +20,10 @@ import { executionOf, type Job } from './job.js';
 import { mayRunAlone, takesSnapshot } from './traits.js';
 import { onlyDescribes } from './units.js';
 
+const DROP_ROLE = /\bdrop\s+(role|user|group)\b/i;
+
 export interface GateOptions {
-  readonly replica: Uses<'membership'>;
+  readonly replica: Uses<'membership' | 'databases'>;
   readonly backend: ClientBackend;
   readonly state: BackendState;
   readonly forwarder: Pick<Forwarder, 'ensureParsed' | 'describe'>;
@@ -72,6 +74,14 @@ export class Gate {
   }
 
   #supply(job: Job): Promise<void> | undefined {
+    const { replica, backend } = this.#options;
+    const { plan, sql } = job.statement;
+    if (plan.kind !== 'query' || !plan.opaque || !DROP_ROLE.test(sql)) return this.#supplyHere(job);
+    // PostgreSQL looks for the role's objects in all databases.
+    return backend.interruptible(replica.databases.catchUp()).then(() => this.#supplyHere(job));
+  }
+
+  #supplyHere(job: Job): Promise<void> | undefined {
     // Sequences come before the lanes and the snapshot, since the log may have to change their owner.
     const drawing = this.#getSequences(job);
     const waiting = drawing ? drawing.then(() => this.#admit(job)) : this.#admit(job);

@@ -21,6 +21,7 @@ import { Activity } from './activity.js';
 import { type Admission, Unavailable } from './admission.js';
 import type { BackendState } from './backend-state.js';
 import { isControl, type TransactionControl } from './control.js';
+import { runDatabaseCommand } from './database-statements.js';
 import type { Executor } from './executor.js';
 import { type Explainer, isDeadlock } from './explain.js';
 import type { Inbox } from './inbox.js';
@@ -31,7 +32,7 @@ import { type Analysed, Prepared, type Statements } from './statements.js';
 import { emptyUnit, requireUtf8, significant, takeUnit, type Unit } from './units.js';
 
 export interface RequestsOptions {
-  readonly replica: Uses<'lostHere'>;
+  readonly replica: Uses<'lostHere' | 'database' | 'databases'>;
   readonly backend: ClientBackend;
   readonly inbox: Inbox;
   readonly outbox: Outbox;
@@ -190,10 +191,11 @@ export class Requests {
     control.requireUsable(plan.kind, job.unit);
     if (plan.kind === 'refused' && plan.endsBlock && control.tx && (job.unit.execute || job.unit.simple))
       control.tx.on({ kind: 'leave-block' });
-    return isControl(plan) || plan.kind === 'empty' ? this.#answer(job) : this.#options.executor.run(job);
+    const own = isControl(plan) || plan.kind === 'empty' || plan.kind === 'database';
+    return own ? this.#answer(job) : this.#options.executor.run(job);
   }
 
-  /** Transaction control never reaches the backend as the client sent it. */
+  /** Transaction control, and commands about whole databases, never reach the backend as the client sent them. */
   async #answer({ unit, prepared, statement }: Job): Promise<Frame | null> {
     const { outbox, statements, control } = this.#options;
     this.#options.executor.unit = null;
@@ -224,6 +226,8 @@ export class Requests {
     }
     if (unit.describePortal) outbox.push(NO_DATA);
     if (!unit.execute && !unit.simple) return null;
+    if (statement.plan.kind === 'database')
+      return runDatabaseCommand(this.#options, statement.plan.command, unit);
     return isControl(statement.plan) ? control.run(statement.plan, unit.last) : EMPTY_QUERY_RESPONSE;
   }
 

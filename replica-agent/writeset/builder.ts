@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import pg from 'pg';
+import { ROLES } from '../../shared/databases.js';
 import type { Image } from '../../shared/image.js';
 import { CODE, EVERYTHING, SCHEMA, type Step, type TableName } from '../../shared/writeset.js';
 import type { Catalog } from '../catalog/catalog.js';
@@ -10,6 +11,9 @@ import { KeyBuilder, type RowChange } from './keys.js';
 import { ChangedLargeObjects, LARGE_OBJECT_CHANGES } from './large-objects.js';
 import { dueForTurn, NetChange } from './net.js';
 
+const REACHES = { code: CODE, roles: ROLES, everything: EVERYTHING };
+/** Commands that are replayed by their text, and may change what all databases share. */
+const ABOUT_SERVER = /\b(on\s+parameter|alter\s+database|(reassign|drop)\s+owned)\b/i;
 const HASH_CHUNK_ROWS = 10_000;
 /** The object ids of regproc, regclass and their kin, whose values are names that DDL can take away. */
 const NAMING_TYPES = new Set([24, 2202, 2203, 2204, 2205, 2206, 3734, 3769, 4089, 4096, 4191]);
@@ -106,7 +110,8 @@ export class WritesetBuilder {
     if (step.kind === 'ddl') this.largeObjects.addCommand(step);
     this.ranDdl = true;
     this.altered.add(SCHEMA);
-    if (captured.reach) this.altered.add(captured.reach === 'code' ? CODE : EVERYTHING);
+    if (captured.reach) this.altered.add(REACHES[captured.reach]);
+    if (step.kind === 'ddl' && ABOUT_SERVER.test(step.sql)) this.altered.add(ROLES);
   }
 
   /** Has PostgreSQL compute the unique keys that we cannot. */

@@ -22,7 +22,7 @@ export interface CapturedDdl extends DdlResults {
   readonly skip?: boolean;
   readonly temporary?: boolean;
   readonly withoutData?: boolean;
-  readonly reach?: 'code' | 'everything' | null;
+  readonly reach?: 'code' | 'roles' | 'everything' | null;
 }
 
 /** A call of `setval`, as `pg_onecopy.aim_setval` records it. */

@@ -5,6 +5,7 @@ import type {
   StatementShape,
   Verdict,
 } from '../certification.js';
+import type { Database, DatabaseId } from '../databases.js';
 import { SqlError } from '../errors.js';
 import type { Image } from '../image.js';
 import type { DonorRequest, RebuildLink } from '../rebuild.js';
@@ -36,6 +37,8 @@ export interface ReplicaHello {
   readonly clusterId: string | null;
   /** Whether the database holds any object of its users. */
   readonly hasData: boolean;
+  /** The server's other databases that were a cluster's. One that is being founded takes them on. */
+  readonly databases?: readonly Database[];
   /** No agent has run this data before: it is a new copy, or an empty server. */
   readonly fresh?: boolean;
   /** Where balancers reach this agent; null when it runs in their process. */
@@ -93,6 +96,9 @@ export interface Membership extends RebuildLink {
   /** Ends the link and frees its lanes and locks. The replica stays a member. */
   leave(): void;
 }
+
+/** As much of a membership as the work in one database uses. */
+export type DatabaseMembership = Omit<Membership, keyof RebuildLink | 'follow' | 'report' | 'leave'>;
 
 /** The log no longer holds what a replica needs: it must be copied afresh. */
 export class BehindLog extends Error {}
@@ -174,7 +180,12 @@ export interface LockClaim {
   readonly reclaim?: boolean;
 }
 
-export type PeerMessage =
+/** It is for the database that it names, or else for the first. */
+export type PeerMessage = { readonly database?: DatabaseId } & PeerNews;
+
+type PeerNews =
+  /** The database that was being made ready under this id will not be created. */
+  | { readonly kind: 'unstage'; readonly id: DatabaseId }
   /** The channels that the sender's clients listen on, in full. A `newcomer` wants to hear the others'. */
   | {
       readonly kind: 'listening';
@@ -216,7 +227,7 @@ export interface ReplicaPort {
   /** Serves a dump to a replica that is being rebuilt. */
   donate?(request: DonorRequest): Promise<unknown>;
   /** Stops applying at `version` just long enough to open a snapshot there. Null if it is already past. */
-  openSnapshot(version: Version): Promise<string | null>;
+  openSnapshot(version: Version, database?: DatabaseId): Promise<string | null>;
   /** A digest of each object's definition and each table's rows in that snapshot, by name. Closes it. */
   digest(snapshot: string): Promise<Readonly<Record<string, string>>>;
   /** All of a table's rows at one version. Rejects when they take more than `maxBytes`. */
@@ -249,10 +260,16 @@ export interface ReplicaView {
   readonly slow: boolean;
 }
 
+export interface DatabaseView extends Database {
+  readonly home: string | null;
+}
+
 export interface ClusterView {
   readonly replicas: readonly ReplicaView[];
   /** The replica on which transactions that count on locks run. It may be draining, or have just died. */
   readonly home?: string | null;
+  /** All but the first, whose home is above. */
+  readonly databases?: readonly DatabaseView[];
 }
 
 export interface ClientCounts {

@@ -120,6 +120,10 @@ export function decodeError(frame: Frame): SqlError {
   return new SqlError(C, M, { detail: D, hint: H, severity: V === 'ERROR' ? 'ERROR' : 'FATAL' });
 }
 
+export function encodeNotice(message: string): Frame {
+  return encodeReport(Backend.NoticeResponse, { S: 'NOTICE', V: 'NOTICE', C: '00000', M: message });
+}
+
 export function encodeWarning(code: string, message: string): Frame {
   return encodeReport(Backend.NoticeResponse, { S: 'WARNING', V: 'WARNING', C: code, M: message });
 }

@@ -230,7 +230,7 @@ describe('the agent survives its users', () => {
     "DO $$ BEGIN EXECUTE 'DELETE FROM pg_' || 'onecopy.sequence_states'; END $$",
     "DO $$ BEGIN EXECUTE 'TRUNCATE pg_' || 'onecopy.applied'; END $$",
     "DO $$ BEGIN EXECUTE 'ALTER TABLE pg_' || 'onecopy.node OWNER TO app'; END $$",
-    "DO $$ BEGIN PERFORM setval('pg_' || 'onecopy.step', 1); END $$",
+    "DO $$ BEGIN PERFORM setval('pg_' || 'onecopy.pass', -1); END $$",
     "DO $$ BEGIN UPDATE pg_class SET relname = 'renamed' WHERE relname = 'granted'; END $$",
     'DO $$ BEGIN DELETE FROM pg_cast WHERE oid = (SELECT min(oid) FROM pg_cast); END $$',
     'ALTER ROLE onecopy NOLOGIN',

@@ -70,7 +70,7 @@ function replicaTable({ status, maintenance }: Overview): HTMLElement {
       title: 'State',
       cell: ({ name, state, reason }) => [
         badge(TONE_OF_STATE[state], state),
-        Object.values(status.homes).includes(name) && note('home'),
+        homeNote(status.homes, name),
         reason && note(reason),
       ],
     },
@@ -101,4 +101,14 @@ function forecast(model: Forecast | null): HTMLElement {
       withOneMore.limit === 'certifier' && ' The certifier is the limit.',
     ),
   );
+}
+
+const MAX_NAMED_DATABASES = 5;
+
+function homeNote(homes: Readonly<Record<string, string>>, replica: string) {
+  const databases = Object.keys(homes);
+  const own = databases.filter((database) => homes[database] === replica);
+  const more = own.length > MAX_NAMED_DATABASES ? ` and ${own.length - MAX_NAMED_DATABASES} more` : '';
+  const named = `home of ${own.slice(0, MAX_NAMED_DATABASES).join(', ')}${more}`;
+  return own.length > 0 && note(databases.length === 1 ? 'home' : named);
 }

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
 import type { Outcome, Verdict } from '../../../shared/certification.js';
 import type { HttpServer } from '../../../shared/http/server.js';
+import type { CertifierAdmin } from '../../admin.js';
 import { isStamped } from '../../commit/ids.js';
 import { certifySchema, outsideId, toCertificationRequest, transactionIdSchema } from '../certify/request.js';
 import { publicName } from '../certify/tables.js';
@@ -16,7 +17,7 @@ export function certifyRoutes(app: HttpServer, leader: Leader): void {
       const { admin } = leader;
       const { id = randomUUID(), dryRun } = body;
       const verdict = await admin.certify(await toCertificationRequest(admin, body, id), dryRun);
-      return { id, ...toResponse(verdict), dryRun };
+      return { id, ...toResponse(verdict, admin), dryRun };
     },
   );
 
@@ -40,14 +41,18 @@ export function certifyRoutes(app: HttpServer, leader: Leader): void {
   );
 }
 
-function toResponse(verdict: Verdict) {
+function toResponse(verdict: Verdict, admin: CertifierAdmin) {
   switch (verdict.kind) {
     // Only requests with an idempotency key are duplicates, and these have none.
     case 'duplicate':
     case 'commit':
       return { verdict: 'commit', version: verdict.version } as const;
     case 'conflict':
-      return { verdict: 'conflict', table: publicName(verdict.table), winner: verdict.winner } as const;
+      return {
+        verdict: 'conflict',
+        table: publicName(admin.shownName(verdict.table)),
+        winner: verdict.winner,
+      } as const;
     case 'too-old':
       return { verdict: 'too-old', horizon: verdict.horizon } as const;
     case 'barred':

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { type DatabaseId, FIRST } from '../../../shared/databases.js';
 import { HttpError, invalidRequest, toHttpError } from '../../../shared/http/errors.js';
 import { textResponse } from '../../../shared/http/schemas.js';
 import type { HttpServer } from '../../../shared/http/server.js';
@@ -21,6 +22,7 @@ const schema = {
   summary: 'Every committed writeset after a version, as server-sent events',
   querystring: z.strictObject({
     after: versionText.optional().describe('0 unless given.'),
+    database: z.string().optional().describe('The first database unless given.'),
     until: versionText.optional().describe('Ends the stream after this version.'),
   }),
   headers: z.looseObject({ 'last-event-id': versionText.optional().describe('Overrides `after`.') }),
@@ -37,6 +39,7 @@ export function writesetRoutes(app: HttpServer, leader: Leader): void {
     const { admin } = leader;
     const after = headers['last-event-id'] ?? query.after ?? 0;
     checkStart(admin, after);
+    const database = query.database === undefined ? FIRST : admin.databaseId(query.database);
     if (senders.size >= MAX_STREAMS) {
       throw new HttpError(429, 'too_many_streams', `${MAX_STREAMS} streams of writesets are open already`);
     }
@@ -48,7 +51,7 @@ export function writesetRoutes(app: HttpServer, leader: Leader): void {
     const sender = new EventSender(reply.raw);
     senders.add(sender);
     try {
-      await relay(admin, after, query.until ?? Number.POSITIVE_INFINITY, sender);
+      await relay(admin, after, query.until ?? Number.POSITIVE_INFINITY, database, sender);
     } catch (error) {
       const known = error instanceof BehindLog ? logCut(admin) : toHttpError(error);
       if (known) await sender.send([`event: error\ndata: ${JSON.stringify(known.body)}\n\n`]).catch(() => {});
@@ -64,11 +67,12 @@ async function relay(
   admin: CertifierAdmin,
   after: Version,
   until: Version,
+  database: DatabaseId,
   sender: EventSender,
 ): Promise<void> {
   if (after >= until) return;
   for await (const refresh of admin.stream(after, sender.signal)) {
-    await sender.send(formatEvent(refresh));
+    await sender.send(formatEvent(refresh, database));
     if (refresh.version >= until) return;
   }
 }

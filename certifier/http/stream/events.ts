@@ -1,3 +1,4 @@
+import { type DatabaseId, FIRST, unscoped } from '../../../shared/databases.js';
 import { type Image, parseImage } from '../../../shared/image.js';
 import type { Refresh, RowChanges, Step } from '../../../shared/writeset.js';
 import { publicName } from '../certify/tables.js';
@@ -5,11 +6,17 @@ import { publicName } from '../certify/tables.js';
 /** A writeset of a million rows is written in pieces of about this size, never built as one string. */
 const PIECE_CHARACTERS = 64 * 1024;
 
-/** One server-sent event, in pieces. */
-export function* formatEvent({ version, id, writeset }: Refresh): Generator<string> {
+/** One server-sent event, in pieces. A version that is another database's has no changes. */
+export function* formatEvent(
+  { version, id, writeset }: Refresh,
+  database: DatabaseId = FIRST,
+): Generator<string> {
+  const own = (writeset.database ?? FIRST) === database;
+  const concerns = (step: Step) =>
+    step.kind === 'database' ? step.id === database : own || step.kind === 'members';
   let piece = `id: ${version}\ndata: {"version":${version},"id":${JSON.stringify(publicName(id))},"writeset":[`;
   let separator = '';
-  for (const step of writeset.steps) {
+  for (const step of writeset.steps.filter(concerns)) {
     for (const change of changesOf(step)) {
       piece += separator + JSON.stringify(change);
       separator = ',';
@@ -31,20 +38,25 @@ function changesOf(step: Step): Iterable<object> {
     case 'maintenance':
       return [{ kind: step.kind, sql: step.sql }];
     case 'sequence':
-      return [{ kind: step.kind, name: step.name, last: step.last, reset: step.reset }];
+      return [{ kind: step.kind, name: unscoped(step.name), last: step.last, reset: step.reset }];
     case 'owner': {
       // Who draws from a sequence is the replicas' affair, but a restart moves it.
       const last = BigInt(step.value) - (step.called ? 0n : BigInt(step.declared));
-      return step.from ? [] : [{ kind: 'sequence', name: step.name, last: String(last), reset: true }];
+      return step.from
+        ? []
+        : [{ kind: 'sequence', name: unscoped(step.name), last: String(last), reset: true }];
     }
+    case 'database':
+      return [{ kind: step.kind, action: step.action, name: step.name }];
     case 'clear':
+      return [{ ...step, table: unscoped(step.table) }];
     case 'members':
       return [step];
   }
 }
 
 function* rowChanges({ table: name, columns, deleted, updated, inserted }: RowChanges): Generator<object> {
-  const table = publicName(name);
+  const table = publicName(unscoped(name));
   const row = (image: Image) => {
     const fields = parseImage(image);
     // The log has no column names for a table that the same transaction altered.

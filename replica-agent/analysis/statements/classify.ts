@@ -1,4 +1,5 @@
 import type { Node } from 'libpg-query';
+import { SqlError } from '../../../shared/errors.js';
 import type { Plan, QueryPlan } from '../plan.js';
 import type { Environment } from '../reads/findings.js';
 import { forServer } from '../text/keywords.js';
@@ -9,6 +10,7 @@ import { type Survey, survey } from '../text/survey.js';
 import { as, isOn, type Tag, tagOf } from '../text/tree.js';
 import { inertPlan, opacity, opaquePlan, relationsNamed } from './base-plans.js';
 import { commandPlan } from './command-plans.js';
+import { databaseCommand } from './database-plans.js';
 import { clusterPlan, ddlPlan } from './ddl-plan.js';
 import { locksOf } from './locks.js';
 import { queryPlan } from './query-plan.js';
@@ -82,6 +84,9 @@ interface Subject {
 
 function planOf(node: Node, subject: Subject): Plan {
   const { found, source, environment } = subject;
+  const command = databaseCommand(node);
+  if (command)
+    return command instanceof SqlError ? { kind: 'refused', error: command } : { kind: 'database', command };
   const session = sessionPlan(node, source) ?? clusterPlan(node, environment);
   const error = refusalOf(node, found, environment, session !== null || !isDdl(node, found));
   if (error) return { kind: 'refused', error, ...(preparesTransaction(node) && { endsBlock: true }) };

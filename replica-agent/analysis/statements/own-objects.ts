@@ -22,6 +22,7 @@ const USERS_ROWS: Readonly<Record<string, (row: string) => string>> = {
   pg_index: (row) => notOurs(`${row}.indrelid`),
   pg_rewrite: (row) => notOurs(`${row}.ev_class`),
   pg_trigger: (row) => `${notNamed(`${row}.tgname`, '0_onecopy_')} AND ${notOurs(`${row}.tgrelid`)}`,
+  pg_db_role_setting: (row) => `${row}.setrole OPERATOR(pg_catalog.<>) 1`,
   pg_event_trigger: (row) => `pg_catalog.strpos(${row}.evtname, '_onecopy_') OPERATOR(pg_catalog.=) 0`,
 };
 

@@ -8,11 +8,6 @@ import { as, each, isOn, nameOf, option, strings, type Tag, tagOf } from '../tex
 
 /** Everything that is refused with 0A000 for its text alone: what it is, and what to do instead. */
 const REFUSALS = {
-  database: [
-    'creating, dropping, renaming or moving a database',
-    'A cluster replicates one database. Use a schema instead. If a migration tool wants a scratch or shadow ' +
-      'database, point it at a plain PostgreSQL server or a second cluster (Prisma: shadowDatabaseUrl; Atlas: --dev-url); applying migrations needs none.',
-  ],
   tablespace: [
     'managing tablespaces',
     "Leave the TABLESPACE out, and place each replica's data folder as a whole.",
@@ -45,8 +40,6 @@ const REFUSALS = {
 type Refusal = keyof typeof REFUSALS;
 
 const BY_STATEMENT: Partial<Record<Tag, Refusal>> = {
-  CreatedbStmt: 'database',
-  DropdbStmt: 'database',
   CreateTableSpaceStmt: 'tablespace',
   DropTableSpaceStmt: 'tablespace',
   AlterTableSpaceOptionsStmt: 'tablespace',
@@ -115,8 +108,7 @@ function byStatement(node: Node): Refusal | undefined {
   if ('TransactionStmt' in node)
     return node.TransactionStmt.kind?.includes('PREPARE') ? 'twoPhase' : undefined;
   if (as(node, 'VariableSetStmt')?.name === 'TRANSACTION SNAPSHOT') return 'snapshot';
-  if ('RenameStmt' in node && objectType === 'OBJECT_DATABASE') return 'database';
-  if (option(as(node, 'AlterDatabaseStmt')?.options, 'tablespace')) return 'database';
+  if (option(as(node, 'AlterDatabaseStmt')?.options, 'tablespace')) return 'tablespace';
   if (as(node, 'CreateEventTrigStmt')?.eventname === 'login') return 'loginTrigger';
   if (eventTriggersOf(node).some((name) => name.includes(OWN_EVENT_TRIGGER))) return 'own';
   return BY_STATEMENT[tagOf(node)] ?? BY_OBJECT[objectType ?? ''];

@@ -21,6 +21,8 @@ const SEQUENCE_CATALOGS = new Map([
   ['information_schema.sequences', `${OWN_SCHEMA}.sequences`],
   ['information_schema.columns', `${OWN_SCHEMA}.columns`],
 ]);
+/** A function's rows have no system columns, and no key for GROUP BY to rely on. */
+const NEEDS_TABLE = /\b(tableoid|ctid|[xc]m(in|ax)|group\s+by|for\s+(update|share))\b/i;
 const SEQUENCE_FUNCTIONS = ['pg_get_sequence_data', 'pg_sequence_last_value'];
 
 function substituting(edits: Edits): QueryPlan['substitute'] {
@@ -47,9 +49,9 @@ export function querySubstitute(node: Node, found: Survey, source: Source, envir
     if (!SEQUENCE_FUNCTIONS.includes(name) || (schema ?? 'pg_catalog') !== 'pg_catalog') continue;
     replaceName(edits, source.placeOf(location), funcname?.length ?? 1, `${OWN_SCHEMA}.${name}`);
   }
-  const replaced = found.relations.some((range) => standIn(range, environment) !== null);
+  const replaced = found.relations.some((range) => standIn(range, environment, source) !== null);
   for (const range of replaced && !('LockStmt' in node) ? rangesRead(node) : []) {
-    const text = standIn(range, environment);
+    const text = standIn(range, environment, source);
     if (text === null) continue;
     const place = source.placeOf(range.location);
     const parts = [range.catalogname, range.schemaname, range.relname].filter((part) => part !== undefined);
@@ -100,7 +102,9 @@ export function scrolling(sql: string): string {
     : `${sql.slice(0, start)} SCROLL ${sql.slice(start)}`;
 }
 
-function standIn(range: RangeVar, { names, context }: Environment): string | null {
+function standIn(range: RangeVar, { names, context }: Environment, { sql }: Source): string | null {
+  if (range.relname === 'pg_database' && names.systemSchemaOf(range) === 'pg_catalog')
+    return NEEDS_TABLE.test(sql) ? null : `${OWN_SCHEMA}.pg_database()`;
   const system = SEQUENCE_CATALOGS.get(`${names.systemSchemaOf(range)}.${range.relname}`);
   if (system) return system;
   // After DDL of its own, the transaction may mean something else by the name.

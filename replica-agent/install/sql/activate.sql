@@ -9,7 +9,7 @@ GRANT EXECUTE ON FUNCTION
   pg_onecopy.advisory_locks, pg_onecopy.vet_portal, pg_onecopy.lead_deferred, pg_onecopy.fire_deferred, pg_onecopy.try_cursors,
   pg_onecopy.cursors_to_fill, pg_onecopy.row_writes, pg_onecopy.aim_setval, pg_onecopy.pg_sequence, pg_onecopy.sequence_row,
   pg_onecopy.ignores_setval, pg_onecopy.note_deferred, pg_onecopy.hold_sequences,
-  pg_onecopy.state_of, pg_onecopy.pg_get_sequence_data, pg_onecopy.pg_sequence_last_value,
+  pg_onecopy.databases, pg_onecopy.pg_database, pg_onecopy.state_of, pg_onecopy.pg_get_sequence_data, pg_onecopy.pg_sequence_last_value,
   pg_onecopy.lend_stand_in, pg_onecopy.replace_stand_in
   TO PUBLIC;
 GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;

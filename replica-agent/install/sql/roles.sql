@@ -1,11 +1,10 @@
--- Roles and the database's own privileges and settings fire no event trigger, so they replicate by
+-- Roles, and databases' privileges and settings fire no event trigger, so they replicate by
 -- state: each fact comes with the SQL that makes it true and the SQL that undoes it, and the log gets
 -- the difference from the facts last known. A password thus travels only as its verifier.
 
 CREATE OR REPLACE FUNCTION pg_onecopy.facts() RETURNS SETOF pg_onecopy.known_facts LANGUAGE sql STABLE BEGIN ATOMIC
-  WITH db AS (SELECT oid, datname, datdba, datacl FROM pg_database WHERE datname = current_database()),
   -- As JSON, since the options that a membership has depend on the server's version.
-  memberships AS (
+  WITH memberships AS (
     SELECT concat_ws(' ', roleid, member, grantor) AS key, admin_option, to_jsonb(m) AS options,
       CASE WHEN grantor = 10 THEN 2 ELSE 4 END AS rank, roleid::regrole AS granted, member::regrole AS grantee,
       CASE WHEN grantor <> 10 AND to_jsonb(m) ? 'set_option' THEN ' GRANTED BY ' || grantor::regrole END AS granted_by
@@ -29,25 +28,20 @@ CREATE OR REPLACE FUNCTION pg_onecopy.facts() RETURNS SETOF pg_onecopy.known_fac
     format('REVOKE ADMIN OPTION FOR %s FROM %s%s CASCADE', granted, grantee, granted_by)
   FROM memberships WHERE admin_option
   UNION ALL
-  SELECT concat_ws(' ', 'settings', setrole, setdatabase), 6, NULL,
-    format('SELECT pg_onecopy.put_settings(%L, %L, %L)', setrole::regrole, setdatabase <> 0, setconfig),
-    format('SELECT pg_onecopy.put_settings(%L, %L, NULL)', setrole::regrole, setdatabase <> 0)
-  FROM pg_db_role_setting, db WHERE setdatabase IN (0, db.oid)
+  SELECT 'settings ' || setrole, 6, NULL, format('SELECT pg_onecopy.put_settings(%L, false, %L)', setrole::regrole, setconfig),
+    format('SELECT pg_onecopy.put_settings(%L, false, NULL)', setrole::regrole)
+  FROM pg_db_role_setting WHERE setdatabase = 0
   UNION ALL
-  SELECT DISTINCT concat_ws(' ', 'privilege', grantee, privilege_type, is_grantable), 6, NULL::name,
-    format('GRANT %s ON DATABASE %I TO %s%s', privilege_type, datname, holder, CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END),
-    format('REVOKE %s ON DATABASE %I FROM %s CASCADE', privilege_type, datname, holder)
-  FROM db, aclexplode(coalesce(datacl, acldefault('d', datdba))), coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC') AS holder
+  SELECT 'comment ' || objoid, 6, NULL, format('COMMENT ON ROLE %s IS %L', objoid::regrole, description),
+    format('COMMENT ON ROLE %s IS NULL', objoid::regrole)
+  FROM pg_shdescription WHERE classoid = 'pg_authid'::regclass
   UNION ALL
-  SELECT concat_ws(' ', 'comment', classoid, objoid), 6, NULL,
-    format('COMMENT ON %s IS %L', subject, description), format('COMMENT ON %s IS NULL', subject)
-  FROM pg_shdescription, db, LATERAL (SELECT CASE
-    WHEN classoid = 'pg_authid'::regclass THEN 'ROLE ' || objoid::regrole
-    WHEN objoid = db.oid THEN format('DATABASE %I', datname) END) AS named (subject)
-  WHERE subject IS NOT NULL;
+  SELECT 'database ' || id, 7, NULL, format('SELECT pg_onecopy.put_properties(%L, %L)', id, pg_onecopy.properties_of(oid)), NULL
+  FROM pg_onecopy.databases();
 END;
 
 -- ALTER ROLE ... SET would need to know which settings are lists. The catalog has no such trouble.
+-- Only logs of format 1 have `in_database`.
 CREATE OR REPLACE FUNCTION pg_onecopy.put_settings(role regrole, in_database boolean, settings text[]) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -90,19 +84,21 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.record_facts() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   statement text;
+  drops boolean;
 BEGIN
   IF pg_onecopy.role_writes() = 0 THEN RETURN; END IF;
-  PERFORM pg_onecopy.guard_agent();
+  PERFORM pg_onecopy.guard_agent(), pg_onecopy.guard_databases();
+  drops := EXISTS (SELECT FROM pg_onecopy.known_facts WHERE rank = 1 AND key NOT IN (SELECT 'role ' || oid FROM pg_authid));
   -- What is gone goes first, under the old names; then roles get their new names; then all the rest.
   FOR statement IN
     SELECT sql FROM pg_onecopy.known_facts was FULL JOIN pg_onecopy.facts() now USING (key), LATERAL (VALUES
-      (-was.rank, CASE WHEN now.put IS NULL THEN was.undo END),
+      (-was.rank, CASE WHEN now.put IS NULL THEN was.undo WHEN drops AND now.rank = 7 THEN now.put END),
       (0, CASE WHEN was.role <> now.role THEN format('ALTER ROLE %I RENAME TO %I', was.role, now.role)
                WHEN was.role IS NULL AND now.role IS NOT NULL THEN format('SELECT pg_onecopy.ensure_role(%L)', now.role) END),
       (now.rank, now.put)) AS change (place, sql)
     WHERE was.put IS DISTINCT FROM now.put AND sql IS NOT NULL ORDER BY place, key
   LOOP
-    PERFORM pg_onecopy.record_sql(statement);
+    PERFORM pg_onecopy.record_step(jsonb_build_object('kind', 'ddl', 'sql', statement, 'reach', 'roles'));
   END LOOP;
   IF FOUND THEN PERFORM pg_onecopy.learn_facts(); END IF;
 END $$;

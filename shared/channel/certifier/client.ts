@@ -185,7 +185,7 @@ class Client implements CertifierClient {
         if (!answer) throw new OperatorError('the replica cannot be copied');
         return answer;
       },
-      openSnapshot: (seat, version) => port(seat).openSnapshot(version),
+      openSnapshot: (seat, version, database) => port(seat).openSnapshot(version, database ?? undefined),
       digest: (seat, snapshot) => port(seat).digest(snapshot),
       readTable: (seat, table, maxBytes) => port(seat).readTable(table, maxBytes),
       describe: (seat, table) => port(seat).describe(table),

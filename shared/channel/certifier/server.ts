@@ -90,7 +90,7 @@ function remotePort(rpc: Rpc<FollowerApi>, seat: Seat): Required<ReplicaPort> {
     condemned: (reason) => rpc.note('condemned', seat, reason),
     witness: (trial) => rpc.call('witness', seat, trial),
     donate: (request) => rpc.call('donate', seat, request),
-    openSnapshot: (version) => rpc.call('openSnapshot', seat, version),
+    openSnapshot: (version, database) => rpc.call('openSnapshot', seat, version, database),
     digest: (snapshot) => rpc.call('digest', seat, snapshot),
     readTable: (table, maxBytes) => rpc.call('readTable', seat, table, maxBytes),
     describe: (table) => rpc.call('describe', seat, table),
