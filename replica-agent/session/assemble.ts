@@ -43,7 +43,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
   const backend = new ClientBackend(connection, outbox.push, {
     secret: replica.secret,
     totals: replica.totals,
-    applied: () => replica.sequencer.applied,
+    applied: () => replica.sequencer.stored,
     cancel: (pid) => replica.watchdog.cancel(pid),
   });
   const inbox = new Inbox(() => peer.drained());
