@@ -26,6 +26,8 @@ export interface AgentOptions {
   readonly maxWritesetBytes: number;
   /** Versions of collation libraries that replace the cluster's, if this server has them. */
   readonly acceptedCollations?: readonly string[];
+  /** The server's other databases that a cluster takes on, if this agent founds one. */
+  readonly adopts?: readonly string[];
   /** Absent where the caller copies replicas itself. */
   readonly copying?: Copying;
   /** The log no longer reaches back to this replica. The agent has stopped; copy the replica afresh. */

@@ -12,8 +12,9 @@ import { Diverged } from './apply/diverged.js';
 import { connectAdmin, disconnect } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
 import { Donor } from './copy/donor.js';
+import { adoptable } from './databases/adoption.js';
 import { type Databases, openDatabases } from './databases/databases.js';
-import { readMarks } from './databases/marks.js';
+import { mark, readMarks } from './databases/marks.js';
 import { DatabasePort } from './databases/port.js';
 import { claimServer } from './install/claim.js';
 import { inspectServer, verifierStatements } from './install/inspect.js';
@@ -68,7 +69,7 @@ export class Tenure {
 
   /** Resolves once it has joined and follows the log. The caller must `stop` it if this rejects. */
   async begin(): Promise<void> {
-    const { name, server, address, certifier, logger, acceptedCollations = [] } = this.#options;
+    const { name, server, address, certifier, logger, acceptedCollations = [], adopts = [] } = this.#options;
     const lost = (error: Error): void => this.#end(error);
     const monitor = await connectAdmin(server, 'monitor', lost);
     this.#closers.push(() => disconnect(monitor));
@@ -79,7 +80,10 @@ export class Tenure {
     if (found?.name && found.name !== name) {
       throw new OperatorError(`this server is replica "${found.name}": start its agent under that name`);
     }
-    const marks = await readMarks(monitor, server.database);
+    const marked = await readMarks(monitor, server.database);
+    const unmarked = adopts.filter((database) => !marked.some(({ name }) => name === database));
+    const adopted = found ? [] : await adoptable(server, unmarked);
+    const marks = [...marked, ...adopted];
     const hasData = inspection.hasData || marks.length > 0;
     const libraries = inspection.libraries.map((own) => ({
       ...own,
@@ -100,6 +104,7 @@ export class Tenure {
     );
     this.#closers.push(() => membership.leave());
     this.#events.joined({ name, clusterId: membership.clusterId, hasData, address, traits });
+    for (const database of adopted) await mark(monitor, server.database, database);
     const databases = await openDatabases({
       options: this.#options,
       membership,

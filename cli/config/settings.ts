@@ -162,6 +162,11 @@ export const agentSettings = {
     help: 'the replicated database, as a superuser',
   },
   ...following,
+  adopt: {
+    argument: 'databases',
+    parse: parse.listOf((text) => text),
+    help: "the server's other databases that a new cluster takes on, comma-separated",
+  },
   advertise: {
     argument: 'url',
     parse: parse.url('http', 'https'),

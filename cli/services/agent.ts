@@ -44,6 +44,7 @@ export async function start(values: AgentValues, lifetime: Lifetime): Promise<vo
     logger,
     maxWritesetBytes: values.maxWriteset,
     acceptedCollations: values.acceptCollation,
+    adopts: values.adopt,
     copying: {
       url: serverUrl(values.postgres, server),
       pgBin: values.pgBin,

@@ -4,7 +4,7 @@ import type pg from 'pg';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { until } from '../support/until.js';
-import { django, hasDjango } from './django.js';
+import { django, hasDjango, runDjangoTests } from './django.js';
 import { drizzlePush } from './drizzle-kit.js';
 import { ENUM_SCHEMA, hasEnumReaders, PERMS, startEnumReaders } from './enum-readers.js';
 import { graphileWorker } from './graphile-worker.js';
@@ -39,6 +39,11 @@ describe('TypeORM', () => testOrm('typeorm', typeorm));
 describe.runIf(hasDjango())('Django', () => testOrm('django', django));
 describe('graphile-worker', () => testQueues('graphile', graphileWorker));
 describe('pg-boss', () => testQueues('boss', pgBoss));
+
+test.runIf(hasDjango())("Django's test runner makes, copies and drops its databases", async () => {
+  expect(await runDjangoTests(cluster.url)).toMatch(/Ran 3 tests in .*\s+OK\s/);
+  expect(Object.keys((await cluster.status()).homes)).toEqual(['postgres']);
+});
 
 test.runIf(hasEnumReaders())('pools of four drivers read enum arrays while a replica is killed', async () => {
   // The servers' counters of object ids must differ.

@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Command } from '../support/command.js';
 import { needs } from '../support/needs.js';
@@ -9,6 +10,14 @@ const PACKAGES = ['django', 'psycopg2'].map((name) => `/usr/lib/python3/dist-pac
 const SCRIPT = fileURLToPath(new URL('django-project/main.py', import.meta.url));
 
 export const hasDjango = (): boolean => needs(PYTHON, ...PACKAGES);
+
+/** Returns the report of `manage.py test --parallel 2`. */
+export async function runDjangoTests(url: string): Promise<string> {
+  const args = ['-B', '-m', 'django', 'test', 'shop', '--parallel=2', '--noinput', '--settings=settings'];
+  const env = { DATABASE_URL: url, PYTHONPATH: dirname(SCRIPT) };
+  const { stdout, stderr } = await new Command(PYTHON, args, { env }).exited;
+  return stdout + stderr;
+}
 
 export function django(url: string): Orm {
   async function run<Result>(workload: string): Promise<Result> {

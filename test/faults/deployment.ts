@@ -43,6 +43,7 @@ export interface Layout {
   readonly balancers: number;
   /** More variables for the certifiers. */
   readonly certifierEnv?: Record<string, string>;
+  readonly agentEnv?: Record<string, string>;
 }
 
 /** A cluster of separate processes on a PostgreSQL log, with a proxy on every link between them. */
@@ -62,7 +63,8 @@ export class Deployment {
     this.log = await this.newServer({ fsync: 'on' });
     while (this.certifiers.length < layout.certifiers) await this.#addCertifier(layout.certifierEnv);
     while (this.balancers.length < layout.balancers) await this.#addBalancer();
-    for (const [at, server] of servers.entries()) await this.startAgent(`r${at + 1}`, server);
+    for (const [at, server] of servers.entries())
+      await this.startAgent(`r${at + 1}`, server, layout.agentEnv);
     await this.untilServing();
     for (const balancer of this.balancers.keys()) await until(() => this.connect({}, balancer));
   }
@@ -126,11 +128,15 @@ export class Deployment {
     await target.start();
   }
 
-  connect(settings: Readonly<Record<string, string>> = {}, balancer = 0): Promise<Connection> {
+  connect(
+    settings: Readonly<Record<string, string>> = {},
+    balancer = 0,
+    database = 'postgres',
+  ): Promise<Connection> {
     const options = Object.entries(settings).map(([name, value]) => `-c onecopy.${name}=${value}`);
     const { port } = this.balancers[balancer % this.balancers.length] as Balancer;
     // Every test server has the same login.
-    return this.#connections.open({ ...this.log.address, port, options: options.join(' ') });
+    return this.#connections.open({ ...this.log.address, port, database, options: options.join(' ') });
   }
 
   /** Runs a command that operates the cluster. */

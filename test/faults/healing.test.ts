@@ -20,7 +20,9 @@ describe.runIf(bin)('between separate servers', () => {
     await (await cluster.connect({ commit: 'applied' })).run(
       'CREATE TABLE notes (id int PRIMARY KEY, note text)',
       `INSERT INTO notes VALUES (1, 'right')`,
+      'CREATE DATABASE shop',
     );
+    await (await cluster.connect({}, 0, 'shop')).run('CREATE TABLE item AS SELECT 1 AS id');
     traffic = await Traffic.start((settings) => cluster.connect(settings));
   });
   afterAll(async () => {

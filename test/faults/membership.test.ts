@@ -18,7 +18,12 @@ beforeAll(async () => {
   const adopted = readFileSync(new URL('../snapshot/sample-schema.sql', import.meta.url), 'utf8');
   const first = await cluster.newServer();
   await (await first.connect()).run(adopted);
-  await cluster.start({ certifiers: 1, replicas: [first], balancers: 1, certifierEnv: shortLog() });
+  await (await first.connect()).run('CREATE DATABASE shop', 'CREATE DATABASE private');
+  await (await first.connect({ database: 'shop' })).run(
+    'CREATE TABLE item (id serial); INSERT INTO item DEFAULT VALUES',
+  );
+  const env = { certifierEnv: shortLog(), agentEnv: { ONECOPY_ADOPT: 'shop' } };
+  await cluster.start({ certifiers: 1, replicas: [first], balancers: 1, ...env });
   second = await cluster.newServer();
 });
 afterAll(async () => {
@@ -41,6 +46,19 @@ test('the first replica brings its data, and an empty server cannot join it', as
   expect(await refusal('r2', second)).toContain('replica add');
 });
 
+test('a database that was not adopted is left alone', async () => {
+  const db = await cluster.connect();
+  await expect(cluster.connect({}, 0, 'private')).rejects.toMatchObject({ code: '3D000' });
+  for (const sql of ['DROP DATABASE private', 'ALTER DATABASE private CONNECTION LIMIT 1'])
+    await expect(db.run(sql)).rejects.toMatchObject({ code: '0A000' });
+  expect(await db.value('SELECT array_agg(datname::text ORDER BY datname) FROM pg_database')).toEqual([
+    'postgres',
+    'shop',
+    'template0',
+    'template1',
+  ]);
+});
+
 // Each migration can end a dump, and on a busy machine the copy may need all of its ten attempts.
 test('a replica is added under load and DDL', { timeout: 300_000 }, async () => {
   traffic = await Traffic.start((settings) => cluster.connect(settings));
@@ -51,6 +69,9 @@ test('a replica is added under load and DDL', { timeout: 300_000 }, async () => 
   expect(await db.value(`INSERT INTO people (email) VALUES ('di@example.org') RETURNING id`)).toBeGreaterThan(
     4,
   );
+  const shop = await cluster.connect({ replica: 'r2' }, 0, 'shop');
+  await shop.run('INSERT INTO item DEFAULT VALUES');
+  expect(await shop.value('SELECT array_agg(id ORDER BY id) FROM item')).toEqual([1, 2]);
 });
 
 test('a replica that fell behind the log says so, and the same copy rebuilds it', async () => {
