@@ -8,6 +8,7 @@ import {
   type Version,
   type Writeset,
 } from '../../shared/writeset.js';
+import { type Replacement, Replacements } from './replacements.js';
 
 /** Refreshes that nobody waits for gather this long, since a larger batch costs less a row. */
 const GATHER_MS = 20;
@@ -19,8 +20,7 @@ const MAX_LOCAL_DDL = 100;
 export interface LocalCommit {
   /** False when it has been rolled back, so that its writeset must be applied as a refresh. */
   readonly open: boolean;
-  /** Tables in which one of its rows may have taken the place of another. */
-  readonly replaced: readonly TableName[];
+  readonly replaced: readonly Replacement[];
   /** Resolves with whether it committed. */
   commit(version: Version): Promise<boolean>;
 }
@@ -107,11 +107,11 @@ export class Sequencer {
   schemaInFlux = false;
   /** The newest version that altered any relation as a whole. */
   lastAltered: Version = 0;
+  readonly replacements = new Replacements();
   readonly #alteredAt = new Map<TableName, Version>();
   readonly #changedAt = new Map<TableName, Version>();
   /** The same for changes that came as refreshes, which no lock or constraint of this server has had a say in. */
   readonly #refreshedAt = new Map<TableName, Version>();
-  readonly #replacedAt = new Map<TableName, Version>();
   /** The changes of schema that open transactions may have missed, where they committed right here. */
   #localDdl: Refresh[] = [];
   /** The newest one that is not among them. */
@@ -213,11 +213,6 @@ export class Sequencer {
     return changeSince(this.#changedAt, snapshot, tables);
   }
 
-  /** The version after `snapshot` that committed right here, and may have replaced a row in one of these. */
-  replacedSince(snapshot: Version, tables: Iterable<TableName>): Change | null {
-    return changeSince(this.#replacedAt, snapshot, tables);
-  }
-
   /** The changes of schema after `snapshot`, or null unless all of them committed right here. */
   localDdlSince(snapshot: Version): Writeset[] | null {
     if (this.#otherDdlAt > snapshot) return null;
@@ -227,7 +222,8 @@ export class Sequencer {
   /** Forgets the changes that no open transaction can have missed. */
   forgetChanges(oldestSnapshot: Version): void {
     this.#localDdl = this.#localDdl.filter(({ version }) => version > oldestSnapshot);
-    for (const changes of [this.#alteredAt, this.#changedAt, this.#refreshedAt, this.#replacedAt]) {
+    this.replacements.forget(oldestSnapshot);
+    for (const changes of [this.#alteredAt, this.#changedAt, this.#refreshedAt]) {
       for (const [table, version] of changes) if (version <= oldestSnapshot) changes.delete(table);
     }
   }
@@ -292,7 +288,7 @@ export class Sequencer {
 
   async #commitLocally(entry: Refresh, local: LocalCommit): Promise<boolean> {
     this.#committing([entry]);
-    for (const table of local.replaced) this.#replacedAt.set(table, entry.version);
+    this.replacements.add(entry.version, local.replaced);
     if (changesSchema(entry)) {
       const steps = entry.writeset.steps.filter(({ kind }) => kind === 'ddl');
       this.#localDdl.push({ ...entry, writeset: { ...entry.writeset, steps, marks: [] } });

@@ -1,5 +1,5 @@
 import { invariant } from '../../shared/errors.js';
-import { TRUE } from '../../shared/readset.js';
+import { type Read, TRUE } from '../../shared/readset.js';
 import { decodeReport, type ReportFields } from '../../shared/wire/backend.js';
 import { CODE, EVERYTHING, SCHEMA, type TableName, type Version } from '../../shared/writeset.js';
 import type { ChangedRow, Execution, QueryPlan, TriggerReads } from '../analysis/plan.js';
@@ -207,14 +207,20 @@ export class Observer {
    * A refresh may apply an update as a deletion and an insertion. A READ COMMITTED statement that writes or locks, and
    * began before that, takes the row for gone. So it does after a neighbour that really did so, which the log shows as an
    * update or not at all: only READ COMMITTED itself may go on from that. `tables` are null where we cannot see which it used.
+   * `readsOf` is for a statement that has succeeded, and whose reads we know.
    */
-  checkRefreshes(tx: Transaction, begunAt: Version, tables: readonly TableName[] | null): void {
+  checkRefreshes(
+    tx: Transaction,
+    begunAt: Version,
+    tables: readonly TableName[] | null,
+    readsOf?: () => readonly Read[],
+  ): void {
     if (!tx.perStatement || tx.traces.onlyRead) return;
     const { sequencer } = this.#replica;
     const used = tables ?? tx.footprint.depends;
     const missed =
       sequencer.refreshedSince(begunAt, used) ??
-      (tx.readCommitted ? null : sequencer.replacedSince(begunAt, used));
+      (tx.readCommitted ? null : sequencer.replacements.since(begunAt, used, readsOf));
     if (missed) throw lostTo(missed.table, missed.winner);
   }
 

@@ -2,6 +2,7 @@ import type { CertificationRequest } from '../../shared/certification.js';
 import { invariant } from '../../shared/errors.js';
 import { type Readset, wholeTable } from '../../shared/readset.js';
 import { isRelation, type TableName } from '../../shared/writeset.js';
+import type { Replacement } from '../apply/replacements.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import { NO_CODE, type Observer, UNSEEN_CODE } from '../capture/observer.js';
@@ -20,8 +21,7 @@ export interface Collected {
   readonly request: Pick<CertificationRequest, 'readset' | 'guards' | 'checks' | 'depends' | 'writeset'>;
   /** Tables whose rows each replica works out for itself. */
   readonly computed: readonly TableName[];
-  /** Tables in which one row may have taken the place of another. */
-  readonly replaced: readonly TableName[];
+  readonly replaced: readonly Replacement[];
 }
 
 const NO_READS: Readset = { reads: [], joins: [] };

@@ -1,4 +1,5 @@
-import type { TableName, Version } from '../../shared/writeset.js';
+import type { Version } from '../../shared/writeset.js';
+import type { Replacement } from '../apply/replacements.js';
 import type { LocalCommit } from '../apply/sequencer.js';
 import { COMMIT } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
@@ -19,12 +20,12 @@ export class OpenCommit implements LocalCommit {
   version: Version | null = null;
   /** An error of its COMMIT that should have been found before it was certified. */
   failure: BackendError | null = null;
-  readonly replaced: readonly TableName[];
+  readonly replaced: readonly Replacement[];
   readonly #backend: ClientBackend;
   readonly #mayHoldCursors: boolean;
   #ending: Promise<boolean> | null = null;
 
-  constructor(backend: ClientBackend, mayHoldCursors: boolean, replaced: readonly TableName[]) {
+  constructor(backend: ClientBackend, mayHoldCursors: boolean, replaced: readonly Replacement[]) {
     this.replaced = replaced;
     this.#mayHoldCursors = mayHoldCursors;
     this.#backend = backend;

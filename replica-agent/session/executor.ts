@@ -1,7 +1,8 @@
 import { invariant, SqlError } from '../../shared/errors.js';
+import type { Read } from '../../shared/readset.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import { SCHEMA } from '../../shared/writeset.js';
-import type { QueryPlan } from '../analysis/plan.js';
+import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError } from '../backend/connection.js';
 import type { Program } from '../batches/program.js';
@@ -55,6 +56,12 @@ export interface ExecutorOptions {
   readonly chained: boolean;
   /** Dooms the open transaction, and stops whatever it is doing. */
   lose(cause: Error): void;
+}
+
+/** What a statement at READ COMMITTED has looked for, but for the rows that it is known to hold. */
+function soughtBy(plan: QueryPlan, execution: Execution, hadRows: boolean): Read[] {
+  const { reads, joins } = plan.reads({ ...execution, locking: { hadRows } });
+  return [...reads, ...joins.flatMap((join) => join.reads)];
 }
 
 /** Runs in the backend whatever the agent does not answer itself. */
@@ -170,8 +177,8 @@ export class Executor {
     const begunAt = plan && (unit.bind || unit.simple) ? replica.sequencer.applied : (tx.snapshot ?? 0);
     const tables = plan && !plan.opaque ? plan.tables : null;
     const reads = executes && (plan !== null || statement.plan.kind === 'cursor');
-    const checkRefreshes = (): void => {
-      if (reads && !plan?.plain) observer.checkRefreshes(tx, begunAt, tables);
+    const checkRefreshes = (readsOf?: () => readonly Read[]): void => {
+      if (reads && !plan?.plain) observer.checkRefreshes(tx, begunAt, tables, readsOf);
     };
     // After ROLLBACK TO, the reads that come to light are those of the statement that failed.
     if (tx.perStatement && (reads || effects.opaque)) footprint.readAt(begunAt);
@@ -214,7 +221,7 @@ export class Executor {
     }
     const validating = validator.finish();
     if (validating) await validating;
-    checkRefreshes();
+    checkRefreshes(plan && tables ? () => soughtBy(plan, executionOf(job, null), relay.hadRows) : undefined);
     if (footprint.overLimit) throw writesetTooLarge(replica.maxWritesetBytes);
     this.#notePortal(job, executes, relay.completed);
     if (!plan) return relay.ending;

@@ -1,8 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import pg from 'pg';
 import { ROLES } from '../../shared/databases.js';
-import type { Image } from '../../shared/image.js';
+import { type Fields, type Image, parseImage } from '../../shared/image.js';
 import { CODE, EVERYTHING, SCHEMA, type Step, type TableName } from '../../shared/writeset.js';
+import type { Replacement } from '../apply/replacements.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Relation, UniqueIndex } from '../catalog/model.js';
 import { type CapturedStep, DdlTexts, type Setval } from './ddl-texts.js';
@@ -39,8 +40,8 @@ export class WritesetBuilder {
   largeObjects: ChangedLargeObjects | null = null;
   /** The object ids of the tables whose rows each replica works out for itself. */
   readonly computed = new Set<number>();
-  /** The tables in which one row may have taken the key of another. `steps` fills it. */
-  readonly replaced: TableName[] = [];
+  /** `steps` fills it. */
+  readonly replaced: Replacement[] = [];
   readonly #catalog: Catalog;
   #steps: (Step | Run)[] = [];
   readonly #runs = new Map<TableName, Run>();
@@ -137,7 +138,11 @@ export class WritesetBuilder {
       const { table, change } = step;
       const relation = this.altered.has(table) ? undefined : this.#catalog.byName(table);
       const shape = relation && shapeOf(relation);
-      if (change.mayReplace(shape?.keyOf ?? null)) this.replaced.push(table);
+      const heirs = change.heirs(shape?.keyOf ?? null);
+      if (heirs?.length !== 0) {
+        const keys = heirs?.map((image) => keyFields(image, relation?.identity ?? [])) ?? null;
+        this.replaced.push({ table, columns: shape?.columns ?? [], keys });
+      }
       const rows = await change.rows(shape?.keyOf ?? null);
       if (shape?.holdsNames) this.depends.add(SCHEMA);
       if (rows.deleted.length + rows.updated.length + rows.inserted.length === 0) continue;
@@ -164,6 +169,12 @@ export async function addChanges(builder: WritesetBuilder, changes: readonly Row
     builder.addChange(change);
     if (dueForTurn(row++)) await nextTurn();
   }
+}
+
+function keyFields(image: Image, identity: readonly number[]): Fields {
+  return parseImage(image, Math.max(...identity) + 1).map((field, at) =>
+    identity.includes(at) ? field : null,
+  );
 }
 
 interface Shape {

@@ -34,15 +34,18 @@ export class NetChange {
     else this.#count(after, 1);
   }
 
-  /** Whether a row may have come to hold a key that another gave up. The net change shows that as an update, or not at all. */
-  mayReplace(keyOf: ((image: Image) => string) | null): boolean {
-    if (this.#onlyAdded || this.#first.length < 2) return false;
-    if (!keyOf || this.#first.length > MAX_FOLLOWED) return true;
+  /**
+   * The rows that may have come to hold a key that another gave up, or null if any may have.
+   * The net change shows that as an update, or not at all.
+   */
+  heirs(keyOf: ((image: Image) => string) | null): Image[] | null {
+    if (this.#onlyAdded || this.#first.length < 2) return [];
+    if (!keyOf || this.#first.length > MAX_FOLLOWED) return null;
     const moves = this.#first
-      .map((images) => images.map((image) => image && keyOf(image)))
-      .filter(([from, to]) => from !== to);
-    const vacated = new Set(moves.map(([from]) => from));
-    return moves.some(([, to]) => to !== null && vacated.has(to));
+      .map(([before, after]) => ({ from: before && keyOf(before), to: after && keyOf(after), after }))
+      .filter(({ from, to }) => from !== to);
+    const vacated = new Set(moves.map(({ from }) => from));
+    return moves.flatMap(({ to, after }) => (after !== null && vacated.has(to) ? after : []));
   }
 
   /** Pairs a removed row with an added one when `keyOf` is equal for both. It must be unique in the table. */

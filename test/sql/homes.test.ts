@@ -94,9 +94,24 @@ describe('a waiter goes on with what the holder wrote', () => {
       'DELETE FROM stock WHERE id = 1; INSERT INTO stock VALUES (1, 10)',
       'UPDATE stock SET n = 0 WHERE id = 1',
     ],
+    [
+      'such a row was wanted by more than its key',
+      'DELETE FROM stock WHERE id = 1; INSERT INTO stock VALUES (1, 10)',
+      'SELECT FROM stock WHERE id = 7 OR n = 10 FOR UPDATE',
+    ],
   ])('but not when %s', async (_, theirs, ours) => {
     await a.run('BEGIN', 'SELECT FROM stock WHERE id = 1 FOR UPDATE', theirs);
     await expect(behindA('BEGIN', ours)).rejects.toMatchObject(LOST);
+  });
+
+  test.each([
+    ['DELETE FROM stock WHERE id IN (1, 3) AND n > 0 RETURNING id', [{ id: 1 }, { id: 3 }]],
+    ['INSERT INTO stock VALUES (4, 0) ON CONFLICT (id) DO UPDATE SET n = 1 RETURNING n', [{ n: 1 }]],
+  ])('and another row may be deleted and inserted again during %s', async (sql, rows) => {
+    await a.run('BEGIN', 'SELECT FROM stock WHERE id = 1 FOR UPDATE', 'INSERT INTO stock VALUES (4, 7)');
+    await a.run('DELETE FROM stock WHERE id = 2', 'INSERT INTO stock VALUES (2, 10)');
+    expect(await behindA('BEGIN', sql)).toEqual(rows);
+    expect((await b.query('COMMIT')).command).toBe('COMMIT');
   });
 
   test('and reads what the holder wrote, however soon after its commit', async () => {
