@@ -29,7 +29,8 @@ const FOLLOWS_VALUE = ['else', 'when', 'end', 'and', 'or', 'in', 'not'];
 const ENDS = /^(commit|rollback)( and( no)? chain)?$/;
 const SETS_MODES =
   /^set transaction( (isolation|level|serializable|repeatable|read|(un)?committed|only|write|not|deferrable|,))+$/;
-const PLAIN_NAME = /^\S+( \. \S+)?$/;
+/** A name may hold what `\s` matches, such as a no-break space. */
+const PLAIN_NAME = /^[^ ]+( \. [^ ]+)?$/;
 /** Without parentheses these call no function. */
 const ONLY_REPORTS = /^(raise|exit|continue|get)\b[^(]*$/;
 const SLEEPS = /^perform (pg_catalog \. )?pg_sleep(_for)? \([^(]*$/;
@@ -88,7 +89,7 @@ function calledIn(
     return null;
   if (PLAIN_NAME.test(spelled))
     return { name: parts.map(({ start, end }) => text.slice(start, end)).join(''), argumentsAt };
-  return /^\S+( \. \S+)+$|\bu & \?/.test(spelled) ? { name: null, argumentsAt } : null;
+  return /^[^ ]+( \. [^ ]+)+$|\bu & \?/.test(spelled) ? { name: null, argumentsAt } : null;
 }
 
 function inlineBlock(statement: string, depth: number): Block | null {

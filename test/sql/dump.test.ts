@@ -1,9 +1,12 @@
 import { execFile } from 'node:child_process';
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { serverWithPgDump } from '../replica-copy/pg-dump.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { startPostgres } from '../support/postgres.js';
+import { until } from '../support/until.js';
 
 const bin = serverWithPgDump() ?? '';
 
@@ -69,5 +72,66 @@ describe.runIf(bin)('pg_dump', () => {
     const db = await plain.connect();
     await db.run("INSERT INTO shop.customers (email) VALUES ('next'), ('and next')");
     expect(await db.value('SELECT count(*)::int FROM shop.customers')).toBe(35);
+  });
+
+  test('with --jobs, a dump made under writes has one state, and restores with --jobs', async () => {
+    const tables = ['a', 'b', 'c', 'd', 'e', 'f'].map((name) => `jobs.${name}`);
+    const made = tables.map((table) => `CREATE TABLE ${table} (id serial PRIMARY KEY, n int)`);
+    await cluster.run(['CREATE SCHEMA jobs', ...made].join('; '));
+    let [writing, written] = [true, 0];
+    const writer = cluster.connect().then(async (db) => {
+      for (; writing; written += 1)
+        await db.run(tables.map((table) => `INSERT INTO ${table} (n) VALUES (${written})`).join('; '));
+    });
+    await until(() => written > 0);
+    const folder = await mkdtemp(join(tmpdir(), 'onecopy-dump-'));
+    onTestFinished(() => rm(folder, { recursive: true }));
+    const before = written;
+    await run('pg_dump', [
+      '--jobs=4',
+      '--format=d',
+      '--schema=jobs',
+      `--file=${folder}`,
+      cluster.url,
+    ]).finally(() => {
+      writing = false;
+    });
+    await writer;
+    expect(written).toBeGreaterThan(before + 1);
+
+    await cluster.run('DROP SCHEMA jobs CASCADE');
+    await run('pg_restore', ['--jobs=4', '--exit-on-error', `--dbname=${cluster.url}`, folder]);
+    const counts = await cluster.run(
+      tables.map((table) => `SELECT count(*)::int FROM ${table}`).join(' UNION '),
+    );
+    expect(counts).toHaveLength(1);
+    expect(counts[0]?.count).toBeGreaterThanOrEqual(before);
+    await cluster.expectConverged();
+  });
+
+  test('a snapshot is imported wherever it was exported, and what has changed since is certified', async () => {
+    await cluster.run('CREATE TABLE seen (id int PRIMARY KEY, n int); INSERT INTO seen VALUES (1, 0)');
+    const [importer, pinned] = await Promise.all([cluster.connect(), cluster.connect('r1')]);
+    const BEGIN = 'BEGIN ISOLATION LEVEL REPEATABLE READ';
+    for (const [n, replica] of ['r1', 'r2', 'r3'].entries()) {
+      const exporter = await cluster.connect(replica);
+      await exporter.run(BEGIN);
+      const imports = `SET TRANSACTION SNAPSHOT '${await exporter.value('SELECT pg_export_snapshot()')}'`;
+      await cluster.run('UPDATE seen SET n = n + 1');
+      await expect(importer.run('BEGIN', imports)).rejects.toMatchObject({ code: '0A000' });
+      await expect(importer.run('ROLLBACK', BEGIN, 'SELECT', imports)).rejects.toMatchObject({
+        code: '25001',
+      });
+      if (replica === 'r2') await expect(pinned.run(BEGIN, imports)).rejects.toMatchObject({ code: '55000' });
+
+      await importer.run('ROLLBACK', BEGIN, imports);
+      await exporter.run('COMMIT');
+      expect(await importer.value('SELECT n FROM seen')).toBe(n);
+      await expect(importer.run('UPDATE seen SET n = 9', 'COMMIT')).rejects.toMatchObject({ code: '40001' });
+      await importer.run('ROLLBACK');
+    }
+    await expect(importer.run(BEGIN, "SET TRANSACTION SNAPSHOT '1@r9'")).rejects.toMatchObject({
+      code: '22023',
+    });
   });
 });

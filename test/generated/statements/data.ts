@@ -167,6 +167,19 @@ function hiddenWrite(choose: Chooser): string | string[] {
   ]);
 }
 
+function batches(choose: Chooser): string | string[] {
+  const end = () => choose.of('COMMIT', 'COMMIT', 'ROLLBACK') + choose.maybe(25, ' AND CHAIN');
+  const batch = () => `${write(choose)}; ${choose.maybe(15, 'SET CONSTRAINTS ALL IMMEDIATE; ')}${end()};`;
+  const [code, name] = [choose.times(3, batch).join(' '), `app.${choose.name()}`];
+  const create = `CREATE PROCEDURE ${name}() LANGUAGE plpgsql AS $body$ BEGIN ${code} END $body$`;
+  return choose.among([
+    `DO $do$ BEGIN ${code} ${write(choose)}; END $do$`,
+    `DO $do$ DECLARE turn record; BEGIN FOR turn IN VALUES (1), (2) LOOP ${code} END LOOP; END $do$`,
+    [create, `CALL ${name}()`],
+    [create, `DO $do$ BEGIN ${write(choose)}; CALL ${name}(); ${write(choose)}; END $do$`],
+  ]);
+}
+
 function draw(choose: Chooser): string {
   const sequence = quoted(choose.among(choose.catalog.sequences).name);
   return choose.of(`SELECT nextval(${sequence}) > 0`, `SELECT setval(${sequence}, ${1 + choose.below(900)})`);
@@ -187,6 +200,7 @@ export const DATA: Weighted = [
   [3, merge],
   [2, withWrite],
   [5, hiddenWrite],
+  [2, batches],
   [3, select],
   [3, report],
   [1, draw],
