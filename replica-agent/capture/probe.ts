@@ -37,6 +37,8 @@ export interface Probe {
   readonly selected: readonly number[];
   /** The present names of the locked relations that replicate. */
   readonly names: Readonly<Record<string, TableName>>;
+  /** The large objects that have been used since the last probe. */
+  readonly largeObjects: readonly number[];
 }
 
 /** Counters come as binary jsonb, which is a version byte and then the text. */

@@ -2,6 +2,7 @@ import { CODE, type TableName } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Followed, Footprint } from './footprint.js';
+import { LARGE_OBJECT_COUNTERS, LargeObjectReads } from './large-object-reads.js';
 import type { Counters, Probe } from './probe.js';
 
 const NO_TABLES: ReadonlySet<TableName> = new Set();
@@ -54,6 +55,7 @@ export class Traces {
   /** The counters from before a statement that has not been accounted for, as when it failed. */
   #baseline: Counters | null = null;
   #lastProbe: Probe | null = null;
+  #largeObjects: LargeObjectReads | null = null;
   /** The tables that the statement being absorbed has read under the locks of its DDL. They are guarded as altered. */
   #heldByDdl: readonly number[] = [];
   /** The tables whose scans by the statement being absorbed are accounted for, and those of them that it did look into. */
@@ -168,6 +170,10 @@ export class Traces {
     for (const [oid, [scans, writes, temporary, deletions, pages]] of Object.entries(counters)) {
       const before = baseline[oid] ?? UNTOUCHED;
       const [scanned, written] = [scans - before[0], writes - before[1]];
+      if (oid === LARGE_OBJECT_COUNTERS) {
+        if (scanned !== 0) this.#largeObjectReads.addAll();
+        continue;
+      }
       const table = catalog.byOid(Number(oid))?.name;
       if (written > 0) {
         this.#captured = true;
@@ -190,6 +196,7 @@ export class Traces {
     const { soleScan, uncounted, locksFirst, followed } = probed;
     this.#covered = followed?.covered ?? NO_TABLES;
     this.#lastProbe = probe;
+    if (probe.largeObjects.length > 0) this.#largeObjectReads.add(probe.largeObjects);
     this.#heldByDdl = locksFirst && probe.captured[0] !== undefined ? probe.altered : [];
     if (this.#baseline) this.#absorbLocks(catalog, probe, uncounted || !probe.serial ? null : this.#baseline);
     this.#ownSchema ||= probe.captured[0] !== undefined;
@@ -214,6 +221,11 @@ export class Traces {
       if ((relation.kind === 'table' || relation.kind === 'matview') && !onlyWritten)
         this.#readWhole(relation.name, oid);
     }
+  }
+
+  get #largeObjectReads(): LargeObjectReads {
+    this.#largeObjects ??= new LargeObjectReads(this.#footprint);
+    return this.#largeObjects;
   }
 
   #readWhole(table: TableName, oid: number): void {

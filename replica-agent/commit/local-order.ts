@@ -1,4 +1,5 @@
 import type { CertificationRequest } from '../../shared/certification.js';
+import { ROLES } from '../../shared/databases.js';
 import { invariant } from '../../shared/errors.js';
 import { isRelation, SCHEMA, type Version } from '../../shared/writeset.js';
 import type { ClientBackend } from '../backend/client-backend.js';
@@ -40,7 +41,8 @@ export class LocalOrder {
     const aliveAt = Math.max(this.#aliveAt, snapshot);
     const tables = [...checks, ...guards].map(({ table }) => table);
     return {
-      lockedSince: sequencer.refreshedSince(snapshot, tables) ? snapshot : aliveAt,
+      // No lock keeps a role from being given a large object.
+      lockedSince: tables.includes(ROLES) || sequencer.refreshedSince(snapshot, tables) ? snapshot : aliveAt,
       schemaSince: this.#schemaSince(request, aliveAt),
     };
   }

@@ -26,7 +26,6 @@ interface ServerFacts {
   readonly collation: string;
   readonly ctype: string;
   readonly hasData: boolean;
-  readonly largeObjects: boolean;
 }
 
 const FACTS = `
@@ -37,8 +36,8 @@ const FACTS = `
     datname AS database, datctype AS ctype,
     concat_ws(' ', datcollate, to_jsonb(d) ->> 'daticulocale', to_jsonb(d) ->> 'datlocale') AS collation,
     EXISTS (SELECT FROM pg_namespace n WHERE nspname !~ '^pg_' AND nspname <> 'information_schema'
-      AND (nspname <> 'public' OR EXISTS (SELECT FROM pg_depend WHERE refobjid = n.oid))) AS "hasData",
-    EXISTS (SELECT FROM pg_largeobject_metadata) AS "largeObjects"
+      AND (nspname <> 'public' OR EXISTS (SELECT FROM pg_depend WHERE refobjid = n.oid)))
+      OR EXISTS (SELECT FROM pg_largeobject_metadata) AS "hasData"
   FROM pg_database d WHERE datname = current_database()`;
 
 /** A library has one version for all of its collations, but that ICU adds each locale's to that of its root. */
@@ -95,8 +94,6 @@ function faultOf(facts: ServerFacts): string | null {
   if (facts.encoding !== 'UTF8') {
     return `database "${facts.database}" has encoding ${facts.encoding}: create it with ENCODING 'UTF8'`;
   }
-  if (facts.largeObjects)
-    return 'the database holds large objects, which do not replicate: move them to bytea columns';
   return releaseFault(facts, 'oldest');
 }
 

@@ -7,6 +7,7 @@ import type { Version } from '../../shared/writeset.js';
 import { IS_HIDDEN } from '../indexes/hidden.js';
 import { definitionsQuery } from '../snapshot/definitions.js';
 import { ROWS_DIGEST } from '../snapshot/digest.js';
+import { LARGE_OBJECT_IMAGES } from '../snapshot/large-objects.js';
 
 /** The format of what `sql/tables.sql` and `sql/scratch.sql` store. */
 const FORMAT = 2;
@@ -15,6 +16,7 @@ const FORMAT = 2;
 const CODE_FILES = [
   'builtins',
   'capture',
+  'large-object-reads',
   'databases',
   'roles',
   'plain',
@@ -34,6 +36,8 @@ const CODE_FILES = [
   'commit',
   'witness',
   'apply',
+  'large-object-writes',
+  'large-object-wrappers',
   'activate',
 ];
 
@@ -54,6 +58,7 @@ function script(name: string): string {
     .replaceAll('SET image_settings', SET_IMAGE_SETTINGS)
     .replace('definitions_query', () => definitionsQuery('pg_onecopy.pg_sequence()'))
     .replace('is_hidden_index', () => IS_HIDDEN)
+    .replace('large_object_images', () => LARGE_OBJECT_IMAGES)
     .replaceAll('rows_digest', () => ROWS_DIGEST);
 }
 
@@ -125,6 +130,8 @@ export async function install(
       await client.query(script('upgrade-from-1'));
       await client.query(script('scratch'));
     }
+    if ((await client.query("SELECT WHERE to_regclass('pg_onecopy.drawn') IS NULL")).rowCount === 1)
+      await client.query(script('large-object-tables'));
     const secretHash = agent && createHash('sha256').update(agent.secret).digest();
     await client.query('UPDATE pg_onecopy.node SET cluster_id = $1, name = $2, secret_hash = $3', [
       node.clusterId,
@@ -136,9 +143,11 @@ export async function install(
       await client.query('UPDATE pg_onecopy.node SET share = $1, shares = $2', [agent.share, agent.shares]);
     }
     for (const name of CODE_FILES) await client.query(script(name));
-    await client.query('SELECT pg_onecopy.change_owner(step) FROM jsonb_array_elements($1) step', [
-      JSON.stringify(copied),
-    ]);
+    await client.query(
+      `SELECT CASE WHEN step ? 'drawn' THEN pg_onecopy.keep_draw((step ->> 'drawn')::bigint) ELSE pg_onecopy.change_owner(step) END
+       FROM jsonb_array_elements($1) step`,
+      [JSON.stringify(copied)],
+    );
     await client.query(
       'UPDATE pg_event_trigger SET evtenabled = coalesce($1::jsonb ->> oid::text, \'A\')::"char"',
       [triggers.rows[0].enabled],
@@ -152,7 +161,11 @@ export async function install(
 
 /** What a dump leaves out and a copy needs. `client` is inside the dump's snapshot. */
 export async function copyStateOf(client: pg.ClientBase): Promise<unknown> {
-  return (await client.query('SELECT pg_onecopy.sequence_steps() AS state')).rows[0].state;
+  return (
+    await client.query(
+      `SELECT pg_onecopy.sequence_steps() || jsonb_build_object('drawn', max(number)::text) AS state FROM pg_onecopy.large_object_draws`,
+    )
+  ).rows[0].state;
 }
 
 /** Marks a database that was restored from a dump as a copy of a cluster at `version`. */

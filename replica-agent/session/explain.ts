@@ -45,7 +45,8 @@ export class Explainer {
     const fields = decodeReport(error.frame, 'latin1');
     const plan = statement?.plan.kind === 'query' ? statement.plan : null;
     const loss =
-      this.#barredSequence(tx, fields) ?? (isRaised(fields) ? null : this.#lossIn(tx, fields, plan));
+      this.#barredSequence(tx, fields) ??
+      (isRaised(fields) && fields.n !== 'onecopy_large_object' ? null : this.#lossIn(tx, fields, plan));
     if (loss) return loss;
     if (fields.C === '55000' && fields.M?.includes('"pass"')) {
       return new SqlError('0A000', 'cannot replicate a transaction in which a function runs DISCARD', {

@@ -24,6 +24,7 @@ import { isControl, type TransactionControl } from './control.js';
 import { runDatabaseCommand } from './database-statements.js';
 import type { Executor } from './executor.js';
 import { type Explainer, isDeadlock } from './explain.js';
+import { FunctionCall } from './function-call.js';
 import type { Inbox } from './inbox.js';
 import type { Job } from './job.js';
 import type { Outbox } from './outbox.js';
@@ -32,7 +33,7 @@ import { type Analysed, Prepared, type Statements } from './statements.js';
 import { emptyUnit, requireUtf8, significant, takeUnit, type Unit } from './units.js';
 
 export interface RequestsOptions {
-  readonly replica: Uses<'lostHere' | 'database' | 'databases'>;
+  readonly replica: Uses<'catalog' | 'lostHere' | 'database' | 'databases'>;
   readonly backend: ClientBackend;
   readonly inbox: Inbox;
   readonly outbox: Outbox;
@@ -119,9 +120,7 @@ export class Requests {
       case Frontend.CopyFail:
         return undefined;
       case Frontend.FunctionCall:
-        throw new SqlError('0A000', 'fast-path function calls are not supported', {
-          hint: 'Call the function with SELECT. Store large objects as bytea.',
-        });
+        return this.#call(frame);
       default:
         throw protocolViolation(`invalid frontend message type ${frame[0]}`);
     }
@@ -154,6 +153,21 @@ export class Requests {
     // As in PostgreSQL, the last statement is complete only once it has committed.
     if (control.tx?.explicit === false) await control.commit(ending ? [ending] : []);
     if (ending) outbox.push(ending);
+  }
+
+  async #call(frame: Frame): Promise<void> {
+    const { replica, state, control, outbox } = this.#options;
+    const call = new FunctionCall(frame, replica.catalog.builtins);
+    const { unit, prepared } = call;
+    outbox.intercept = call.intercept;
+    try {
+      await this.#run({ unit, prepared, portal: null, statement: prepared.analyse(state.reading) });
+    } finally {
+      outbox.intercept = null;
+    }
+    const response = call.response();
+    if (control.tx?.explicit === false) await control.commit([response]);
+    outbox.push(response);
   }
 
   #jobOf(unit: Unit): Job {

@@ -1,8 +1,16 @@
+import { ROLES } from '../../shared/databases.js';
 import { type Image, parseImage } from '../../shared/image.js';
 import { MAX_PREDICATE_VALUES, type Read, wholeTable } from '../../shared/readset.js';
-import type { RowChanges, Step, TableName, Version } from '../../shared/writeset.js';
+import {
+  dropsRole,
+  type RowChanges,
+  type Step,
+  type TableName,
+  type Version,
+} from '../../shared/writeset.js';
 import { tokensOf } from '../analysis/text/tokens.js';
 import { groupBy } from '../catalog/grouping.js';
+import type { KeyBuilder } from './keys.js';
 
 /** No such tables exist. This one gets a row for each large object that a commit changes, which is all that the certifier needs. */
 export const LARGE_OBJECTS: TableName = 'pg_onecopy.large_objects';
@@ -11,8 +19,6 @@ export const LARGE_OBJECT_CHANGES: TableName = 'pg_onecopy.large_object_changes'
 
 /** A transaction that changes more objects than this conflicts with every other that uses any. */
 const MAX_OBJECTS = 10_000;
-/** Our own text for the changes to roles that the creation of an object, which names its owner, would not survive. */
-const REMOVES_NAME = /^(DROP ROLE |ALTER ROLE .* RENAME TO )/s;
 
 export function isAboutLargeObjects(table: TableName): boolean {
   return table === LARGE_OBJECTS || table === LARGE_OBJECT_CHANGES;
@@ -27,8 +33,7 @@ export function readsOf(ids: readonly number[]): Read[] {
 
 /** The large objects that a command may change, or may need to stay as they are. It goes by the words, and errs towards more. */
 function reachOf({ sql, origin }: Extract<Step, { kind: 'ddl' }>): readonly number[] | 'all' {
-  if (!origin) return REMOVES_NAME.test(sql) ? 'all' : [];
-  if (!/large|owned/i.test(sql)) return [];
+  if (!origin || !/large|owned/i.test(sql)) return [];
   if (origin.settings.standard_conforming_strings === 'off') return 'all';
   const words = Array.from(tokensOf(sql), ({ kind, text, start, end }) =>
     kind === 'number' ? sql.slice(start, end) : kind === 'quoted' ? '?' : text,
@@ -49,12 +54,21 @@ export class ChangedLargeObjects {
   /** Each with the version that it was first changed at; 0 stands for the snapshot. */
   readonly #since = new Map<number, Version>();
   #all = false;
+  readonly #keys: KeyBuilder;
+
+  constructor(keys: KeyBuilder) {
+    this.#keys = keys;
+  }
 
   add(change: Image, since: Version): void {
-    this.#add(Number(parseImage(change, 1)[0]), since);
+    const [id, action] = parseImage(change, 2);
+    this.#add(Number(id), since);
+    // No witness tries it and no lock holds its owner, whom a transaction in any database may drop or rename.
+    if (action === 'create') this.#keys.marks.add(ROLES, parseImage(change)[3] ?? '');
   }
 
   addCommand(step: Extract<Step, { kind: 'ddl' }>): void {
+    if (dropsRole(step)) this.#keys.checks.add(ROLES, [...tokensOf(step.sql)].at(-1)?.text ?? '');
     const reach = reachOf(step);
     if (reach === 'all') this.#all = true;
     else for (const id of reach) this.#add(id, 0);

@@ -189,7 +189,7 @@ describe('refusals', () => {
     "PREPARE TRANSACTION 'x'",
     "COMMIT PREPARED 'x'",
     'DROP SUBSCRIPTION s',
-    'SELECT lo_create(0)',
+    'SELECT onecopy_lo_create(0)',
     'DELETE FROM pg_class',
     'WITH w AS (UPDATE pg_catalog.pg_proc SET prosrc = NULL) SELECT 1',
     'COPY pg_description FROM STDIN',

@@ -3,6 +3,7 @@ import type { Postgres } from '../support/postgres.js';
 import { type Catalog, isComparable, readCatalog } from './catalog.js';
 import { formatStep, type Step } from './script.js';
 import { type Reply, Session } from './session.js';
+import { LARGE_OBJECTS } from './statements/large-objects.js';
 import { REPLICAS, type Subject } from './subject.js';
 import type { Tally } from './tally.js';
 
@@ -86,7 +87,7 @@ export class Comparison {
         const shown = columns.map((column) => `${column.name}${isComparable(column) ? '' : ' IS NULL'}`);
         return `SELECT ${shown.join(', ')} FROM ONLY ${name}`;
       });
-      for (const text of [...DEFINITIONS, ...contents]) {
+      for (const text of [...DEFINITIONS, ...contents, LARGE_OBJECTS]) {
         const [expected, actual] = await Promise.all([pair.plain.send(text), pair.subject.send(text)]);
         if (!isDeepStrictEqual(expected, actual)) throw difference(`${text} on ${replica}`, expected, actual);
       }

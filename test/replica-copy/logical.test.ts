@@ -53,6 +53,7 @@ describe.runIf(bin)('a logical copy', () => {
       `SELECT setval('pg_onecopy.pass', -1); SELECT pg_onecopy.set_members('["r1", "r2", "r3"]')`,
     );
     await on(source, `SELECT nextval('public.tickets')`);
+    await on(source, 'SELECT pg_onecopy.keep_draw(1000000041)');
   });
   afterAll(() => Promise.all([source, target, newest].map((server) => server?.stop())));
 
@@ -111,6 +112,20 @@ describe.runIf(bin)('a logical copy', () => {
     const [{ last_value: last }] = await on(source, 'TABLE public.tickets');
     const drawn = await on(target, `SELECT nextval('public.tickets')::int FROM generate_series(1, 2)`);
     expect(drawn).toEqual([{ nextval: Number(last) + 15 }, { nextval: Number(last) + 20 }]);
+  });
+
+  test('knows how far the ids of large objects have got, and becomes a plain database again', async () => {
+    expect(await on(target, 'TABLE pg_onecopy.large_object_draws')).toEqual([{ number: '1000000041' }]);
+    const db = await target.connect(target.agentAddress);
+    await db.run(
+      'BEGIN',
+      'SELECT pg_onecopy.uninstall()',
+      'DROP SCHEMA pg_onecopy CASCADE',
+      'SET LOCAL ROLE readers',
+    );
+    expect(await db.value(`SELECT encode(lo_get(7, 0, 5), 'escape')`)).toBe('start');
+    await db.run('INSERT INTO public.scans DEFAULT VALUES', 'ROLLBACK');
+    await db.end();
   });
 
   test('starts over when the source ends its connection, and replaces a stale copy', async () => {

@@ -45,6 +45,9 @@ test.each([
   ['ALTER SEQUENCE tickets INCREMENT BY 6', 'sequence public.tickets'],
   [`ALTER ROLE "Ann O'Hara" PASSWORD 'another'`, `role "Ann O'Hara"`],
   [`REVOKE readers FROM "Ann O'Hara"`, `role "Ann O'Hara"`],
+  [`SELECT lo_put(7, 1, 'X')`, 'rows of pg_catalog.pg_largeobject'],
+  [`SELECT lo_put(7, 20000, '\\x00')`, 'rows of pg_catalog.pg_largeobject'],
+  ['REVOKE SELECT ON LARGE OBJECT 7 FROM readers', 'grants on large objects'],
   ['ALTER DATABASE postgres RESET ALL', 'settings of the database'],
 ])('%s shows in %s alone', async (change, object) => {
   expect(await changedBy(change)).toEqual([object]);
@@ -53,6 +56,7 @@ test.each([
 test.each([
   ['the order of rows', 'UPDATE people SET age = age WHERE id = 1'],
   ['positions of sequences', `SELECT nextval('tickets')`],
+  ['zeros in the holes of a large object', `SELECT lo_put(7, 0, lo_get(7))`],
   ['temporary tables', 'CREATE TEMP TABLE scratch AS SELECT 1'],
   [`the agent's role`, `ALTER ROLE onecopy PASSWORD 'another'`],
   ['grants that are the default', 'GRANT SELECT ON adults TO PUBLIC; REVOKE SELECT ON adults FROM PUBLIC'],

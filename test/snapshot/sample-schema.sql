@@ -44,3 +44,7 @@ CREATE MATERIALIZED VIEW headcount AS SELECT count(*), '2001-02-03'::date AS day
 CREATE UNIQUE INDEX ON headcount (count);
 CREATE MATERIALIZED VIEW unfilled AS SELECT 1 AS one WITH NO DATA;
 INSERT INTO people (email) VALUES ('after-the-refresh@example.org');
+SELECT lo_from_bytea(7, 'start'), lo_put(7, 5000, 'after a hole'), lo_truncate(lo_open(7, 131072), 8192);
+GRANT SELECT ON LARGE OBJECT 7 TO readers;
+CREATE TABLE scans (image oid DEFAULT lo_create(0));
+GRANT INSERT ON scans TO readers;

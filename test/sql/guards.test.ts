@@ -24,7 +24,7 @@ describe('what cannot replicate is refused, and changes nothing', () => {
     'CREATE DATABASE scratch',
     'CREATE EVENT TRIGGER hello ON login EXECUTE FUNCTION f()',
     'DO $$ BEGIN INSERT INTO t VALUES (-1); COMMIT; END $$',
-    dynamic('SELECT lo_create(0)'),
+    dynamic('SELECT onecopy_lo_create(0)'),
     dynamic('REASSIGN OWNED BY app TO postgres'),
     "CREATE FUNCTION f() RETURNS void LANGUAGE sql AS 'CREATE TABLE made ()'; SELECT f()",
     "CREATE TABLE made (at timestamptz DEFAULT 'now')",
@@ -35,7 +35,7 @@ describe('what cannot replicate is refused, and changes nothing', () => {
     "CREATE FUNCTION pg_temp.f(int) RETURNS int LANGUAGE sql AS 'SELECT $1'; ALTER TABLE t ALTER id TYPE bigint USING pg_temp.f(id)",
     'CREATE TEMP TABLE mine (id int); CREATE TABLE made (row mine)',
     "CREATE TYPE e AS ENUM ('a'); CREATE TABLE made (k e) PARTITION BY HASH (k)",
-    "CREATE FUNCTION f() RETURNS oid LANGUAGE sql AS 'SELECT lo_create(0)'; SELECT f()",
+    "CREATE FUNCTION f() RETURNS oid LANGUAGE sql AS 'SELECT onecopy_lo_create(0)'; CREATE TABLE made AS SELECT f()",
   ])('%s', async (sql) => {
     await expect(cluster.run(sql)).rejects.toMatchObject({ code: '0A000', hint: expect.any(String) });
     expect(

@@ -1,7 +1,7 @@
 import type { Node } from 'libpg-query';
 import { SqlError } from '../../../shared/errors.js';
 import { OWN_SCHEMA } from '../../catalog/model.js';
-import { MANAGES_REPLICATION, WRITES_CATALOG, WRITES_LARGE_OBJECT } from '../effects/builtin-functions.js';
+import { MANAGES_REPLICATION, WRITES_CATALOG } from '../effects/builtin-functions.js';
 import type { Environment } from '../reads/findings.js';
 import type { Survey } from '../text/survey.js';
 import { as, each, isOn, nameOf, option, strings, type Tag, tagOf } from '../text/tree.js';
@@ -18,7 +18,6 @@ const REFUSALS = {
   ],
   twoPhase: ['two-phase commit', 'Use COMMIT, and an outbox table to coordinate with other systems.'],
   subscription: ['a subscription', 'Load the data through the cluster, with COPY or pg_dump and psql.'],
-  largeObject: ['writing large objects', 'Store the data in a bytea column.'],
   catalog: ['writing to a system catalog', 'Use the DDL or SET statement that makes this change.'],
   own: [
     `changing or calling the objects of ${OWN_SCHEMA}`,
@@ -53,11 +52,10 @@ const BY_STATEMENT: Partial<Record<Tag, Refusal>> = {
 const BY_OBJECT: Readonly<Record<string, Refusal>> = {
   OBJECT_TABLESPACE: 'tablespace',
   OBJECT_SUBSCRIPTION: 'subscription',
-  OBJECT_LARGEOBJECT: 'largeObject',
 };
 
 const BY_FUNCTION: readonly (readonly [RegExp, Refusal])[] = [
-  [WRITES_LARGE_OBJECT, 'largeObject'],
+  [/^onecopy_lo(_|read$|write$)/, 'own'],
   [MANAGES_REPLICATION, 'replication'],
   [WRITES_CATALOG, 'catalog'],
   [/^onecopy_(setval|pg_(terminate|cancel)_backend)$/, 'own'],

@@ -12,6 +12,11 @@ GRANT EXECUTE ON FUNCTION
   pg_onecopy.databases, pg_onecopy.pg_database, pg_onecopy.state_of, pg_onecopy.pg_get_sequence_data, pg_onecopy.pg_sequence_last_value,
   pg_onecopy.lend_stand_in, pg_onecopy.replace_stand_in
   TO PUBLIC;
+GRANT EXECUTE ON FUNCTION
+  pg_onecopy.lo_open, pg_onecopy.loread, pg_onecopy.lo_lseek, pg_onecopy.lo_get, pg_onecopy.write_large_object, pg_onecopy.descriptor,
+  pg_onecopy.large_object_activity, pg_onecopy.large_object_writes, pg_onecopy.note_large_object, pg_onecopy.noted_number,
+  pg_onecopy.large_object_exists, pg_onecopy.expect_bytes, pg_onecopy.expect_size, pg_onecopy.lose_large_object
+  TO PUBLIC;
 GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;
 
 -- For scripts that reset every sequence: information_schema leaves out one that is part of another object,

@@ -98,6 +98,7 @@ DECLARE
   callers text[] := pg_onecopy.callers_of(ours);
   wrapper oid;
 BEGIN
+  PERFORM pg_onecopy.unwrap_large_objects();
   UPDATE pg_proc SET proname = 'former_' || proname WHERE oid = ANY (ours);
   UPDATE pg_proc SET proname = substr(proname, length('onecopy_') + 1) WHERE oid < 16384 AND proname ^@ 'onecopy_';
   PERFORM pg_onecopy.redefine(callers);

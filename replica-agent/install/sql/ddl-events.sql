@@ -24,7 +24,7 @@ CREATE OR REPLACE FUNCTION pg_onecopy.account_for_catalogs() RETURNS void LANGUA
 BEGIN
   IF currval('pg_onecopy.explained') NOT IN (-1, pg_onecopy.catalog_writes()) THEN
     PERFORM pg_onecopy.refuse('cannot replicate a change to the system catalogs made in this way',
-      'Run REASSIGN OWNED and statements about event triggers on their own, outside functions. Store large objects as bytea.');
+      'Run REASSIGN OWNED and statements about event triggers on their own, outside functions.');
   END IF;
   PERFORM pg_onecopy.record_facts();
 END $$;
@@ -83,6 +83,7 @@ BEGIN
     PERFORM pg_onecopy.account_for_catalogs();
     PERFORM onecopy_setval('pg_onecopy.explained', -1);
     first_step := pg_onecopy.advance(1);
+    IF outer_commands.count = 0 THEN PERFORM pg_onecopy.count_large_object_writes(false); END IF;
     IF TG_TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'ALTER DOMAIN') THEN
       widths := (SELECT jsonb_object_agg(oid, relnatts) FROM pg_class WHERE oid >= 16384 AND relkind = 'r');
       validity := (SELECT coalesce(jsonb_object_agg(oid, convalidated), '{}') FROM pg_constraint WHERE oid >= 16384 AND contype IN ('c', 'f'));
@@ -197,6 +198,8 @@ BEGIN
     lasting := false;
     temporary := true;
   END IF;
+  IF command.first_step IS NOT NULL THEN PERFORM pg_onecopy.count_large_object_writes(TG_TAG <> 'DROP OWNED'); END IF;
+  IF TG_TAG ~ 'EXTENSION' THEN PERFORM pg_onecopy.wrap_lo_manage(); END IF;
   IF temporary AND TG_TAG ~ 'TABLE' THEN PERFORM pg_onecopy.vet_emptied(statement, subjects); END IF;
   logged := lasting AND pg_onecopy.recording();
   IF logged THEN

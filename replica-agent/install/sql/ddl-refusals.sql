@@ -43,7 +43,7 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.only_restarted(seq oid) RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (
   SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace JOIN pg_sequence ON seqrelid = c.oid
-    JOIN (VALUES ('pass', -1), ('step', 0), ('budget', -1), ('explained', -1)) AS made (name, minimum) ON name = relname
+    JOIN (VALUES ('pass', -1), ('step', 0), ('budget', -1), ('explained', -1), ('drawn', 0)) AS made (name, minimum) ON name = relname
   WHERE c.oid = seq AND nspname = 'pg_onecopy' AND relowner = nspowner AND relpersistence = 'u'
     AND (seqstart, seqincrement, seqmin, seqmax, seqcache, seqcycle) = (1, 1, minimum, 9223372036854775807, 1, false)
     AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, refclassid) = ('pg_class'::regclass, seq, 'pg_class'::regclass)));
@@ -67,9 +67,6 @@ BEGIN
       AND (pg_onecopy.may_hash_enum(partrelid) OR EXISTS (SELECT FROM pg_opclass WHERE oid = ANY (partclass) AND opcintype = 'record'::regtype))) THEN
     PERFORM pg_onecopy.refuse('cannot replicate a table that is partitioned by the hash of an enum or a composite',
       'Enums hash by object id, which differs between replicas. Partition by LIST, or by another column.');
-  END IF;
-  IF EXISTS (SELECT FROM pg_largeobject_metadata WHERE pg_onecopy.mine(xmin)) THEN
-    PERFORM pg_onecopy.refuse('cannot replicate a command that makes large objects', 'Store the data in a bytea column.');
   END IF;
   PERFORM pg_onecopy.refuse_frozen_time(statement);
 END $$;

@@ -83,7 +83,8 @@ BEGIN
     PERFORM pg_onecopy.refuse('cannot tell what this statement reads while track_counts is off', 'Turn track_counts on.');
   END IF;
   RETURN (
-    SELECT coalesce(jsonb_object_agg(relation, jsonb_build_array(scans, writes, temporary, deletions, pages)), '{}') FROM (
+    SELECT coalesce(jsonb_object_agg(relation, jsonb_build_array(scans, writes, temporary, deletions, pages)), '{}')
+      || pg_onecopy.large_object_counters() FROM (
       SELECT coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = c.oid), c.oid), sum(scans), sum(writes), bool_or(temporary),
         sum(pg_stat_get_xact_tuples_deleted(oid)), sum(pages)
       FROM (SELECT oid, pg_stat_get_xact_numscans(oid) AS scans, pg_onecopy.rows_written(oid) AS writes, relpersistence = 't' AS temporary,
@@ -143,7 +144,7 @@ BEGIN
     -- Rows captured in this statement, by table; under 0, the steps that bear on the schema, and under 1 the others.
     SELECT coalesce(jsonb_object_agg(relation, rows), '{}') INTO captured FROM (
       SELECT coalesce(relation, CASE WHEN new::jsonb ->> 'kind' = 'setval' THEN 1 ELSE 0 END::oid), count(*) FROM pg_onecopy.captured
-      WHERE xid = pg_current_xact_id() AND step >= currval('pg_onecopy.step') >> 32 << 32
+      WHERE xid = pg_current_xact_id() AND step >= (SELECT currval('pg_onecopy.step') >> 32 << 32)
         AND CASE WHEN relation IS NULL THEN NOT new::jsonb @> '{"temporary": true}' ELSE true END
       GROUP BY 1) AS counted (relation, rows);
     -- We edit these two ourselves, but only after DDL or TRUNCATE.
@@ -168,7 +169,7 @@ BEGIN
   RETURN convert_to(jsonb_build_object(
     'counters', pg_onecopy.counters(), 'captured', captured, 'sequences', sequences, 'serial', serial, 'armed', pg_onecopy.armed(),
     'fills', CASE WHEN sequences = '{}' THEN false ELSE EXISTS (SELECT FROM pg_cursor() WHERE is_holdable AND creation_time >= transaction_timestamp()) END,
-    'locked', locked::bigint[], 'altered', altered::bigint[], 'selected', selected::bigint[],
+    'locked', locked::bigint[], 'altered', altered::bigint[], 'selected', selected::bigint[], 'largeObjects', pg_onecopy.take_large_objects(),
     'names', (SELECT coalesce(jsonb_object_agg(oid, pg_onecopy.name_of(oid)), '{}') FROM pg_onecopy.replicated() WHERE oid = ANY (locked))
   )::text, 'UTF8');
 END $$;

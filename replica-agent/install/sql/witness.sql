@@ -21,6 +21,10 @@ BEGIN
   END IF;
   RETURN QUERY SELECT convert_to(d.object, 'UTF8'), convert_to(array_agg(definition ORDER BY definition)::text, 'UTF8')
     FROM pg_onecopy.definitions() d WHERE objects <> '{}' AND d.object = ANY (objects) GROUP BY d.object;
+  IF pg_onecopy.rows_written('pg_largeobject_metadata'::regclass) > 0 THEN
+    RETURN QUERY EXECUTE $query$ SELECT 'grants on large objects'::bytea, convert_to(rows_digest, 'UTF8')
+      FROM (large_object_images WHERE pg_onecopy.mine(m.xmin)) images HAVING count(*) > 0 $query$;
+  END IF;
   -- Each server's agent has a role of its own, of which the others may know nothing.
   RETURN QUERY SELECT convert_to(format(kind, current_user), 'UTF8'), NULL::bytea FROM unnest('{role %I, settings of role %I}'::text[]) kind;
   RETURN QUERY SELECT convert_to('rows of ' || name, 'UTF8'), convert_to(pg_onecopy.digest_rows(name::regclass), 'UTF8')
