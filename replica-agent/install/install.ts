@@ -34,6 +34,7 @@ const CODE_FILES = [
   'session',
   'changed-rows',
   'commit',
+  'batches',
   'witness',
   'apply',
   'large-object-writes',

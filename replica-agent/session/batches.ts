@@ -33,9 +33,6 @@ import type { Relay } from './relay.js';
 /** A batch holds up the writers of its tables for this long at most. After that it may lose to them. */
 const MAX_FENCE_MS = 10_000;
 
-/** The installer does not run batches.sql yet. */
-const INSTALLED: boolean = false;
-
 /** Turns the transaction in which the call has returned into a block. */
 const KEEP_OPEN = call('BEGIN');
 const END_CALL = agentCall('SELECT pg_onecopy.end_call()');
@@ -100,7 +97,6 @@ export class Batches {
       return undefined;
     // As in PostgreSQL, the statements of one Query share a block.
     const alone = unit.simple ? unit.first && unit.last : unit.bind !== null && unit.execute !== null;
-    if (!INSTALLED) return undefined;
     if (!alone || state.readOnlyByDefault || !mayCommit(statement.sql, replica.catalog)) return undefined;
     return Program.of(statement.sql, lookUpIn(backend, state.reading.encoding));
   }

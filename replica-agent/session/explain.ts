@@ -54,11 +54,6 @@ export class Explainer {
       });
     }
     if (fields.n === 'onecopy_writeset') return writesetTooLarge(this.#replica.maxWritesetBytes);
-    if (fields.C === '2D000' && tx?.explicit === false) {
-      return new SqlError('0A000', 'cannot replicate a COMMIT or ROLLBACK inside a procedure or DO block', {
-        hint: 'Let the client end each transaction, and call the procedure once for each.',
-      });
-    }
     const ours = fields.W?.startsWith('PL/pgSQL function pg_onecopy.') && fields.C === '0A000';
     if (!ours && (shift === 0 || fields.P === undefined)) return error;
     const position = Number(fields.P);

@@ -62,7 +62,7 @@ export class WritesetBuilder {
   /** `table` is the name that the table had at the time. */
   addCaptured(oid: number, table: TableName, before: Image | null, after: Image | null): void {
     if (table === LARGE_OBJECT_CHANGES && after !== null) {
-      this.largeObjects ??= new ChangedLargeObjects();
+      this.largeObjects ??= new ChangedLargeObjects(this.keys);
       this.largeObjects.add(after, Number(before));
       this.#runOf(table).add(null, after);
       return;
@@ -107,7 +107,7 @@ export class WritesetBuilder {
     if (!step) return;
     this.#runs.clear();
     this.#steps.push(step);
-    this.largeObjects ??= new ChangedLargeObjects();
+    this.largeObjects ??= new ChangedLargeObjects(this.keys);
     if (step.kind === 'ddl') this.largeObjects.addCommand(step);
     this.ranDdl = true;
     this.altered.add(SCHEMA);

@@ -17,6 +17,9 @@ GRANT EXECUTE ON FUNCTION
   pg_onecopy.large_object_activity, pg_onecopy.large_object_writes, pg_onecopy.note_large_object, pg_onecopy.noted_number,
   pg_onecopy.large_object_exists, pg_onecopy.expect_bytes, pg_onecopy.expect_size, pg_onecopy.lose_large_object
   TO PUBLIC;
+GRANT EXECUTE ON FUNCTION
+  pg_onecopy.arm_batch, pg_onecopy.first_batch, pg_onecopy.await_batch, pg_onecopy.end_call, pg_onecopy.procedures, pg_onecopy.still_means
+  TO PUBLIC;
 GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;
 
 -- For scripts that reset every sequence: information_schema leaves out one that is part of another object,
@@ -38,6 +41,9 @@ BEGIN
         FOR EACH ROW EXECUTE FUNCTION pg_onecopy.on_deferred();
       CREATE CONSTRAINT TRIGGER senses AFTER UPDATE ON pg_onecopy.deferrals DEFERRABLE INITIALLY IMMEDIATE
         FOR EACH ROW EXECUTE FUNCTION pg_onecopy.on_sensed();
+    ELSIF ours = 'pg_onecopy.batches'::regclass THEN
+      CREATE CONSTRAINT TRIGGER ends_batch AFTER INSERT OR UPDATE OF counters ON pg_onecopy.batches INITIALLY DEFERRED
+        FOR EACH ROW EXECUTE FUNCTION pg_onecopy.on_batch_end();
     END IF;
     EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER guard', ours);
     UPDATE pg_trigger SET tgenabled = 'A', tgisinternal = true WHERE tgrelid = ours;
