@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import type { Logger } from 'pino';
 import type { StatementShape } from '../shared/certification.js';
+import type { ClientsMessage } from '../shared/clients.js';
 import { type DatabaseId, scoped } from '../shared/databases.js';
 import { SqlError } from '../shared/errors.js';
 import type { Login, SessionPeer } from '../shared/links/agent-link.js';
@@ -59,10 +60,11 @@ export interface Footing {
   readonly database: DatabaseId;
   readonly server: ServerAddress;
   readonly membership: DatabaseMembership;
-  /** These three serve all of the server's databases. */
+  /** These four serve all of the server's databases. */
   readonly monitor: pg.Client;
   readonly watchdog: Watchdog;
   readonly databases: Services['databases'];
+  readonly clients: Services['clients'];
   readonly secret: string;
   readonly applied: Version;
   readonly stored: Version;
@@ -78,6 +80,7 @@ export class Replica implements SessionHost {
   readonly name: string;
   readonly database: DatabaseId;
   readonly databases: Services['databases'];
+  readonly clients: Services['clients'];
   readonly server: ServerAddress;
   readonly logger: Logger;
   readonly maxWritesetBytes: number;
@@ -123,6 +126,7 @@ export class Replica implements SessionHost {
     this.name = name;
     this.database = footing.database;
     this.databases = footing.databases;
+    this.clients = footing.clients;
     this.server = server;
     this.logger = logger;
     this.maxWritesetBytes = options.maxWritesetBytes;
@@ -266,7 +270,7 @@ export class Replica implements SessionHost {
     this.sequencer.receive(entries, through);
   }
 
-  async hear(message: Exclude<PeerMessage, { kind: 'unstage' }>): Promise<void> {
+  async hear(message: Exclude<PeerMessage, { kind: 'unstage' } | ClientsMessage>): Promise<void> {
     if (message.kind === 'hot') this.heat.heed(message.shape, message.advice, performance.now());
     else if (message.kind === 'lockers') this.lockers.heard(performance.now());
     else if (message.kind === 'block') this.blockKinds.heard(message.shape, message.onlyReads);

@@ -10,6 +10,7 @@ import type { Sequencer } from './apply/sequencer.js';
 import type { Watchdog } from './apply/watchdog.js';
 import type { Catalog } from './catalog/catalog.js';
 import type { PlainTables } from './catalog/plain-tables.js';
+import type { Clients } from './clients/clients.js';
 import type { AdvisoryWaits } from './cluster/advisory-waits.js';
 import type { BlockKinds } from './cluster/block-kinds.js';
 import type { Heat } from './cluster/heat.js';
@@ -36,6 +37,8 @@ export interface Services {
     /** Waits until all databases have the newest version. */
     catchUp(): Promise<Version>;
   };
+  /** Those of all replicas and all databases. */
+  readonly clients: Clients;
   readonly logger: Logger;
   readonly maxWritesetBytes: number;
   /** Proves to PostgreSQL that a backend is the agent's. */

@@ -17,10 +17,14 @@ export function hangUp(socket: Socket): void {
 
 /** A client at the other end of a socket. */
 export class SocketClient implements Client {
+  readonly remote: Client['remote'];
   readonly #socket: Socket;
   #paused = false;
 
   constructor(socket: Socket) {
+    // As PostgreSQL shows it: without a zone, and IPv4 as such on a socket that takes both kinds.
+    const address = socket.remoteAddress?.replace(/^::ffff:(?=.*\.)|%.*$/g, '') ?? null;
+    this.remote = { address, port: socket.remotePort ?? null };
     this.#socket = socket;
   }
 

@@ -18,7 +18,7 @@ export class MemoryClient implements Client {
   #answered: (() => void) | undefined;
 
   constructor(connections: Connections, login: Login) {
-    this.connection = connections.admit(login, this);
+    this.connection = connections.admit(login, this).connection;
   }
 
   /** The replies up to ReadyForQuery, or else up to the error that ended the connection. */

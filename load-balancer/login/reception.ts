@@ -24,7 +24,7 @@ export class Reception {
   readonly #tls: SecureContext | undefined;
   /** Sockets that have not logged in, oldest first. */
   readonly #pending = new Set<Socket>();
-  /** By process id and secret together, since backends on two replicas can have the same id. */
+  /** By process id and secret together. */
   readonly #byCancelKey = new Map<string, Connection>();
 
   constructor(context: Context, authenticator: Authenticator, connections: Connections, tls?: SecureContext) {
@@ -93,12 +93,12 @@ export class Reception {
     const socket = handshake.release();
     if (socket.destroyed) return;
     const client = new SocketClient(socket);
-    const connection = this.#connections.admit(login, client);
+    const { connection, pid } = this.#connections.admit(login, client);
     loggedIn();
     socket.once('close', () => connection.end(null));
     const greeting = await connection.open();
     if (!greeting) return;
-    client.write([...greeting.parameters, this.#issueCancelKey(connection, greeting.pid), READY_FOR_QUERY.I]);
+    client.write([...greeting.parameters, this.#issueCancelKey(connection, pid), READY_FOR_QUERY.I]);
     client.feed(connection, this.#context.limits.maxMessageBytes);
   }
 

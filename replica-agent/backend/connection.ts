@@ -42,6 +42,8 @@ export class BackendError extends Error {
 export interface ConnectionListener {
   /** A ParameterStatus, a NotificationResponse, or a notice outside any exchange. */
   unprompted(frame: Frame): void;
+  /** Returns whether this notice was a question for the agent, which nobody else is to see. */
+  question?(notice: Frame): boolean;
   /** Every frame that has arrived has been handed out. */
   caughtUp(): void;
   lost(cause: BackendLost): void;
@@ -170,6 +172,7 @@ export class Connection {
   #receive(chunk: Buffer): void {
     try {
       for (const frame of this.#reader.push(chunk)) {
+        if (frame[0] === Backend.NoticeResponse && this.#listener.question?.(frame)) continue;
         const kept =
           this.filterNotice && frame[0] === Backend.NoticeResponse ? this.filterNotice(frame) : frame;
         if (kept) this.#route(kept);

@@ -8,7 +8,7 @@ const OVERRIDE = call(`SELECT pg_catalog.current_setting('default_transaction_is
 /** Unless the call has chosen another. A null value resets it, so that it does not count as the session's own. */
 const RESTORE =
   call(`SELECT pg_catalog.set_config(name, CASE WHEN reset_val OPERATOR(pg_catalog.<>) $1 THEN $1 END, false)
-  FROM pg_catalog.pg_settings
+  FROM pg_catalog.pg_show_all_settings()
   WHERE name OPERATOR(pg_catalog.=) 'default_transaction_isolation' AND setting OPERATOR(pg_catalog.=) $2`);
 
 /** No BEGIN can precede a call that commits, so the backend gets its level from a default that lasts as long as the call. */

@@ -51,6 +51,7 @@ export class AdvisoryLocks {
   #holder: string | null = null;
   /** A statement may have taken locks that we have not yet looked for. */
   #unsure = false;
+  #queuing = false;
   /** Locks that our backend has taken and that are others'. */
   #usurped: LockClaim[] = [];
   /** Those, and the rest that the same statement took. */
@@ -64,6 +65,11 @@ export class AdvisoryLocks {
 
   get holding(): boolean {
     return this.#held.size > 0;
+  }
+
+  /** It waits for a lock at the certifier. */
+  get queuing(): boolean {
+    return this.#queuing;
   }
 
   get active(): boolean {
@@ -198,7 +204,11 @@ export class AdvisoryLocks {
   async #queueFor(claim: LockClaim): Promise<void> {
     const { advisoryWaits } = this.#options.replica;
     advisoryWaits.add(claim.key, 'waits at the certifier');
-    await this.#waitFor(claim).finally(() => advisoryWaits.remove(claim.key, 'waits at the certifier'));
+    this.#queuing = true;
+    await this.#waitFor(claim).finally(() => {
+      this.#queuing = false;
+      advisoryWaits.remove(claim.key, 'waits at the certifier');
+    });
   }
 
   async #liftShadows(): Promise<void> {

@@ -6,6 +6,9 @@ import type { ClusterView, LocalLoss, Membership } from '../../shared/links/cert
 import type { Version } from '../../shared/writeset.js';
 import { Watchdog } from '../apply/watchdog.js';
 import { withAdmin } from '../backend/admin.js';
+import { SideConnection } from '../backend/side-connection.js';
+import { Clients } from '../clients/clients.js';
+import { LocalClients } from '../clients/local-clients.js';
 import { claimDatabase } from '../install/claim.js';
 import { type Installation, install, readInstallation, type Share } from '../install/install.js';
 import type { AgentOptions, ServerAddress } from '../options.js';
@@ -41,19 +44,29 @@ export class Databases {
   readonly dispatcher: Dispatcher;
   readonly staging: Staging;
   readonly commands: DatabaseCommands;
+  readonly clients: Clients;
   /** Not yet reported. */
   readonly losses: LocalLoss[] = [];
   readonly #foundation: Foundation;
   readonly #secret = randomBytes(24).toString('hex');
   readonly #watchdog: Watchdog;
+  readonly #lookout: SideConnection;
 
   constructor(foundation: Foundation, others: readonly (Marked & { readonly applied: Version })[]) {
     const { options, membership, monitor, found, advanced, failed } = foundation;
     const { server, logger } = options;
     this.#foundation = foundation;
-    this.#watchdog = new Watchdog(monitor, (pid) =>
-      this.dispatcher.awake.find(({ sessions }) => sessions.has(pid))?.sessions.get(pid),
-    );
+    const sessionOf = (pid: number) =>
+      this.dispatcher.awake.find(({ sessions }) => sessions.has(pid))?.sessions.get(pid);
+    this.#watchdog = new Watchdog(monitor, (pid) => sessionOf(pid));
+    this.#lookout = new SideConnection(server, 'clients');
+    const everySession = () => this.dispatcher.awake.flatMap(({ sessions }) => [...sessions.values()]);
+    this.clients = new Clients({
+      name: options.name,
+      local: new LocalClients(this.#lookout, everySession, sessionOf),
+      replicas: () => foundation.view().replicas,
+      broadcast: (message) => membership.broadcast(message),
+    });
     this.staging = new Staging({
       server,
       logger,
@@ -114,6 +127,7 @@ export class Databases {
   close(): void {
     this.dispatcher.close();
     this.staging.close();
+    this.#lookout.close();
   }
 
   async #makeStandIn(login: string): Promise<void> {
@@ -152,6 +166,7 @@ export class Databases {
       monitor,
       watchdog: this.#watchdog,
       databases: this.commands,
+      clients: this.clients,
       secret: this.#secret,
       applied,
       stored,

@@ -26,8 +26,9 @@ export class DatabasePort implements Questions {
   }
 
   async receive(message: PeerMessage): Promise<void> {
-    const { dispatcher, staging } = this.#databases;
+    const { dispatcher, staging, clients } = this.#databases;
     if (message.kind === 'unstage') return staging.discard(message.id);
+    if (message.kind === 'ask-clients' || message.kind === 'tell-clients') return clients.hear(message);
     const database = dispatcher.find(message.database);
     // All else is of use only to a database's connections.
     if (database?.replica || message.kind === 'sequences')

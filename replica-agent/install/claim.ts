@@ -16,7 +16,7 @@ export async function claimServer(monitor: pg.Client): Promise<void> {
 /** Ends the backends of an agent that died: they may hold locks, or be about to commit. */
 export async function claimDatabase(client: pg.Client): Promise<void> {
   await client.query(`SELECT pg_terminate_backend(pid, 5000) FROM (
-    SELECT pid FROM pg_locks WHERE relation = to_regclass('pg_onecopy.pass') OR relation = to_regclass('pg_onecopy.applied')
+    SELECT pid FROM pg_lock_status() WHERE relation = to_regclass('pg_onecopy.pass') OR relation = to_regclass('pg_onecopy.applied')
       AND mode = 'RowExclusiveLock' GROUP BY pid) AS leftovers
     JOIN pg_stat_activity USING (pid) WHERE datname = current_database() AND backend_type = 'client backend'`);
 }

@@ -14,6 +14,7 @@ const FORMAT = 2;
 
 /** In an order in which each function comes after those that its body is bound to. */
 const CODE_FILES = [
+  'overlays',
   'builtins',
   'capture',
   'large-object-reads',
@@ -28,6 +29,9 @@ const CODE_FILES = [
   'type-ids',
   'confine',
   'index-builds',
+  'questions',
+  'clients',
+  'listings',
   'sequences',
   'sequence-views',
   'sequence-changes',

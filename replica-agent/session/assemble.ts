@@ -22,6 +22,7 @@ import { Gate } from './gate.js';
 import { Homing } from './homing.js';
 import { Inbox } from './inbox.js';
 import type { Outbox } from './outbox.js';
+import { Questions } from './questions.js';
 import { ReadValidator } from './read-validator.js';
 import { Requests } from './requests.js';
 import { SessionCommands } from './session-commands.js';
@@ -183,7 +184,16 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     explainer,
     executor,
   });
+  const questions = new Questions({
+    replica,
+    backend,
+    activity: requests.activity,
+    state,
+    statements,
+    control,
+  });
   return {
+    questions,
     backend,
     inbox,
     statements,

@@ -1,3 +1,4 @@
+import { CLIENT_PARAMETER, type ClientIdentity, decodeIdentity } from '../../shared/client-identity.js';
 import { SqlError } from '../../shared/errors.js';
 import type {
   AgentSession,
@@ -14,6 +15,7 @@ import type { Blocker, Watch } from '../apply/watchdog.js';
 import { call } from '../backend/caller.js';
 import { BackendError, BackendLost, Connection } from '../backend/connection.js';
 import type { LoggedIn } from '../backend/login.js';
+import { type Doing, type Listed, pidOf } from '../clients/local-clients.js';
 import { evictedBy } from '../loss.js';
 import type { ServerAddress } from '../options.js';
 import type { Drawer } from '../sequences/handover.js';
@@ -49,15 +51,17 @@ interface PendingReset {
 }
 
 /** One client's backend on this replica. A single loop does all its work, so nothing in it runs twice at once. */
-export class Session implements AgentSession, Blocker, Drawer {
+export class Session implements AgentSession, Blocker, Drawer, Listed {
+  /** That of its backend. */
   readonly pid: number;
+  readonly client: ClientIdentity | null;
+  readonly user: string;
   readonly greeting: readonly Frame[];
   readonly #replica: SessionHost;
   readonly #outbox: Outbox;
   readonly #parts: ReturnType<typeof assemble>;
   readonly #clock: BlockClock;
   readonly #peer: SessionPeer;
-  readonly #user: string;
   #resets: PendingReset[] = [];
   #running = false;
   #idleSinceMs = 0;
@@ -68,12 +72,14 @@ export class Session implements AgentSession, Blocker, Drawer {
     this.pid = loggedIn.pid;
     this.greeting = loggedIn.greeting;
     this.#peer = peer;
-    this.#user = login.user;
+    this.client = decodeIdentity(login.parameters[CLIENT_PARAMETER]);
+    this.user = login.user;
     this.#replica = replica;
     const outbox = new Outbox(peer);
     this.#outbox = outbox;
     const connection = new Connection(loggedIn, {
       unprompted: (frame) => this.#unprompted(frame),
+      question: (notice) => this.#parts.questions.take(notice),
       caughtUp: () => (this.#running ? outbox.flushIfFull() : outbox.flush()),
       lost: (cause) => void this.#backendLost(cause),
     });
@@ -140,13 +146,25 @@ export class Session implements AgentSession, Blocker, Drawer {
     return this.#parts.state.session.tempNames.length > 0;
   }
 
+  get doing(): Doing {
+    const { requests, control, lanes, advisory, questions } = this.#parts;
+    const { tx, status } = control;
+    return {
+      ...requests.activity,
+      status,
+      transactionStartMs: tx && !tx.failed ? Date.now() - (performance.now() - tx.startedMs) : null,
+      awaits: advisory.queuing ? 'advisory' : lanes.queuing ? 'transactionid' : null,
+      asking: questions.pending,
+    };
+  }
+
   /** Its transaction, if that holds a snapshot. */
   open(nowMs: number): OpenTransaction | null {
     const { tx } = this.#parts.control;
     if (!tx?.begun || tx.snapshot === null) return null;
     return {
-      pid: this.pid,
-      user: this.#user,
+      pid: pidOf(this),
+      user: this.user,
       snapshot: tx.snapshot,
       ageMs: Math.round(nowMs - tx.startedMs),
     };
@@ -305,7 +323,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     if (frame[0] === Backend.ParameterStatus) state.reportedSetting(...decodeParameterStatus(frame));
     // Whoever is told of a commit must be able to read it.
     if (frame[0] === Backend.NotificationResponse) outbox.saw(replica.sequencer.visible);
-    outbox.push(frame);
+    outbox.push(frame[0] === Backend.NotificationResponse ? replica.clients.fromClient(frame) : frame);
   }
 
   #crash(error: unknown): void {
@@ -330,6 +348,7 @@ export class Session implements AgentSession, Blocker, Drawer {
     const replica = this.#replica;
     const { backend, control, lanes, advisory } = this.#parts;
     this.#clock.stop();
+    this.#parts.questions.close();
     if (!replica.forget(this)) return;
     backend.connection.close();
     if (control.tx) replica.early.release(control.tx);

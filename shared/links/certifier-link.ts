@@ -5,6 +5,7 @@ import type {
   StatementShape,
   Verdict,
 } from '../certification.js';
+import type { ClientsMessage } from '../clients.js';
 import type { Database, DatabaseId } from '../databases.js';
 import { SqlError } from '../errors.js';
 import type { Image } from '../image.js';
@@ -184,6 +185,7 @@ export interface LockClaim {
 export type PeerMessage = { readonly database?: DatabaseId } & PeerNews;
 
 type PeerNews =
+  | ClientsMessage
   /** The database that was being made ready under this id will not be created. */
   | { readonly kind: 'unstage'; readonly id: DatabaseId }
   /** The channels that the sender's clients listen on, in full. A `newcomer` wants to hear the others'. */

@@ -44,9 +44,11 @@ function substituting(edits: Edits): QueryPlan['substitute'] {
 /** Makes reads of sequences and of catalogs show what one server would: neither this replica's share, nor our objects. */
 export function querySubstitute(node: Node, found: Survey, source: Source, environment: Environment) {
   const edits: Edits = new Map();
-  for (const { funcname, location } of found.calls) {
+  for (const { funcname, args, location } of found.calls) {
     const { schema, name } = nameOf(funcname);
-    if (!SEQUENCE_FUNCTIONS.includes(name) || (schema ?? 'pg_catalog') !== 'pg_catalog') continue;
+    const ours =
+      SEQUENCE_FUNCTIONS.includes(name) || (name === 'current_setting' && namesLevel(args?.[0], source));
+    if (!ours || (schema ?? 'pg_catalog') !== 'pg_catalog') continue;
     replaceName(edits, source.placeOf(location), funcname?.length ?? 1, `${OWN_SCHEMA}.${name}`);
   }
   const replaced = found.relations.some((range) => standIn(range, environment, source) !== null);
@@ -67,6 +69,12 @@ export function querySubstitute(node: Node, found: Survey, source: Source, envir
   if (found.relations.some(lists) && !('LockStmt' in node))
     for (const edit of hidingOwnObjects(node, rangesRead(node).filter(lists), source)) edits.set(...edit);
   return substituting(edits);
+}
+
+/** A backend's own level is the one that the agent runs it at, and not the one that the client gets. */
+function namesLevel(argument: Node | undefined, source: Source): boolean {
+  const constant = as(as(argument, 'TypeCast')?.arg ?? argument, 'A_Const');
+  return constant !== undefined && source.pin(constant)?.toLowerCase() === 'transaction_isolation';
 }
 
 /** DECLARE whose query runs once, however often the cursor is rewound. */

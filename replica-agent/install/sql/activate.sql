@@ -20,7 +20,11 @@ GRANT EXECUTE ON FUNCTION
 GRANT EXECUTE ON FUNCTION
   pg_onecopy.arm_batch, pg_onecopy.first_batch, pg_onecopy.await_batch, pg_onecopy.end_call, pg_onecopy.procedures, pg_onecopy.still_means
   TO PUBLIC;
-GRANT SELECT ON pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;
+GRANT EXECUTE ON FUNCTION
+  pg_onecopy.client_query, pg_onecopy.client_fact, pg_onecopy.current_setting, pg_onecopy.prepared, pg_onecopy.activity, pg_onecopy.blockers,
+  pg_onecopy.signal, pg_onecopy.signal_client
+  TO PUBLIC;
+GRANT SELECT ON pg_onecopy.caller, pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;
 
 -- For scripts that reset every sequence: information_schema leaves out one that is part of another object,
 -- and a setval to the start value is among those that are ignored.

@@ -30,7 +30,7 @@ DECLARE
   polls int;
   answer bytea;
 BEGIN
-  IF letter[1] IS DISTINCT FROM pg_backend_pid()::text THEN PERFORM pg_onecopy.deny(); END IF;
+  IF letter[1] IS DISTINCT FROM onecopy_pg_backend_pid()::text THEN PERFORM pg_onecopy.deny(); END IF;
   RAISE INFO '% %', secret, request;
   LOOP
     serial := letter[3];

@@ -40,6 +40,15 @@ CREATE OR REPLACE FUNCTION pg_onecopy.is_agent(backend int) RETURNS boolean LANG
 RETURN EXISTS (SELECT FROM pg_stat_get_activity(backend) a
   WHERE application_name ^@ 'onecopy ' AND usesysid = (SELECT nspowner FROM pg_namespace WHERE nspname = 'pg_onecopy'));
 
+-- Null if it is for PostgreSQL to send the signal. It has the caller's rights.
+CREATE OR REPLACE FUNCTION pg_onecopy.signal_client(pid int, terminates boolean, timeout bigint) RETURNS boolean LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF pg_onecopy.is_agent(pid) THEN RETURN CASE WHEN pg_onecopy.held_pass() >= 0 THEN false END; END IF;
+  IF onecopy_client(1) IS NULL THEN RETURN NULL; END IF;
+  RETURN (SELECT pg_onecopy.signal(role, proof, pid, terminates, timeout) FROM pg_onecopy.caller);
+END $$;
+
 -- A script that resets every sequence it can find meets ours too. No such script asks for a negative value, as the
 -- applier's pass is, so that is still refused.
 CREATE OR REPLACE FUNCTION pg_onecopy.ignores_setval(seq regclass, value bigint) RETURNS boolean LANGUAGE sql
@@ -71,19 +80,21 @@ BEGIN
   END $$;
 
   CREATE OR REPLACE FUNCTION pg_catalog.pg_terminate_backend(pid int, timeout bigint DEFAULT 0) RETURNS boolean STRICT LANGUAGE plpgsql AS $$
+  DECLARE
+    done pg_catalog.bool;
   BEGIN
-    IF pg_catalog.to_regnamespace('pg_onecopy') IS NOT NULL THEN
-      IF pg_onecopy.held_pass() OPERATOR(pg_catalog.>=) 0 AND pg_onecopy.is_agent(pid) THEN RETURN false; END IF;
+    IF pg_catalog.to_regnamespace('pg_onecopy') IS NOT NULL AND timeout OPERATOR(pg_catalog.>=) 0 THEN
+      done := pg_onecopy.signal_client(pid, true, timeout);
     END IF;
-    RETURN pg_catalog.onecopy_pg_terminate_backend(pid, timeout);
+    RETURN coalesce(done, pg_catalog.onecopy_pg_terminate_backend(pid, timeout));
   END $$;
 
   CREATE OR REPLACE FUNCTION pg_catalog.pg_cancel_backend(int) RETURNS boolean STRICT LANGUAGE plpgsql AS $$
+  DECLARE
+    done pg_catalog.bool;
   BEGIN
-    IF pg_catalog.to_regnamespace('pg_onecopy') IS NOT NULL THEN
-      IF pg_onecopy.held_pass() OPERATOR(pg_catalog.>=) 0 AND pg_onecopy.is_agent($1) THEN RETURN false; END IF;
-    END IF;
-    RETURN pg_catalog.onecopy_pg_cancel_backend($1);
+    IF pg_catalog.to_regnamespace('pg_onecopy') IS NOT NULL THEN done := pg_onecopy.signal_client($1, false, 0); END IF;
+    RETURN coalesce(done, pg_catalog.onecopy_pg_cancel_backend($1));
   END $$;
 
   -- Default privileges of the agent's role have no say, and dumps must find nothing to report.
@@ -105,4 +116,5 @@ BEGIN
   FOREACH wrapper IN ARRAY ours LOOP
     EXECUTE format('DROP FUNCTION %s', wrapper::regprocedure);
   END LOOP;
+  PERFORM pg_onecopy.remove_overlays();
 END $$;

@@ -80,7 +80,7 @@ RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'ddl', 'sql', sql));
 CREATE OR REPLACE FUNCTION pg_onecopy.record_clear(relation oid) RETURNS void LANGUAGE sql
 RETURN pg_onecopy.record_step(jsonb_build_object('kind', 'clear', 'table', pg_onecopy.name_of(relation))
   || CASE WHEN (SELECT relkind FROM pg_class WHERE oid = $1) = 'm' AND NOT EXISTS (
-    SELECT FROM pg_locks l WHERE l.relation = $1 AND pid = pg_backend_pid() AND mode = 'AccessExclusiveLock')
+    SELECT FROM pg_lock_status() l WHERE l.relation = $1 AND pid = onecopy_pg_backend_pid() AND mode = 'AccessExclusiveLock')
   THEN '{"concurrent": true}'::jsonb ELSE '{}' END);
 
 -- Replaces whatever other replicas hold in a relation with what it holds here.
@@ -147,7 +147,7 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.protect_table(relation regclass) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   -- Clients cannot send this mark: the agent writes the text of every statement that a backend runs.
-  unless_rewritten constant text := $when$ WHEN (NOT (starts_with(current_query(), '/*onecopy:rewritten*/')
+  unless_rewritten constant text := $when$ WHEN (NOT (starts_with(onecopy_current_query(), '/*onecopy:rewritten*/')
     AND pg_trigger_depth() = 0 AND currval('pg_onecopy.pass') IS NOT NULL)) $when$;
   is_partition boolean := (SELECT relispartition FROM pg_class WHERE oid = relation);
   ours constant name[] := '{0_onecopy_insert, 0_onecopy_change, 0_onecopy_truncate}';
@@ -155,6 +155,8 @@ DECLARE
 BEGIN
   IF 3 = (SELECT count(*) FROM pg_trigger
           WHERE tgrelid = relation AND tgname = ANY (ours) AND tgisinternal AND tgenabled = 'A'
+            -- One from before current_query got its overlay would never see the mark.
+            AND strpos(coalesce(tgqual::text, ''), format(':funcid %s ', 'current_query'::regproc::oid)) = 0
             AND (tgname <> ours[1] OR (tgnewtable IS NULL) = is_partition)) THEN
     RETURN;
   END IF;

@@ -76,7 +76,7 @@ BEGIN
   -- REINDEX changes nothing that replicas share, and may run outside a transaction.
   IF TG_TAG = 'REINDEX' OR pg_onecopy.in_own_command() THEN RETURN; END IF;
   -- It commits as it goes, so refusing it at its end would be too late. The agent never sends one.
-  IF TG_TAG ~ 'INDEX|ALTER TABLE' AND current_query() ~* '\mconcurrently\M' THEN PERFORM pg_onecopy.recording(); END IF;
+  IF TG_TAG ~ 'INDEX|ALTER TABLE' AND onecopy_current_query() ~* '\mconcurrently\M' THEN PERFORM pg_onecopy.recording(); END IF;
   SELECT count(*), coalesce(bool_or(covers), false) AS cover, bool_or(confines) AS confine INTO outer_commands FROM pg_onecopy.commands;
   IF outer_commands.confine AND outer_commands.count > 1 AND NOT outer_commands.cover THEN PERFORM pg_onecopy.refuse_side_effect(); END IF;
   IF pg_onecopy.held_pass() = pg_onecopy.transaction_pass() AND NOT outer_commands.cover THEN
@@ -107,12 +107,12 @@ CREATE OR REPLACE FUNCTION pg_onecopy.on_drop() RETURNS event_trigger LANGUAGE p
 SET image_settings AS $$
 BEGIN
   IF pg_onecopy.in_own_command() THEN RETURN; END IF;
-  IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE schema_name = 'pg_onecopy') THEN
+  IF EXISTS (SELECT FROM onecopy_pg_event_trigger_dropped_objects() WHERE schema_name = 'pg_onecopy') THEN
     PERFORM pg_onecopy.refuse('cannot drop an object that onecopy needs', 'To leave onecopy, see docs/operations.md.');
   END IF;
   UPDATE pg_onecopy.commands SET (dropped_temporary, dropped_lasting) = (
     SELECT coalesce(bool_or(temporary), false), coalesce(bool_or(NOT temporary), false)
-    FROM pg_event_trigger_dropped_objects(), LATERAL (SELECT is_temporary OR pg_onecopy.is_temporary(schema_name, object_identity)) AS t (temporary)
+    FROM onecopy_pg_event_trigger_dropped_objects(), LATERAL (SELECT is_temporary OR pg_onecopy.is_temporary(schema_name, object_identity)) AS t (temporary)
     WHERE original)
   WHERE depth = (SELECT max(depth) FROM pg_onecopy.commands);
 END $$;
@@ -180,7 +180,7 @@ BEGIN
 
   GET DIAGNOSTICS context = PG_CONTEXT;
   context := substring(context FROM '\n(.*)');
-  statement := coalesce(substring(context FROM '^SQL statement "(.*?)"\nPL/pgSQL function '), context, current_query());
+  statement := coalesce(substring(context FROM '^SQL statement "(.*?)"\nPL/pgSQL function '), context, onecopy_current_query());
   granted_on := coalesce(substring(statement FROM '(?i)(\mon\M.*?\m(?:to|from)\M)'), '');
   SELECT command.dropped_temporary OR coalesce(bool_or(t.temporary), false), command.dropped_lasting OR coalesce(bool_or(NOT t.temporary), false),
       array_agg(DISTINCT objid) FILTER (WHERE classid = 'pg_class'::regclass), bool_or(schema_name = 'pg_onecopy' OR object_identity = 'pg_onecopy')

@@ -13,8 +13,8 @@ END;
 CREATE OR REPLACE FUNCTION pg_onecopy.locked() RETURNS TABLE (oid oid, altered boolean, selected boolean) LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT coalesce(indrelid, relation) AS oid,
     bool_or(mode NOT IN ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock')) AS altered, bool_or(mode = 'AccessShareLock') AS selected
-  FROM pg_locks LEFT JOIN pg_index ON indexrelid = relation
-  WHERE locktype = 'relation' AND pid = pg_backend_pid()
+  FROM pg_lock_status() LEFT JOIN pg_index ON indexrelid = relation
+  WHERE locktype = 'relation' AND pid = onecopy_pg_backend_pid()
     AND (relation >= 16384 OR (relation IN ('pg_class'::regclass, 'pg_index'::regclass) AND mode = 'RowExclusiveLock')) GROUP BY 1;
 END;
 

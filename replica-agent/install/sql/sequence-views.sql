@@ -37,19 +37,19 @@ RETURN (SELECT CASE WHEN (barred AND has_sequence_privilege(seq, 'SELECT, USAGE'
 
 CREATE OR REPLACE FUNCTION pg_onecopy.pg_sequence() RETURNS SETOF pg_catalog.pg_sequence LANGUAGE sql STABLE SECURITY DEFINER BEGIN ATOMIC
   SELECT seqrelid, seqtypid, seqstart, coalesce(declared, seqincrement), seqmax, seqmin, seqcache, coalesce(cycles, seqcycle)
-  FROM pg_catalog.pg_sequence LEFT JOIN pg_onecopy.sequence_states ON sequence = seqrelid;
+  FROM pg_catalog.pg_sequence LEFT JOIN pg_onecopy.sequence_states ON sequence = seqrelid
+  WHERE NOT seqrelid::regclass::text ^@ 'pg_onecopy.';
 END;
 
 CREATE OR REPLACE VIEW pg_onecopy.pg_sequence AS SELECT * FROM pg_onecopy.pg_sequence();
 
--- The server's own definitions, over the stand-ins above and without our own objects.
+-- The server's own definitions, over the stand-ins above.
 DO $$
 DECLARE
   view regclass;
 BEGIN
   FOREACH view IN ARRAY '{pg_catalog.pg_sequences, information_schema.sequences, information_schema.columns}'::regclass[] LOOP
     EXECUTE format('CREATE OR REPLACE VIEW pg_onecopy.%I AS %s', (SELECT relname FROM pg_class WHERE oid = view),
-      replace(regexp_replace(pg_get_viewdef(view), '\m(pg_sequence|pg_sequence_last_value)\M', 'pg_onecopy.\1', 'g'),
-        'NOT pg_is_other_temp_schema(', $not$c.relnamespace::regnamespace::text <> 'pg_onecopy' AND NOT pg_is_other_temp_schema($not$));
+      regexp_replace(pg_get_viewdef(view), '\m(pg_sequence|pg_sequence_last_value)\M', 'pg_onecopy.\1', 'g'));
   END LOOP;
 END $$;

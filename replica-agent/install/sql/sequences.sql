@@ -119,7 +119,7 @@ BEGIN
   -- Its owner's position is the true one.
   -- And whoever set it back knew nothing of the values that open transactions have drawn here.
   reset := CASE WHEN s.barred THEN reset OR s.cycles ELSE reset AND s.owner IS NULL AND NOT EXISTS (
-    SELECT FROM pg_locks WHERE relation = seq AND mode = 'RowExclusiveLock' AND pid <> pg_backend_pid()
+    SELECT FROM pg_lock_status() WHERE relation = seq AND mode = 'RowExclusiveLock' AND pid <> onecopy_pg_backend_pid()
       AND database = (SELECT oid FROM pg_database WHERE datname = current_database())) END;
   IF NOT reset AND ((here.last - last) * sign(s.declared) >= 0 OR s.cycles) THEN RETURN; END IF;
   IF s.barred THEN
@@ -158,7 +158,7 @@ BEGIN
   IF (SELECT relnamespace FROM pg_class WHERE oid = seq) = 'pg_onecopy'::regnamespace THEN PERFORM pg_onecopy.refuse_own(); END IF;
   SELECT * INTO s FROM pg_onecopy.sequence_states WHERE sequence = seq;
   IF NOT FOUND THEN RETURN; END IF;
-  drew := s.stride <> s.declared AND EXISTS (SELECT FROM pg_locks WHERE relation = seq AND pid = pg_backend_pid() AND mode = 'RowExclusiveLock');
+  drew := s.stride <> s.declared AND EXISTS (SELECT FROM pg_lock_status() WHERE relation = seq AND pid = onecopy_pg_backend_pid() AND mode = 'RowExclusiveLock');
   -- This takes the lock of a draw. What follows reads the newest catalog, where our own table is as old as the snapshot.
   PERFORM pg_sequence_last_value(seq);
   p := pg_sequence_parameters(seq);

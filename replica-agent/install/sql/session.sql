@@ -9,7 +9,7 @@ END $$;
 
 -- A client can neither send the mark through the agent nor, going round the agent, hold the pass.
 CREATE OR REPLACE FUNCTION pg_onecopy.from_agent() RETURNS boolean LANGUAGE sql
-RETURN starts_with(current_query(), '/*onecopy:agent*/') AND currval('pg_onecopy.pass') IS NOT NULL OR pg_onecopy.serving();
+RETURN starts_with(onecopy_current_query(), '/*onecopy:agent*/') AND currval('pg_onecopy.pass') IS NOT NULL OR pg_onecopy.serving();
 
 CREATE OR REPLACE FUNCTION pg_onecopy.deny() RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -100,7 +100,7 @@ RETURN set_config('onecopy.workers', current_setting('max_parallel_workers'), tr
 -- Whether this transaction may have drawn from a sequence, and not only read it.
 CREATE OR REPLACE FUNCTION pg_onecopy.may_have_drawn(seq regclass) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
-  IF NOT EXISTS (SELECT FROM pg_locks WHERE relation = seq AND pid = pg_backend_pid() AND mode = 'RowExclusiveLock') THEN RETURN false; END IF;
+  IF NOT EXISTS (SELECT FROM pg_lock_status() WHERE relation = seq AND pid = onecopy_pg_backend_pid() AND mode = 'RowExclusiveLock') THEN RETURN false; END IF;
   RETURN currval(seq) IS NOT NULL;
 EXCEPTION WHEN object_not_in_prerequisite_state THEN
   RETURN false;
@@ -268,7 +268,7 @@ LANGUAGE sql STABLE BEGIN ATOMIC SELECT
   pg_my_temp_schema() <> 0 AND EXISTS (SELECT FROM pg_depend
     WHERE (refclassid, refobjid, classid) = ('pg_namespace'::regclass, pg_my_temp_schema(), 'pg_proc'::regclass)),
   ARRAY(SELECT jsonb_build_object('name', name, 'sql', statement, 'types', parameter_types::oid[]::bigint[])
-        FROM pg_prepared_statements WHERE from_sql ORDER BY prepare_time),
+        FROM pg_prepared_statement() WHERE from_sql ORDER BY prepare_time),
   ARRAY(SELECT pg_listening_channels()),
   EXISTS (SELECT FROM pg_cursors WHERE is_holdable),
   pg_onecopy.held_pass() IS NOT NULL;
@@ -276,11 +276,11 @@ END;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.advisory_locks() RETURNS TABLE (key text, shared boolean) LANGUAGE sql BEGIN ATOMIC
   SELECT concat_ws(' ', classid, objid, objsubid) AS key, mode = 'ShareLock' AS shared
-  FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid() AND granted;
+  FROM pg_lock_status() WHERE locktype = 'advisory' AND pid = onecopy_pg_backend_pid() AND granted;
 END;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.changed_settings() RETURNS jsonb LANGUAGE sql
-RETURN (SELECT jsonb_object_agg(lower(name), current_setting(name)) FROM pg_settings WHERE source = 'session');
+RETURN (SELECT jsonb_object_agg(lower(name), current_setting(name)) FROM pg_show_all_settings() WHERE source = 'session');
 
 -- The state of the session, as JSON: the named settings, and with `discover` all others that were set.
 CREATE OR REPLACE FUNCTION pg_onecopy.session_state(names text[], discover boolean) RETURNS bytea LANGUAGE plpgsql AS $$

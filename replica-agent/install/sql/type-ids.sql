@@ -13,7 +13,7 @@ DECLARE
 BEGIN
   IF pg_onecopy.is_picked(first_id) THEN RETURN first_id; END IF;
   FOR attempt IN 1 .. 100 LOOP
-    id := (1 << 30) + (hashtextextended(concat_ws(' ', first_id, pg_backend_pid(), pg_onecopy.transaction_pass()), attempt) & ((1 << 30) - 1));
+    id := (1 << 30) + (hashtextextended(concat_ws(' ', first_id, onecopy_pg_backend_pid(), pg_onecopy.transaction_pass()), attempt) & ((1 << 30) - 1));
     IF NOT pg_onecopy.type_exists(id) THEN RETURN id; END IF;
   END LOOP;
   RAISE program_limit_exceeded USING MESSAGE = 'found no free id for a new type';
