@@ -40,6 +40,7 @@ import { Maintenance } from './cluster/maintenance.js';
 import { NotificationRelay } from './cluster/notifications.js';
 import { RecentKeys } from './cluster/recent.js';
 import { Shadows } from './cluster/shadows.js';
+import { IndexBuilds } from './indexes/builds.js';
 import type { Loss } from './loss.js';
 import type { AgentOptions, ServerAddress } from './options.js';
 import { Handover } from './sequences/handover.js';
@@ -102,8 +103,8 @@ export class Replica implements SessionHost {
   readonly notifications: NotificationRelay;
   readonly maintenance: Maintenance;
   readonly leftovers: Leftovers;
+  readonly indexBuilds = new IndexBuilds(this);
   readonly inspector = new Inspector(this);
-  /** For short queries of the agent's own. */
   readonly chores: SideConnection;
   /** By the pid of their backend. */
   readonly sessions = new Map<number, Session>();
@@ -143,8 +144,21 @@ export class Replica implements SessionHost {
     const reached = (version: Version, waitMs: number): Promise<boolean> =>
       this.sequencer.reached(version, waitMs);
     const dispute: DatabaseMembership['dispute'] = (claim) => membership.dispute(claim);
-    this.#refresher = new Refresher({ slot, watchdog, catalogs, endTemporaryUsers, dispute });
-    this.#witness = new Witness({ server, watchdog, endTemporaryUsers, reached });
+    this.#refresher = new Refresher({
+      slot,
+      watchdog,
+      catalogs,
+      endTemporaryUsers,
+      dispute,
+      dropHiddenIndexes: (error, steps) => this.indexBuilds.giveWay('log', error, steps),
+    });
+    this.#witness = new Witness({
+      server,
+      watchdog,
+      endTemporaryUsers,
+      reached,
+      dropHiddenIndexes: (error, steps) => this.indexBuilds.giveWay('trial', error, steps),
+    });
     this.plainTables = new PlainTables(this.chores);
     const handover = new Handover({
       replica: name,
@@ -162,9 +176,15 @@ export class Replica implements SessionHost {
       reached,
       inUse: (sequence) => [...this.sessions.values()].some((session) => session.expectsToDraw(sequence)),
     });
-    this.leftovers = new Leftovers(server);
+    this.leftovers = new Leftovers({
+      server,
+      watchdog,
+      keeps: (index) => this.indexBuilds.keeps(index),
+      dropped: () => void this.rereadCatalog(),
+    });
     this.#closables = [
       slot,
+      this.indexBuilds,
       this.leftovers,
       this.chores,
       catalogs,
@@ -216,7 +236,11 @@ export class Replica implements SessionHost {
   }
 
   get idle(): boolean {
-    return this.sessions.size + this.sequencer.pending.length === 0 && !this.inspector.busy;
+    return (
+      this.sessions.size + this.sequencer.pending.length === 0 &&
+      !this.inspector.busy &&
+      !this.indexBuilds.any
+    );
   }
 
   get outrun(): boolean {
@@ -251,8 +275,21 @@ export class Replica implements SessionHost {
   }
 
   readCatalog(entry: Refresh | null): Promise<void> {
+    if (!entry) void this.leftovers.drop();
+    return this.#readCatalog(entry);
+  }
+
+  /** After a change that is not in the log. */
+  async rereadCatalog(): Promise<void> {
+    if (this.#stopped) return;
+    await new Promise<void>((resolve) => {
+      this.sequencer.stopAt(this.sequencer.received, () => this.#readCatalog(null).then(resolve));
+    });
+    await this.#witness.settled();
+  }
+
+  #readCatalog(entry: Refresh | null): Promise<void> {
     this.#witness.schemaChanged();
-    if (!entry) this.leftovers.drop();
     return this.#refresher.readCatalog(entry, async (client) => {
       const catalog = await loadCatalog(client);
       await this.sequences.load(client, catalog);
@@ -279,7 +316,7 @@ export class Replica implements SessionHost {
   }
 
   witness(trial: Trial): Promise<Testimony> {
-    return this.#witness.hear(trial);
+    return this.indexBuilds.hear(trial, () => this.#witness.hear(trial));
   }
 
   /** Logs steps of the agent's own, which conflict with nothing. */
@@ -378,6 +415,7 @@ export class Replica implements SessionHost {
       this.early.applied(entry);
       this.sequences.applied(entry);
       this.maintenance.applied(entry);
+      this.indexBuilds.applied(entry);
     }
     this.#footing.advanced();
   }

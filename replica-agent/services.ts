@@ -8,6 +8,7 @@ import type { DatabaseCommand } from './analysis/statements/database-plans.js';
 import type { EarlyCertifier } from './apply/early-certifier.js';
 import type { Sequencer } from './apply/sequencer.js';
 import type { Watchdog } from './apply/watchdog.js';
+import type { SideConnection } from './backend/side-connection.js';
 import type { Catalog } from './catalog/catalog.js';
 import type { PlainTables } from './catalog/plain-tables.js';
 import type { Clients } from './clients/clients.js';
@@ -22,6 +23,7 @@ import type { NotificationRelay } from './cluster/notifications.js';
 import type { RecentKeys } from './cluster/recent.js';
 import type { Shadows } from './cluster/shadows.js';
 import type { Issuer } from './databases/issuer.js';
+import type { IndexBuilds } from './indexes/builds.js';
 import type { Loss } from './loss.js';
 import type { SequenceOwners } from './sequences/owners.js';
 
@@ -63,6 +65,9 @@ export interface Services {
   readonly notifications: NotificationRelay;
   readonly maintenance: Maintenance;
   readonly leftovers: Leftovers;
+  readonly indexBuilds: IndexBuilds;
+  /** For short queries of the agent's own. */
+  readonly chores: SideConnection;
   /** The backends whose sessions hold lanes. */
   readonly laneHolders: Set<number>;
   readonly view: ClusterView;

@@ -21,6 +21,8 @@ export interface CertificationRequest {
   readonly lockedSince?: Version;
   /** Changes of `SCHEMA` count from here: those since the snapshot had nothing to do with this transaction's DDL. */
   readonly schemaSince?: Version;
+  /** Its keys and its witnesses allow for the indexes that were built concurrently up to here, and not only up to the snapshot. */
+  readonly keyedAt?: Version;
   /**
    * Names that nobody may have altered since the snapshot, such as views. `EVERYTHING` and each
    * table that the request names elsewhere count without being listed.

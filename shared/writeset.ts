@@ -15,8 +15,13 @@ export const CODE: TableName = '(code)';
 /** Altered by a change whose reach is unknown. Every transaction depends on it. */
 export const EVERYTHING: TableName = '(everything)';
 
+/** Altered, in place of the table, by an index that was built concurrently. */
+export function indexesOf(table: TableName): TableName {
+  return `${table} (indexes)`;
+}
+
 export function isRelation(name: TableName): boolean {
-  return !name.startsWith('(');
+  return !name.startsWith('(') && !name.endsWith(')');
 }
 
 /** Starts the name of a table of an outside store, which replicas skip. No replicated name starts so. */
@@ -64,6 +69,17 @@ export interface OwnerStep {
   readonly forced?: boolean;
 }
 
+/** The index of a CREATE INDEX. A replica that has built it under the `hidden` name only renames it. */
+export interface Prebuilt {
+  readonly table: TableName;
+  readonly hidden: string;
+  readonly name: string;
+  /** Of its definition. */
+  readonly digest: string;
+  /** The origin too has built it so, while writes went on. */
+  readonly concurrent?: boolean;
+}
+
 /** Replicas perform steps in order. The certifier looks only at `rows`. */
 export type Step =
   | RowChanges
@@ -79,6 +95,7 @@ export type Step =
       /** Our own text, run as the agent around the command. */
       readonly before?: readonly string[];
       readonly after?: readonly string[];
+      readonly prebuilt?: Prebuilt;
     }
   /** VACUUM or ANALYZE: run outside a transaction, and harmless to miss. */
   | { readonly kind: 'maintenance'; readonly sql: string; readonly origin: Origin }

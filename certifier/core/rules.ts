@@ -1,7 +1,7 @@
 import type { CertificationRequest } from '../../shared/certification.js';
 import { DATABASES, ROLES, scoped, WITNESSED } from '../../shared/databases.js';
 import type { Read } from '../../shared/readset.js';
-import { dropsRole, SCHEMA, type TableKeys, type Version } from '../../shared/writeset.js';
+import { dropsRole, indexesOf, SCHEMA, type TableKeys, type Version } from '../../shared/writeset.js';
 import type { CertDb } from '../certdb/certdb.js';
 import type { Conflict } from './conflict.js';
 import { namesOf, writtenTables } from './footprint.js';
@@ -13,6 +13,11 @@ export function alterationConflict(db: CertDb, request: CertificationRequest): C
     const winner = db.history(table)?.alteredAt ?? 0;
     const since = (table === schema ? request.schemaSince : undefined) ?? request.snapshot;
     if (winner > since) return { kind: 'conflict', cause: 'schema', table, winner };
+  }
+  for (const table of Array.from(writtenTables(request.writeset), indexesOf)) {
+    const winner = db.history(table)?.alteredAt ?? 0;
+    if (winner > (request.keyedAt ?? request.snapshot))
+      return { kind: 'conflict', cause: 'schema', table, winner };
   }
   return null;
 }

@@ -26,7 +26,9 @@ export function validateRequest(request: CertificationRequest, newest: Version):
   }
   const { readset, writeset, source, snapshot, lockedSince = snapshot, schemaSince = snapshot } = request;
   check(
-    [lockedSince, schemaSince].every((since) => isCount(since) && since >= snapshot && since <= newest),
+    [lockedSince, schemaSince, request.keyedAt ?? snapshot].every(
+      (since) => isCount(since) && since >= snapshot && since <= newest,
+    ),
     'its locks date from no version',
   );
   check(isObject(readset) && all(readset.reads, isRead), 'a read is not well formed');

@@ -13,6 +13,7 @@ const REPLAY_SETTINGS = Object.fromEntries(Object.keys(BY_KEY).map((name) => [na
 
 const RECORD = call('INSERT INTO pg_onecopy.applied VALUES ($1)', 'record');
 const REPLAY = call('SELECT pg_onecopy.replay($1, $2, $3)');
+const ADOPT = call('SELECT pg_onecopy.adopt_index($1)');
 const LEARN_FACTS = call('SELECT pg_onecopy.learn_facts() WHERE pg_onecopy.role_writes() > 0');
 const SET_MEMBERS = call('SELECT pg_onecopy.set_members($1)');
 const CHANGE_DATABASE = call('SELECT pg_onecopy.change_database($1)');
@@ -115,6 +116,7 @@ export class Applier {
     const { sql, origin, replay = sql, before = [], after = [] } = step;
     const connection = this.#connection;
     this.forgetTables();
+    if (step.prebuilt && (await connection.value(ADOPT, [JSON.stringify(step.prebuilt)]))?.[0]) return;
     for (const own of before) connection.queue(call(own));
     if (origin) {
       const settings = JSON.stringify({ ...REPLAY_SETTINGS, ...origin.settings });

@@ -14,12 +14,14 @@ const MAX_ATTEMPTS = 100;
 const ATTEMPTS_AFTER_REMOVAL = 30;
 const RETRY_MS = 30;
 
-/** What can make DDL fail on one replica and succeed on another. Each says whether there was any. */
+/** What can make steps fail on one replica and succeed on another. Each says whether there was any. */
 interface Obstacles {
   /** Ends the sessions that have temporary objects. */
   endTemporaryUsers(): boolean;
   /** Ends the transactions for which dead rows are kept. An index build evaluates those too. */
   endOldSnapshots(): Promise<boolean>;
+  /** Drops the indexes that are being built, and that the steps may have failed on. */
+  dropHiddenIndexes(error: BackendError, steps: readonly Step[]): Promise<boolean>;
 }
 
 export function isPassing(error: BackendError): boolean {
@@ -39,7 +41,7 @@ export async function persist<Result>(
       return await attempt();
     } catch (error) {
       if (!(error instanceof BackendError) || attempts === MAX_ATTEMPTS) throw error;
-      if (!isPassing(error)) {
+      if (!isPassing(error) && !(await obstacles.dropHiddenIndexes(error, steps))) {
         if (hasDdl(steps) && mayBeTemporary(error) && obstacles.endTemporaryUsers())
           grace = ATTEMPTS_AFTER_REMOVAL;
         if (!snapshotsEnded && mayBeDeadRow(error, steps)) {

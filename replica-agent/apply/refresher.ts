@@ -25,6 +25,7 @@ export interface RefresherOptions {
   readonly catalogs: SideConnection;
   /** Ends the sessions that have temporary objects, and says whether there were any. */
   endTemporaryUsers(): boolean;
+  dropHiddenIndexes(error: BackendError, steps: readonly Step[]): Promise<boolean>;
   dispute(dispute: Dispute): Promise<Ruling>;
 }
 
@@ -97,7 +98,14 @@ export class Refresher {
     committing: () => void,
   ): Promise<void> {
     const { watchdog, endTemporaryUsers } = this.#options;
-    const obstacles = { endTemporaryUsers, endOldSnapshots: () => watchdog.endOlderThan(applier.pid) };
+    let failures = 0;
+    const obstacles = {
+      endTemporaryUsers,
+      endOldSnapshots: () => watchdog.endOlderThan(applier.pid),
+      // The index may have gone by itself since the first attempt.
+      dropHiddenIndexes: async (error: BackendError) =>
+        (await this.#options.dropHiddenIndexes(error, steps)) || failures++ === 0,
+    };
     return persist(steps, obstacles, () =>
       applier.apply(steps, version, committing).catch(async (error: unknown) => {
         // An error can follow the commit, and a backend that we gave up on may have committed after all.

@@ -1,6 +1,7 @@
 import { messageOf } from '../../shared/errors.js';
 import { decodeReport } from '../../shared/wire/backend.js';
 import type { Testimony, Trial } from '../../shared/witness.js';
+import type { Step } from '../../shared/writeset.js';
 import { BackendError } from '../backend/connection.js';
 import type { ServerAddress } from '../options.js';
 import { Applier, hasDdl } from './applier.js';
@@ -20,6 +21,7 @@ export interface WitnessOptions {
   readonly server: ServerAddress;
   readonly watchdog: Watchdog;
   endTemporaryUsers(): boolean;
+  dropHiddenIndexes(error: BackendError, steps: readonly Step[]): Promise<boolean>;
   reached(version: number, waitMs: number): Promise<boolean>;
 }
 
@@ -31,6 +33,7 @@ export class Witness {
   readonly #idle: Applier[] = [];
   readonly #waiting: (() => void)[] = [];
   #lingering: NodeJS.Timeout | undefined;
+  readonly #rehearsing = new Set<Promise<unknown>>();
   #trials = 0;
   #schema = 0;
   #closed = false;
@@ -44,8 +47,10 @@ export class Witness {
     if (!(await this.#options.reached(trial.after, CATCH_UP_MS))) return UNABLE;
     if (this.#trials < MAX_TRIALS) this.#trials += 1;
     else await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    const rehearsal = this.#rehearse(trial);
+    this.#rehearsing.add(rehearsal);
     try {
-      return { kind: 'applied', digests: await this.#rehearse(trial) };
+      return { kind: 'applied', digests: await rehearsal };
     } catch (error) {
       if (!(error instanceof BackendError) || isPassing(error) || SERVER_TROUBLE.test(error.code))
         return UNABLE;
@@ -54,10 +59,16 @@ export class Witness {
       const safe = /^(0A|2B|42)/.test(error.code) && detail;
       return { kind: 'failed', code: error.code, reason: messageOf(error) + (safe ? `: ${detail}` : '') };
     } finally {
+      this.#rehearsing.delete(rehearsal);
       const next = this.#waiting.shift();
       if (next) next();
       else this.#trials -= 1;
     }
+  }
+
+  /** Resolves once the trials that are under way have ended. */
+  async settled(): Promise<void> {
+    await Promise.allSettled(this.#rehearsing);
   }
 
   schemaChanged(): void {
@@ -70,9 +81,13 @@ export class Witness {
   }
 
   async #rehearse({ steps, objects, tables }: Trial): Promise<Record<string, string>> {
-    const { watchdog, endTemporaryUsers } = this.#options;
+    const { watchdog, endTemporaryUsers, dropHiddenIndexes } = this.#options;
     const applier = this.#idle.pop() ?? (await this.#connect());
-    const obstacles = { endTemporaryUsers, endOldSnapshots: () => watchdog.endOlderThan(applier.pid) };
+    const obstacles = {
+      endTemporaryUsers,
+      dropHiddenIndexes,
+      endOldSnapshots: () => watchdog.endOlderThan(applier.pid),
+    };
     watchdog.watch(applier.pid, {
       graceMs: hasDdl(steps) || steps.some((step) => step.kind === 'clear') ? SCHEMA_GRACE_MS : 0,
       kind: 'trial',

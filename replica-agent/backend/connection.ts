@@ -99,6 +99,10 @@ export class Connection {
     socket.resume();
   }
 
+  get lost(): boolean {
+    return this.#lost !== null;
+  }
+
   get busy(): boolean {
     return this.#exchange !== null;
   }

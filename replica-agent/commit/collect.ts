@@ -7,12 +7,14 @@ import type { ClientBackend } from '../backend/client-backend.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import { NO_CODE, type Observer, UNSEEN_CODE } from '../capture/observer.js';
 import type { Catalog } from '../catalog/catalog.js';
+import { sparingWriters } from '../indexes/ahead.js';
 import { drawsOf } from '../sequences/handover.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { addChanges, WritesetBuilder } from '../writeset/builder.js';
 import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
 import { deferredByName } from './deferred-by-name.js';
+import { withNewKeys } from './new-keys.js';
 import { sequenceSteps } from './sequence-steps.js';
 
 type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequencer' | 'sequences' | 'maxWritesetBytes'>;
@@ -122,8 +124,13 @@ export class Collector {
       ...unlocked.map((read) => ({ ...read, since: read.since ?? 0 })),
       ...altered.filter(isRelation).map(wholeTable),
     ];
-    const request = { readset: NO_READS, guards: [...guards, ...examined], checks, depends, writeset };
-    return { request, computed, replaced };
+    const request = { readset: NO_READS, guards: [...guards, ...examined], checks, depends };
+    return { request: { ...request, writeset: sparingWriters(writeset) }, computed, replaced };
+  }
+
+  withNewKeys(request: CertificationRequest): Promise<CertificationRequest> {
+    const backend = { hash: (sql: string) => this.#hash(sql), sync: () => this.#backend.sync() };
+    return withNewKeys(request, this.#replica, backend);
   }
 
   async #drain({ footprint }: Transaction, builder: WritesetBuilder): Promise<void> {

@@ -5,13 +5,14 @@ import type { PendingCommit } from '../../shared/links/agent-link.js';
 import type { Settings } from '../../shared/settings.js';
 import { encodeWarning } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
-import { SCHEMA, type Step, type Version } from '../../shared/writeset.js';
+import { indexesOf, SCHEMA, type Step, type Version } from '../../shared/writeset.js';
 import { hasDdl } from '../apply/applier.js';
 import { COMMIT, NO_STATEMENT_TIMEOUT } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import type { Observer } from '../capture/observer.js';
 import { holdsUnreadable, type Plainness } from '../catalog/plain-tables.js';
 import type { Lanes } from '../cluster/lanes.js';
+import { buildAhead } from '../indexes/ahead.js';
 import { calledOff, Loss } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
@@ -48,6 +49,8 @@ export interface CommitterOptions {
     | 'recent'
     | 'sequences'
     | 'nextId'
+    | 'view'
+    | 'indexBuilds'
   >;
   readonly backend: ClientBackend;
   readonly collector: Collector;
@@ -112,11 +115,17 @@ export class Committer {
         outbox.saw(await new DrawLog(replica, backend).log(steps, tx.snapshot ?? 0));
       } else if (steps.length + marks.length > 0 || certifiesReads) {
         const order = tx.perStatement ? new LocalOrder(replica, backend, tx.footprint) : null;
-        for (
-          let request = 1;
-          !(await this.#certify(tx, collected, completion, order, request < MAX_REQUESTS));
-          request += 1
-        );
+        const ahead = hasDdl(steps) ? buildAhead(tx, collected.request.writeset, replica) : null;
+        try {
+          if (ahead) await backend.busyWith(ahead.ready);
+          for (
+            let request = 1;
+            !(await this.#certify(tx, collected, completion, order, request < MAX_REQUESTS));
+            request += 1
+          );
+        } finally {
+          void ahead?.end();
+        }
         return;
       }
     }
@@ -176,6 +185,8 @@ export class Committer {
     const id = replica.nextId();
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
     let request: CertificationRequest = { id, snapshot: tx.snapshot, ...collected.request, source };
+    if (replica.sequencer.lastAltered > tx.snapshot)
+      request = await this.#options.collector.withNewKeys(request);
     if (order) request = { ...request, ...(await order.claims(request)) };
     const { writeset } = request;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
@@ -250,6 +261,18 @@ export class Committer {
     if (table === WITNESSED) {
       tx.on({ kind: 'refused' });
       return true;
+    }
+    // Its rows need the keys of a new index, or a witness that has seen the new schema.
+    const { depends, writeset } = request;
+    const stale =
+      table === SCHEMA
+        ? !depends.includes(SCHEMA) && !writeset.altered.includes(SCHEMA)
+        : table?.endsWith(indexesOf(''));
+    if (stale) {
+      tx.on({ kind: 'refused' });
+      return (
+        (await backend.interruptible(replica.sequencer.reached(winner, PATIENT_TURN_WAIT_MS))) && !tx.loss
+      );
     }
     if (!order) return false;
     const since = table === SCHEMA ? 'schemaSince' : 'lockedSince';

@@ -6,6 +6,7 @@ import { isDatabaseId } from '../../shared/databases.js';
 import { invariant, messageOf, OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import { type Marked, readMarks } from '../databases/marks.js';
+import { IS_HIDDEN } from '../indexes/hidden.js';
 import { copyStateOf, readInstallation } from '../install/install.js';
 import { USER_SCHEMA } from '../snapshot/definitions.js';
 import { digestSnapshot } from '../snapshot/digest.js';
@@ -56,6 +57,9 @@ const MATERIALIZED_VIEWS = relations(`relkind = 'm' AND relispopulated`);
 const REWRITTEN = relations(
   `relkind IN ('r', 'm') AND relfilenode IS DISTINCT FROM pg_relation_filenode(c.oid)`,
 );
+/** pg_dump prints an index under its newest name, whatever the snapshot. */
+const ADOPTED = `SELECT indexrelid::regclass::text FROM pg_index JOIN pg_class i ON i.oid = indexrelid
+  WHERE indisvalid AND ${IS_HIDDEN} AND indexrelid::regclass::text !~ 'onecopy_build_'`;
 
 /** No entry that changes what the databases share may fall between their snapshots. */
 const SHARED_STATE = `SELECT md5(concat((SELECT array_agg(put ORDER BY key) FROM pg_onecopy.facts()),
@@ -144,6 +148,8 @@ async function dumpDatabase(source: pg.Client, url: ServerUrl, workshop: Worksho
     },
   });
   for (const rows of storedRows) await saveRows(source, rows, workshop);
+  const [adopted] = await column(source, ADOPTED);
+  if (adopted) throw new OperatorError(`index ${adopted} was finished during the dump`);
   // Last, since it also fails if a definition changed while pg_dump was printing it.
   const digests = await digestSnapshot(source);
   return { version, globals, storedRows, state, typeIds, digests };

@@ -58,7 +58,9 @@ export class Databases {
     this.#foundation = foundation;
     const sessionOf = (pid: number) =>
       this.dispatcher.awake.find(({ sessions }) => sessions.has(pid))?.sessions.get(pid);
-    this.#watchdog = new Watchdog(monitor, (pid) => sessionOf(pid));
+    const buildOf = (pid: number) =>
+      this.dispatcher.awake.flatMap(({ indexBuilds }) => indexBuilds.blockerOf(pid) ?? [])[0];
+    this.#watchdog = new Watchdog(monitor, (pid) => sessionOf(pid) ?? buildOf(pid));
     this.#lookout = new SideConnection(server, 'clients');
     const everySession = () => this.dispatcher.awake.flatMap(({ sessions }) => [...sessions.values()]);
     this.clients = new Clients({

@@ -7,6 +7,7 @@ import { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import { Lanes } from '../cluster/lanes.js';
 import { Collector } from '../commit/collect.js';
 import { Committer } from '../commit/committer.js';
+import { ConcurrentIndex } from '../indexes/concurrent.js';
 import type { ServerAddress } from '../options.js';
 import type { Services } from '../services.js';
 import { Admission } from './admission.js';
@@ -84,6 +85,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     client: state,
     bind: () => reporter.bind(),
   });
+  const indexing = new ConcurrentIndex({ replica, backend, admission, lanes, state });
   const control: TransactionControl = new TransactionControl({
     replica,
     backend,
@@ -95,6 +97,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
       admission.transactionEnded();
       lanes.transactionEnded(tx);
       homing.transactionEnded(tx);
+      indexing.transactionEnded();
       statements.closePortals();
       state.transactionEnded(tx);
       if (committed) needs.committed();
@@ -104,7 +107,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     },
   });
 
-  const explainer = new Explainer(replica, needs);
+  const explainer = new Explainer(replica, needs, indexing);
   const copyIn = new CopyIn({ inbox, outbox, backend, maxWritesetBytes: replica.maxWritesetBytes });
   const homing: Homing = new Homing({ replica, routed: login.homes ?? false, state, control, inbox, outbox });
   const changeover = new Changeover({ replica, backend, state, statements });
@@ -120,6 +123,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     needs,
     homing,
     changeover,
+    indexing,
   });
   const commands = new SessionCommands({
     replica,
@@ -164,6 +168,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
     explainer,
     homing,
     changeover,
+    indexing,
     validator: new ReadValidator({ replica, backend, outbox }),
     advisory,
     batches,

@@ -3,12 +3,14 @@ import type { Read } from '../../shared/readset.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import { SCHEMA } from '../../shared/writeset.js';
 import type { Execution, QueryPlan } from '../analysis/plan.js';
+import { unmarked } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError } from '../backend/connection.js';
 import type { Program } from '../batches/program.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import type { Observer } from '../capture/observer.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
+import type { ConcurrentIndex } from '../indexes/concurrent.js';
 import { lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
@@ -49,6 +51,7 @@ export interface ExecutorOptions {
   readonly explainer: Explainer;
   readonly homing: Pick<Homing, 'follows' | 'goHome' | 'ran'>;
   readonly changeover: Pick<Changeover, 'ran'>;
+  readonly indexing: Pick<ConcurrentIndex, 'adoption'>;
   readonly validator: ReadValidator;
   readonly advisory: Pick<AdvisoryLocks, 'expect' | 'reconcile'>;
   readonly batches: Pick<Batches, 'programOf' | 'run'>;
@@ -139,7 +142,7 @@ export class Executor {
         await backend.relay(() => connection.sync());
       }
     } catch (error) {
-      if (job.statement.plan.kind === 'maintenance') this.#options.replica.leftovers.drop();
+      if (job.statement.plan.kind === 'maintenance') void this.#options.replica.leftovers.drop();
       throw explainer.explain(
         error,
         this.#options.control.tx,
@@ -192,7 +195,9 @@ export class Executor {
     // Only the Execute that starts a scan counts it, and some scans start when their portal is bound.
     const startsScan = unit.bind !== null || unit.simple !== null;
     const asQuery = unit.simple !== null && plan?.rules === true;
-    if (!asQuery) forwarder.forward(forwarding, relay);
+    const { adoption } = this.#options.indexing;
+    if (adoption) adoption((sql) => forwarder.forward({ ...forwarding, sql: unmarked(sql) }, relay));
+    else if (!asQuery) forwarder.forward(forwarding, relay);
     if (reads && tx.perStatement && tx.serializable) validator.watch(tx, tables);
     try {
       if (asQuery) await forwarder.asQuery(forwarding, relay);

@@ -5,6 +5,7 @@ import type { QueryPlan } from '../analysis/plan.js';
 import { BackendError } from '../backend/connection.js';
 import { writesetTooLarge } from '../capture/footprint.js';
 import type { SequenceNeeds } from '../capture/sequence-needs.js';
+import type { ConcurrentIndex } from '../indexes/concurrent.js';
 import { evictedBy, type Loss, lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
@@ -31,8 +32,10 @@ type Replica = Uses<'catalog' | 'sequencer' | 'sequences' | 'maxWritesetBytes'>;
 export class Explainer {
   readonly #replica: Replica;
   readonly #needs: SequenceNeeds;
+  readonly #indexing: Pick<ConcurrentIndex, 'lossIn'>;
 
-  constructor(replica: Replica, needs: SequenceNeeds) {
+  constructor(replica: Replica, needs: SequenceNeeds, indexing: Pick<ConcurrentIndex, 'lossIn'>) {
+    this.#indexing = indexing;
     this.#replica = replica;
     this.#needs = needs;
   }
@@ -45,6 +48,7 @@ export class Explainer {
     const fields = decodeReport(error.frame, 'latin1');
     const plan = statement?.plan.kind === 'query' ? statement.plan : null;
     const loss =
+      (tx && this.#indexing.lossIn(error, tx)) ??
       this.#barredSequence(tx, fields) ??
       (isRaised(fields) && fields.n !== 'onecopy_large_object' ? null : this.#lossIn(tx, fields, plan));
     if (loss) return loss;

@@ -8,6 +8,7 @@ import type { SequenceNeeds } from '../capture/sequence-needs.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import type { Lanes } from '../cluster/lanes.js';
 import { keyOf } from '../cluster/lock-keys.js';
+import type { ConcurrentIndex } from '../indexes/concurrent.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { Admission } from './admission.js';
@@ -34,6 +35,7 @@ export interface GateOptions {
   readonly needs: Pick<SequenceNeeds, 'before'>;
   readonly homing: Pick<Homing, 'consider' | 'follows'>;
   readonly changeover: Pick<Changeover, 'attempt'>;
+  readonly indexing: Pick<ConcurrentIndex, 'concerns' | 'before'>;
 }
 
 /** Gets a statement all that it must have before it runs: its place, sequences, lanes, locks, a fresh replica and a current plan. */
@@ -55,7 +57,20 @@ export class Gate {
   /** Returns no promise when there is no need to wait. */
   pass(job: Job): Promise<void> | undefined {
     const placing = this.#place(job);
-    return placing ? placing.then(() => this.#supply(job)) : this.#supply(job);
+    return placing ? placing.then(() => this.#passBuilds(job)) : this.#passBuilds(job);
+  }
+
+  /** Before it holds any lane, or a snapshot that a concurrent build would wait for. */
+  #passBuilds(job: Job): Promise<void> | undefined {
+    const { indexing, control } = this.#options;
+    const { unit } = job;
+    const { plan, sql } = job.statement;
+    if (plan.kind !== 'query' || !indexing.concerns(plan) || onlyDescribes(unit) || this.runsAlone(job))
+      return this.#supply(job);
+    const tx = control.current();
+    const alone = !tx.explicit && unit.last && Boolean(unit.simple || (unit.bind && unit.execute));
+    const waiting = indexing.before(sql, plan, tx, alone);
+    return waiting ? waiting.then(() => this.#supply(job)) : this.#supply(job);
   }
 
   /** Sees to it that the statement runs on the right replica, and in the right kind of transaction. */

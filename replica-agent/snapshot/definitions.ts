@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { IS_HIDDEN } from '../indexes/hidden.js';
 
 /**
  * The catalog as rows of (object, definition, xmin, xmax), free of object ids. An object may have several
@@ -112,7 +113,8 @@ const RELATIONS = [
     `format('index %I on %s', i.relname, name)`,
     'pg_get_indexdef(i.oid, 0, true), indisvalid',
     'i',
-    `relation r JOIN pg_index ON indrelid = r.oid JOIN pg_class i ON i.oid = indexrelid WHERE NOT ${REINDEX_LEFTOVER}`,
+    `relation r JOIN pg_index ON indrelid = r.oid JOIN pg_class i ON i.oid = indexrelid
+      WHERE NOT ${REINDEX_LEFTOVER} AND NOT i.${IS_HIDDEN}`,
   ),
   part(
     `format('trigger %I on %s', tgname, name)`,

@@ -1,5 +1,5 @@
 import { SqlError } from '../../shared/errors.js';
-import type { Origin, OwnerStep, Step, TableName } from '../../shared/writeset.js';
+import type { Origin, OwnerStep, Prebuilt, Step, TableName } from '../../shared/writeset.js';
 import { type DdlResults, withResults } from '../analysis/ddl-results.js';
 import { nestedStatements, withoutData } from '../analysis/ddl-text.js';
 
@@ -19,6 +19,7 @@ export interface CapturedDdl extends DdlResults {
   readonly after?: readonly string[];
   /** The object ids of the tables whose rows each replica works out for itself. */
   readonly computed?: readonly number[];
+  readonly prebuilt?: Prebuilt | null;
   readonly skip?: boolean;
   readonly temporary?: boolean;
   readonly withoutData?: boolean;
@@ -61,6 +62,7 @@ export class DdlTexts {
       ...(replay !== sql && { replay }),
       ...(before.length > 0 && { before }),
       ...(after.length > 0 && { after }),
+      ...(captured.prebuilt && { prebuilt: captured.prebuilt }),
     };
   }
 }

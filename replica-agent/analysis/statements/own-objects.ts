@@ -14,12 +14,14 @@ const notNamed = (name: string, prefix: string): string => `NOT pg_catalog.start
 /** For each catalog that lists objects of ours, what is true of the other rows. pg_dump fails on a row whose schema or table is missing. */
 const USERS_ROWS: Readonly<Record<string, (row: string) => string>> = {
   pg_namespace: (row) => elsewhere(`${row}.oid`),
-  pg_class: (row) => elsewhere(`${row}.relnamespace`),
+  pg_class: (row) =>
+    `${elsewhere(`${row}.relnamespace`)} AND ${notNamed(`${row}.relname`, 'onecopy_build_')}`,
   pg_type: (row) => elsewhere(`${row}.typnamespace`),
   pg_constraint: (row) => elsewhere(`${row}.connamespace`),
   pg_proc: (row) =>
     `${elsewhere(`${row}.pronamespace`)} AND (${row}.pronamespace OPERATOR(pg_catalog.<>) 11 OR ${notNamed(`${row}.proname`, 'onecopy_')})`,
-  pg_index: (row) => notOurs(`${row}.indrelid`),
+  pg_index: (row) =>
+    `${notOurs(`${row}.indrelid`)} AND pg_catalog.strpos(${row}.indexrelid::pg_catalog.regclass::pg_catalog.text, 'onecopy_build_') OPERATOR(pg_catalog.=) 0`,
   pg_rewrite: (row) => notOurs(`${row}.ev_class`),
   pg_trigger: (row) => `${notNamed(`${row}.tgname`, '0_onecopy_')} AND ${notOurs(`${row}.tgrelid`)}`,
   pg_db_role_setting: (row) => `${row}.setrole OPERATOR(pg_catalog.<>) 1`,

@@ -8,9 +8,10 @@ SELECT pg_onecopy.overlay_view('pg_tables', $$schemaname IS DISTINCT FROM 'pg_on
 -- Those that are not named here are made from these, or list no kind of object that we have.
 SELECT pg_onecopy.overlay_view(view, format($$%I <> 'pg_onecopy'$$, schema_column) || also)
 FROM (VALUES
-    ('pg_catalog', 'schemaname', '', '{pg_views, pg_indexes, pg_sequences, pg_stats, pg_stat_all_tables, pg_stat_xact_all_tables,
+    ('pg_catalog', 'schemaname', '', '{pg_views, pg_sequences, pg_stats, pg_stat_all_tables, pg_stat_xact_all_tables,
       pg_statio_all_tables, pg_stat_all_indexes, pg_statio_all_indexes, pg_statio_all_sequences}'::text[]),
     ('pg_catalog', 'schemaname', $$ AND schemaname <> 'pg_catalog'$$, '{pg_stat_user_functions, pg_stat_xact_user_functions}'),
+    ('pg_catalog', 'schemaname', $$ AND NOT indexname ^@ 'onecopy_build_'$$, '{pg_indexes}'),
     ('information_schema', 'schema_name', '', '{schemata}'),
     ('information_schema', 'table_schema', '', '{tables, views, columns, table_constraints, key_column_usage, constraint_column_usage,
       constraint_table_usage, table_privileges, column_privileges, column_udt_usage, column_domain_usage, view_routine_usage}'),
