@@ -36,6 +36,7 @@ const CODE_FILES = [
   'sequence-views',
   'sequence-changes',
   'session',
+  'snapshots',
   'changed-rows',
   'commit',
   'batches',

@@ -181,8 +181,6 @@ describe('session statements', () => {
 
 describe('refusals', () => {
   test.each([
-    'CREATE DATABASE shadow',
-    'ALTER DATABASE postgres RENAME TO other',
     'ALTER DATABASE postgres SET TABLESPACE pg_default',
     "CREATE TABLESPACE s LOCATION '/s'",
     'ALTER SYSTEM RESET ALL',
@@ -200,7 +198,6 @@ describe('refusals', () => {
     'GRANT ALL ON ALL TABLES IN SCHEMA pg_onecopy TO ann',
     'ALTER EVENT TRIGGER "0_onecopy_ddl" DISABLE',
     'DROP EVENT TRIGGER other, "0_onecopy_ddl"',
-    "SET TRANSACTION SNAPSHOT 'x'",
     "SELECT pg_create_logical_replication_slot('s', 'pgoutput')",
     'EXPLAIN ANALYZE CREATE TABLE c AS SELECT 1',
     'CREATE TEMP TABLE c () INHERITS (t)',

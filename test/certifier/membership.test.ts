@@ -4,6 +4,7 @@ import { Member } from '../../certifier/cluster/member.js';
 import { WINDOW_VERSIONS } from '../../certifier/cluster/refresh-stream.js';
 import { openSqliteLog } from '../../certifier/log/sqlite-log.js';
 import { DamagedLog, type LogStore } from '../../certifier/log/store.js';
+import { MEMBERS } from '../../shared/databases.js';
 import { OperatorError } from '../../shared/errors.js';
 import { BehindLog, type ClusterView } from '../../shared/links/certifier-link.js';
 import { EVERYTHING } from '../../shared/writeset.js';
@@ -36,7 +37,7 @@ describe('joining', () => {
     expect(statesOf(certifier)).toEqual({ r2: 'offline', r3: 'offline' });
     await serving(certifier, 'r3');
     const members = (...names: string[]) =>
-      writes({ steps: [{ kind: 'members', names }], altered: [EVERYTHING] });
+      writes({ steps: [{ kind: 'members', names }], altered: [EVERYTHING, MEMBERS] });
     expect((await readLog(certifier)).map(({ writeset }) => writeset)).toEqual([
       members('r2'),
       members('r2', 'r1'),

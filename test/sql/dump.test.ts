@@ -10,9 +10,9 @@ import { until } from '../support/until.js';
 
 const bin = serverWithPgDump() ?? '';
 
-function run(program: string, args: string[], input = ''): Promise<string> {
+function run(program: string, args: string[], input = '', env = process.env): Promise<string> {
   return new Promise((resolve, reject) => {
-    const child = execFile(join(bin, program), args, (error, stdout) =>
+    const child = execFile(join(bin, program), args, { env }, (error, stdout) =>
       error ? reject(error) : resolve(stdout),
     );
     child.stdin?.end(input);
@@ -20,6 +20,9 @@ function run(program: string, args: string[], input = ''): Promise<string> {
 }
 
 const dump = async (url: string) => (await run('pg_dump', [url])).replace(/^\\(un)?restrict .*$/gm, '');
+// It does not hand the password in a URL on to pg_dump.
+const dumpAll = (url: string) =>
+  run('pg_dumpall', ['--dbname', url], '', { ...process.env, PGPASSWORD: new URL(url).password });
 const restore = (url: string, sql: string) => run('psql', ['-qX', '-v', 'ON_ERROR_STOP=1', url], sql);
 
 const DATABASE = `
@@ -72,6 +75,40 @@ describe.runIf(bin)('pg_dump', () => {
     const db = await plain.connect();
     await db.run("INSERT INTO shop.customers (email) VALUES ('next'), ('and next')");
     expect(await db.value('SELECT count(*)::int FROM shop.customers')).toBe(35);
+  });
+
+  test('pg_dumpall of two databases and a large object goes in through the balancer, and out again', async () => {
+    const [source, target] = await Promise.all([startPostgres(), startPostgres()]);
+    onTestFinished(async () => void (await Promise.all([source.stop(), target.stop()])));
+    await restore(
+      source.url,
+      `CREATE ROLE clerk LOGIN PASSWORD 'secret'; CREATE DATABASE store OWNER clerk; CREATE DATABASE files;
+      ALTER DATABASE store SET work_mem = '5MB'; COMMENT ON DATABASE files IS 'scans'; REVOKE CONNECT ON DATABASE files FROM PUBLIC;
+      \\connect store
+      ${DATABASE};
+      \\connect files
+      CREATE TABLE scans AS SELECT lo_from_bytea(0, repeat('page', 10000)::bytea) AS body;
+      SELECT format('ALTER LARGE OBJECT %s OWNER TO clerk', body) FROM scans \\gexec`,
+    );
+    // Every server has these two already.
+    const withoutOwnRoles = (sql: string) =>
+      sql.replace(/^(CREATE|ALTER) ROLE (postgres|onecopy)\b.*$/gm, '');
+    const dumps = (url: string) =>
+      Promise.all(
+        ['store', 'files'].map(async (name) => {
+          const sql = await run('pg_dump', ['--create', url.replace(/\/postgres\b(?!:)/, `/${name}`)]);
+          return sql.replace(/^\\(un)?restrict .*$/gm, '').replace(/(setval\('[^']+'), .*/g, '$1');
+        }),
+      );
+
+    await restore(cluster.url, withoutOwnRoles(await dumpAll(source.url)));
+    await cluster.expectConverged();
+    const out = withoutOwnRoles(await dumpAll(cluster.url));
+    expect(out.replace(/^--.*$/gm, '')).not.toContain('onecopy');
+    await restore(target.url, out);
+    const original = await dumps(source.url);
+    expect(original[1]).toContain('lowrite');
+    expect(await dumps(target.url)).toEqual(original);
   });
 
   test('with --jobs, a dump made under writes has one state, and restores with --jobs', async () => {

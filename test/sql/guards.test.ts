@@ -21,9 +21,8 @@ const dynamic = (sql: string) =>
 
 describe('what cannot replicate is refused, and changes nothing', () => {
   test.each([
-    'CREATE DATABASE scratch',
+    'CREATE DATABASE scratch OID 20000',
     'CREATE EVENT TRIGGER hello ON login EXECUTE FUNCTION f()',
-    'DO $$ BEGIN INSERT INTO t VALUES (-1); COMMIT; END $$',
     dynamic('SELECT onecopy_lo_create(0)'),
     dynamic('REASSIGN OWNED BY app TO postgres'),
     "CREATE FUNCTION f() RETURNS void LANGUAGE sql AS 'CREATE TABLE made ()'; SELECT f()",

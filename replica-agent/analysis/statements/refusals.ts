@@ -29,7 +29,6 @@ const REFUSALS = {
     'an event trigger on login',
     'It would run before its writes can be captured. Do the work in the application.',
   ],
-  snapshot: ['importing a snapshot', 'Read in one transaction. Run pg_dump without --jobs.'],
   replication: [
     'managing replication slots and origins',
     'They would exist on one replica only. Connect to that server directly, or follow GET /v1/writesets.',
@@ -105,7 +104,6 @@ function byStatement(node: Node): Refusal | undefined {
   const objectType = objectTypeOf(node);
   if ('TransactionStmt' in node)
     return node.TransactionStmt.kind?.includes('PREPARE') ? 'twoPhase' : undefined;
-  if (as(node, 'VariableSetStmt')?.name === 'TRANSACTION SNAPSHOT') return 'snapshot';
   if (option(as(node, 'AlterDatabaseStmt')?.options, 'tablespace')) return 'tablespace';
   if (as(node, 'CreateEventTrigStmt')?.eventname === 'login') return 'loginTrigger';
   if (eventTriggersOf(node).some((name) => name.includes(OWN_EVENT_TRIGGER))) return 'own';

@@ -23,7 +23,8 @@ const SEQUENCE_CATALOGS = new Map([
 ]);
 /** A function's rows have no system columns, and no key for GROUP BY to rely on. */
 const NEEDS_TABLE = /\b(tableoid|ctid|[xc]m(in|ax)|group\s+by|for\s+(update|share))\b/i;
-const SEQUENCE_FUNCTIONS = ['pg_get_sequence_data', 'pg_sequence_last_value'];
+/** Their results would hold for this replica alone. */
+const LOCAL_FUNCTIONS = ['pg_get_sequence_data', 'pg_sequence_last_value', 'pg_export_snapshot'];
 
 function substituting(edits: Edits): QueryPlan['substitute'] {
   if (edits.size === 0) return null;
@@ -47,7 +48,7 @@ export function querySubstitute(node: Node, found: Survey, source: Source, envir
   for (const { funcname, args, location } of found.calls) {
     const { schema, name } = nameOf(funcname);
     const ours =
-      SEQUENCE_FUNCTIONS.includes(name) || (name === 'current_setting' && namesLevel(args?.[0], source));
+      LOCAL_FUNCTIONS.includes(name) || (name === 'current_setting' && namesLevel(args?.[0], source));
     if (!ours || (schema ?? 'pg_catalog') !== 'pg_catalog') continue;
     replaceName(edits, source.placeOf(location), funcname?.length ?? 1, `${OWN_SCHEMA}.${name}`);
   }

@@ -22,7 +22,7 @@ GRANT EXECUTE ON FUNCTION
   TO PUBLIC;
 GRANT EXECUTE ON FUNCTION
   pg_onecopy.client_query, pg_onecopy.client_fact, pg_onecopy.current_setting, pg_onecopy.prepared, pg_onecopy.activity, pg_onecopy.blockers,
-  pg_onecopy.signal, pg_onecopy.signal_client
+  pg_onecopy.signal, pg_onecopy.signal_client, pg_onecopy.pg_export_snapshot, pg_onecopy.replica_name
   TO PUBLIC;
 GRANT SELECT ON pg_onecopy.caller, pg_onecopy.pg_sequence, pg_onecopy.pg_sequences, pg_onecopy.sequences, pg_onecopy.columns TO PUBLIC;
 

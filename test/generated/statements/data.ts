@@ -1,5 +1,6 @@
 import { type Column, isComparable, type Relation } from '../catalog.js';
 import { type Chooser, comparableColumns, type Weighted } from './chooser.js';
+import { useLargeObjects } from './large-objects.js';
 import { isOrdered, isText, literal, quoted, valueFor } from './values.js';
 
 // Plans and the order of rows differ between servers. So no predicate can raise an error, and no assignment
@@ -201,6 +202,7 @@ export const DATA: Weighted = [
   [2, withWrite],
   [5, hiddenWrite],
   [2, batches],
+  [2, useLargeObjects],
   [3, select],
   [3, report],
   [1, draw],
