@@ -24,7 +24,6 @@ export interface Errand {
 }
 
 export interface Greeting {
-  readonly pid: number;
   readonly parameters: readonly Frame[];
 }
 
@@ -83,7 +82,7 @@ export class Connection implements SessionPeer {
       this.#relay = new Relay(this.#context, this.#client, conversation, placement, (cause) =>
         this.end(cause),
       );
-      return { pid: session.pid, parameters: belongings.parameters };
+      return { parameters: belongings.parameters };
     } catch (error) {
       this.end(error);
       return null;

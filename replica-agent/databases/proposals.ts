@@ -68,6 +68,9 @@ export class Proposals {
     if (!rights) throw new SqlError('42704', `role "${by.role}" does not exist`);
     if (command.action === 'create') {
       if (!rights.creates) throw new SqlError('42501', 'permission denied to create database');
+      const { template } = command;
+      if (template !== null && !/^template[01]$/.test(template) && !this.#named(template))
+        throw noTemplate(template);
       requireFree(name, rights);
       return this.#create(command, by, newId, snapshot);
     }
@@ -138,9 +141,10 @@ export class Proposals {
   async #template(name: string, by: Proposer): Promise<Database | null> {
     if (name === 'template0') return null;
     const database = this.#named(name === 'template1' ? TEMPLATE1 : name);
-    if (name === 'template1' && !(await database?.use(({ chores }) => chores.use(inspectServer)))?.hasData)
+    if (!database && name === 'template1') return null;
+    if (!database) throw noTemplate(name);
+    if (name === 'template1' && !(await database.use(({ chores }) => chores.use(inspectServer))).hasData)
       return null;
-    if (!database) throw new SqlError('3D000', `template database "${name}" does not exist`);
     requireNotFirst(database, 'copy');
     if (database.id !== by.database) return database;
     throw new SqlError('55006', `source database "${name}" is being accessed by this connection`, {
@@ -156,6 +160,10 @@ export class Proposals {
     const { rows } = await this.#options.query<{ row: Record<string, string | null> }>(ROW, [name]);
     return rows[0]?.row ?? {};
   }
+}
+
+function noTemplate(name: string): SqlError {
+  return new SqlError('3D000', `template database "${name}" does not exist`);
 }
 
 function requireFree(name: string, { taken }: Rights): void {

@@ -174,8 +174,10 @@ describe('when a replica is killed', () => {
     const bound = await onR1('CREATE TEMP TABLE scratch ()');
     const listener = await onR1('LISTEN news');
     const sleeper = await onR1();
-    const pid = await sleeper.value('SELECT pg_backend_pid()');
-    const running = sleeper.value(`SELECT 1 FROM pg_sleep(100 * (pg_backend_pid() = ${pid})::int)`);
+    const started = await sleeper.value('SELECT pg_postmaster_start_time()::text');
+    const running = sleeper.value(
+      `SELECT 1 FROM pg_sleep(100 * (pg_postmaster_start_time() = '${started}')::int)`,
+    );
     const heard: string[] = [];
     const ended = new Promise((resolve) => bound.once('error', resolve));
     listener.on('notification', ({ channel }) => heard.push(channel));

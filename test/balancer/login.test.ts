@@ -37,7 +37,12 @@ describe('a login', () => {
       database: 'postgres',
       homes: false,
       clientKey: CLIENT_KEY,
-      parameters: { options: '-c work_mem=1MB' },
+      parameters: {
+        options: '-c work_mem=1MB',
+        'onecopy.client': expect.stringMatching(
+          `^${client.cancelKey.readInt32BE()} \\d+ 127.0.0.1 ${client.socket.localPort}$`,
+        ),
+      },
     });
   });
 
@@ -80,7 +85,8 @@ describe('a login', () => {
   it("passes on PostgreSQL's refusal, but goes past a replica that is full", async () => {
     const stage = await Stage.start();
     stage.refusals.r1 = new SqlError('53300', 'full');
-    expect((await stage.connect()).cancelKey.readInt32BE()).toBe(200);
+    await stage.connect();
+    expect(stage.sessions.map(({ pid }) => pid)).toEqual([200]);
     Object.assign(stage.refusals, { r2: stage.refusals.r1, r3: stage.refusals.r1 });
     await expect(stage.connect()).rejects.toMatchObject({ code: '53300', severity: 'FATAL' });
     stage.refusals.r1 = new SqlError('3D000', 'no such database');

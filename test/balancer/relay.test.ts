@@ -129,9 +129,9 @@ describe('a connection', () => {
   it('that is pinned at login moves before it is greeted', async () => {
     const stage = await Stage.start();
     stage.loginState = stateWith({ replica: 'r3' });
-    const client = await stage.connect();
+    await stage.connect();
+    expect(stage.sessions.at(-1)?.pid).toBe(300);
     await stage.gets('r3: reset none');
-    expect(client.cancelKey.readInt32BE()).toBe(300);
   });
 
   it('that is pinned to a replica out of service is served by another agent, to lift the pin', async () => {

@@ -37,7 +37,11 @@ async function expectOneIdEach(...names: readonly string[]): Promise<void> {
   const ids = await readTypeIds(r1);
   expect(Object.keys(ids)).toEqual(expect.arrayContaining(names.map((name) => `public.${name}`)));
   for (const db of [r2, r3]) expect(await readTypeIds(db)).toEqual(ids);
-  for (const db of [r1, r2]) expect(await danglingOn(db)).toEqual([]);
+  for (const replica of ['r1', 'r2']) {
+    // A client is not shown the types of our own schema.
+    const server = await cluster.direct(replica);
+    expect(await danglingOn(server).finally(() => server.end())).toEqual([]);
+  }
 }
 
 async function expectEverywhere(sql: string, value: unknown): Promise<void> {

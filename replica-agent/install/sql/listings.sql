@@ -19,7 +19,8 @@ FROM (VALUES
     ('information_schema', 'constraint_schema', '', '{check_constraints}'),
     ('information_schema', 'sequence_schema', '', '{sequences}'),
     ('information_schema', 'object_schema', '', '{usage_privileges, element_types}'),
-    ('information_schema', 'udt_schema', '', '{udt_privileges}'),
+    ('information_schema', 'udt_schema', '', '{udt_privileges, attributes}'),
+    ('information_schema', 'user_defined_type_schema', '', '{user_defined_types}'),
     ('information_schema', 'specific_schema', $$ AND NOT (specific_schema = 'pg_catalog' AND specific_name ^@ 'onecopy_')$$,
       '{routines, parameters, routine_privileges, routine_routine_usage, routine_table_usage, routine_column_usage, routine_sequence_usage}')
   ) AS groups (schema, schema_column, also, names),
