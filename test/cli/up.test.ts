@@ -13,7 +13,7 @@ describe('one cluster through its life', () => {
   beforeAll(async () => {
     // Variables that a user has set for some other server must not matter.
     const env = { PGSSLMODE: 'require', PGOPTIONS: '-c no_such_setting=1', PGDATA: '/nowhere', PGPORT: '1' };
-    cluster = await startCluster({ replicas: 2, env });
+    cluster = await startCluster({ replicas: 2, env, fresh: true });
     await cluster.run('CREATE TABLE notes (id serial PRIMARY KEY)');
   });
   afterAll(() => cluster.stop());

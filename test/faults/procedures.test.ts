@@ -36,9 +36,13 @@ describe.runIf(bin)('the procedure in the manual', () => {
   test('for a backup gives a plain server the same database', async () => {
     const plain = await cluster.newServer();
     const balancer = `127.0.0.1:${cluster.balancers[0]?.port}/postgres`;
-    const script = `${codeUnder('Backup and restore').replaceAll('balancer:6432/app', balancer)}
-      psql --quiet --file=roles.sql ${plain.agentUrl}
-      pg_restore --exit-on-error --dbname=${plain.agentUrl} app.dump`;
+    const commands = codeUnder('Backup and restore')
+      .replace('balancer:6432/app', balancer)
+      .replace('-h balancer -p 6432', `-h 127.0.0.1 -p ${cluster.balancers[0]?.port}`)
+      .replace('-l app', '-l postgres');
+    const script = `${commands}
+      psql --quiet --file=all.sql ${plain.agentUrl}
+      pg_restore --exit-on-error --clean --dbname=${plain.agentUrl} app.dump`;
     const env = { PATH: `${bin}:${process.env.PATH}`, PGPASSWORD: plain.address.password };
     const shell = new Command('bash', ['-ec', script], { env, cwd: dirname(plain.directory) });
     expect((await shell.exited).code, shell.stderr).toBe(0);
@@ -67,7 +71,11 @@ describe.runIf(bin)('the procedure in the manual', () => {
     for (const { service } of [...cluster.balancers, ...cluster.replicas]) await service.process.stop();
     const db = await server.connect();
     await expect(db.run('DELETE FROM orders')).rejects.toThrow();
-    await db.run(codeUnder('Leaving onecopy'));
+    const names = await db.run("SELECT datname FROM pg_database WHERE datname ~ '^(postgres$|onecopy_)'");
+    for (const { datname: database } of names) {
+      const each = await server.connect({ database });
+      await each.run(codeUnder('Leaving onecopy')).finally(() => each.end());
+    }
     expect(await digestOf(server)).toEqual(before);
     const ids = await db.run(`INSERT INTO orders (note) VALUES ('plain'), ('too') RETURNING id`);
     expect(ids[1]?.id - ids[0]?.id).toBe(1);

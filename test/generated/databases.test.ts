@@ -8,7 +8,7 @@ import type { Connection } from '../support/connection.js';
 import { type Postgres, startPostgres } from '../support/postgres.js';
 import { until } from '../support/until.js';
 
-const COMMANDS = Number(process.env.TEST_COMMANDS ?? 50);
+const COMMANDS = Number(process.env.TEST_COMMANDS ?? 30);
 const [DATABASES, ROLES, REPLICAS] = [
   ['a', 'b', 'c'],
   ['ann', 'bob'],

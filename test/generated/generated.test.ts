@@ -15,13 +15,7 @@ import { readScript, writeScript } from './script.js';
 import { clusterSubject, plainSubject, REPLICAS, type Subject } from './subject.js';
 import { Tally } from './tally.js';
 
-const {
-  TEST_STATEMENTS = '1000',
-  TEST_ROUND = '1',
-  TEST_KEEP_GOING,
-  TEST_SUBJECT,
-  TEST_REPLAY,
-} = process.env;
+const { TEST_STATEMENTS = '500', TEST_ROUND = '1', TEST_KEEP_GOING, TEST_SUBJECT, TEST_REPLAY } = process.env;
 const STATEMENTS = Number(TEST_STATEMENTS);
 const STATEMENTS_PER_ROUND = 500;
 

@@ -48,10 +48,7 @@ describe.runIf(bin)('pg_dump', () => {
   beforeAll(async () => {
     // pg_dump refuses a server newer than itself.
     vi.stubEnv('ONECOPY_PG_BIN', bin);
-    [cluster, plain] = await Promise.all([
-      startCluster({ flags: ['--pg-bin', bin] }),
-      startPostgres({ TimeZone: 'UTC' }),
-    ]);
+    [cluster, plain] = await Promise.all([startCluster(), startPostgres({ TimeZone: 'UTC' })]);
   });
   afterAll(() => Promise.all([cluster?.stop(), plain?.stop()]));
 

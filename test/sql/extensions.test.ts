@@ -14,7 +14,7 @@ describe.runIf(needs(`${BIN}/postgres`, controlFile('postgis'), controlFile('pg_
   let b: Connection;
 
   beforeAll(async () => {
-    cluster = await startCluster({ replicas: 2, flags: [`--pg-bin=${BIN}`, '--rebuild=off'] });
+    cluster = await startCluster({ replicas: 2, fresh: true, flags: [`--pg-bin=${BIN}`, '--rebuild=off'] });
     for (const replica of cluster.replicas)
       appendFileSync(
         join(cluster.data, 'replicas', replica, 'postgresql.auto.conf'),

@@ -5,11 +5,13 @@ import { join } from 'node:path';
 import type pg from 'pg';
 import { expect } from 'vitest';
 import type { ClusterStatus } from '../../certifier/admin.js';
+import type { JobsReport } from '../../certifier/jobs/model.js';
 import { AGENT_ROLE } from '../../cli/embedded/initdb.js';
 import { endOrphans } from '../../cli/embedded/orphans.js';
 import type { ServerAddress } from '../../replica-agent/options.js';
 import { type Command, type CommandOptions, onecopy } from './command.js';
 import { type Connection, Connections } from './connection.js';
+import { fillFromTemplate } from './templates.js';
 import { until } from './until.js';
 
 export interface ClusterOptions {
@@ -17,6 +19,8 @@ export interface ClusterOptions {
   /** More flags for `onecopy up`, such as `['--certification', 'rssi']`. */
   readonly flags?: readonly string[];
   readonly env?: CommandOptions['env'];
+  /** It is to make its own data folder, and not start from a copy of a new one. */
+  readonly fresh?: boolean;
 }
 
 export interface ConnectOptions extends pg.ClientConfig {
@@ -36,13 +40,25 @@ export interface HttpReply<Body> {
 /** Runs the built `onecopy up` on free ports in a new folder. TEST_LOGS=1 shows its log. */
 export async function startCluster(options: ClusterOptions = {}): Promise<Cluster> {
   const cluster = new Cluster(await mkdtemp(join(tmpdir(), 'onecopy-test-')), options);
+  const { replicas = 3, fresh } = options;
   try {
+    if (!fresh) await fillFromTemplate(cluster.data, `${replicas} replicas`, (data) => found(data, replicas));
     await cluster.start();
   } catch (error) {
     await cluster.stop();
     throw error;
   }
   return cluster;
+}
+
+async function found(data: string, replicas: number): Promise<void> {
+  const cluster = new Cluster(data, { replicas });
+  try {
+    await cluster.start();
+    await until(async () => (await cluster.http<JobsReport>('GET', '/v1/jobs')).body.queue.state === 'up');
+  } finally {
+    await cluster.process.stop();
+  }
 }
 
 export class Cluster {

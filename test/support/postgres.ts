@@ -8,6 +8,7 @@ import { type ServerProcess, startServer } from '../../cli/embedded/server.js';
 import type { ServerAddress } from '../../replica-agent/options.js';
 import { type Connection, Connections } from './connection.js';
 import { freePort } from './ports.js';
+import { fillFromTemplate } from './templates.js';
 
 const PASSWORDS = { postgres: 'postgres-secret', agent: 'agent-secret' };
 
@@ -27,7 +28,10 @@ export async function startPostgresCopies(count: number, settings: ServerSetting
     const runtime = await Runtime.open(folder, process.env.ONECOPY_PG_BIN || undefined);
     const server = new Postgres(folder, runtime, await freePort(), settings);
     if (servers[0]) await copyDirectory(runtime, servers[0].directory, server.directory);
-    else await initDirectory(runtime, server.directory, PASSWORDS);
+    else
+      await fillFromTemplate(folder, 'server', (made) =>
+        initDirectory(runtime, join(made, 'data'), PASSWORDS),
+      );
     servers.push(server);
   }
   await Promise.all(servers.map((server) => server.start()));
