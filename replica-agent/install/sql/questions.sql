@@ -11,6 +11,9 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.statement_stamp() RETURNS text LANGUAGE sql STABLE
 RETURN extract(epoch FROM statement_timestamp())::text;
 
+CREATE OR REPLACE FUNCTION pg_onecopy.answer_in(path text) RETURNS text[] LANGUAGE sql
+RETURN CASE WHEN (pg_stat_file(path, true)).size > 0 THEN string_to_array(pg_read_file(path), ' ') END;
+
 -- A statement that has asked the same within `reuse` seconds gets that answer again.
 CREATE OR REPLACE FUNCTION pg_onecopy.ask(question jsonb, reuse numeric DEFAULT 0) RETURNS bytea LANGUAGE plpgsql AS $$
 DECLARE
@@ -24,14 +27,14 @@ DECLARE
   line text[];
 BEGIN
   IF reuse > 0 THEN
-    line := string_to_array(pg_read_file(path, true), ' ');
+    line := pg_onecopy.answer_in(path);
     IF line[1] = subject AND line[4] ^@ 'end' AND line[2]::numeric > asked - reuse THEN RETURN decode(line[3], 'base64'); END IF;
   END IF;
   RAISE INFO USING ERRCODE = 'OC100', MESSAGE = encode(convert_to(message, 'UTF8'), 'hex'), DETAIL = pg_onecopy.signed(message);
   -- The agent does not read a notice while its client is not reading the rows before it.
   FOR attempt IN 1..2500 LOOP
     PERFORM pg_sleep(least(attempt * 0.0002, 0.05));
-    line := string_to_array(pg_read_file(path, true), ' ');
+    line := pg_onecopy.answer_in(path);
     IF line[1] = subject AND line[2] = asked::text AND line[4] ^@ 'end' THEN RETURN decode(line[3], 'base64'); END IF;
   END LOOP;
   RAISE cannot_connect_now USING MESSAGE = 'the onecopy agent did not answer in time';
