@@ -51,6 +51,7 @@ export type Isolation = 'serializable' | 'repeatable read' | 'read committed' | 
 export interface TransactionModes {
   readonly isolation?: Isolation;
   readonly readOnly?: boolean;
+  readonly deferrable?: boolean;
 }
 
 export type Plan =

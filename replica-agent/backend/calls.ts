@@ -24,14 +24,24 @@ function beginCalls(readCommitted: boolean): Record<'usual' | 'reading' | 'writi
 const BEGIN_READ_COMMITTED = beginCalls(true);
 const BEGIN_SNAPSHOT = beginCalls(false);
 
-export function beginCall(readOnly: boolean | undefined, readCommitted: boolean): Call {
+/** No backend runs at SERIALIZABLE, so all that DEFERRABLE does is to be shown. */
+const deferrableSql = (deferrable: boolean): string => (deferrable ? 'DEFERRABLE' : 'NOT DEFERRABLE');
+
+export function beginCall(
+  { readOnly, deferrable }: { readonly readOnly?: boolean; readonly deferrable?: boolean },
+  readCommitted: boolean,
+): Call {
   const calls = readCommitted ? BEGIN_READ_COMMITTED : BEGIN_SNAPSHOT;
-  if (readOnly === undefined) return calls.usual;
-  return readOnly ? calls.reading : calls.writing;
+  const begin = calls[readOnly === undefined ? 'usual' : readOnly ? 'reading' : 'writing'];
+  return deferrable === undefined ? begin : call(`${begin.sql} ${deferrableSql(deferrable)}`);
 }
 
 export function levelCall(readCommitted: boolean): Call {
   return call(`SET TRANSACTION ${levelSql(readCommitted)}`);
+}
+
+export function deferrableCall(deferrable: boolean): Call {
+  return call(`SET TRANSACTION ${deferrableSql(deferrable)}`);
 }
 
 export function accessModeCall(readOnly: boolean): Call {

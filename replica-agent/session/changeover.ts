@@ -82,7 +82,7 @@ export class Changeover {
     if (!steps) this.#steps = null;
     if (!steps || tx.on({ kind: 'change-over' }).kind !== 'restart') return undefined;
     backend.caller.queue(ROLLBACK);
-    backend.caller.queue(beginCall(tx.readOnly, true));
+    backend.caller.queue(beginCall(tx, true));
     return steps.length > 0 ? this.#redo(steps) : undefined;
   }
 

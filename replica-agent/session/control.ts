@@ -2,7 +2,7 @@ import { SqlError } from '../../shared/errors.js';
 import { encodeCommandComplete, encodeWarning, type TransactionStatus } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Plan, TransactionModes } from '../analysis/plan.js';
-import { accessModeCall, beginCall, levelCall, SNAPSHOT_VERSION } from '../backend/calls.js';
+import { accessModeCall, beginCall, deferrableCall, levelCall, SNAPSHOT_VERSION } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import type { Committer } from '../commit/committer.js';
 import type { Uses } from '../services.js';
@@ -94,7 +94,7 @@ export class TransactionControl {
       tx.on({ kind: 'snapshot', snapshot: replica.sequencer.applied });
     const work = tx.on({ kind: 'statement', snapshot: takesSnapshot ? replica.sequencer.applied : null });
     if (work.kind !== 'enter') return;
-    if (work.begin) backend.caller.queue(beginCall(tx.readOnly, tx.perStatement));
+    if (work.begin) backend.caller.queue(beginCall(tx, tx.perStatement));
     if (!work.snapshot || replica.membership.mode !== 'rssi') return;
     // PostgreSQL knows only this database's own versions, the last of which may be long past.
     const { applied } = replica.sequencer;
@@ -138,8 +138,7 @@ export class TransactionControl {
       const tx = this.current();
       if (tx.on({ kind: 'begin' }).kind === 'warn-nested')
         this.#warn('25001', 'there is already a transaction in progress');
-      if (plan.modes.isolation !== undefined || plan.modes.readOnly !== undefined)
-        await this.#setModes(tx, plan.modes);
+      if (Object.keys(plan.modes).length > 0) await this.#setModes(tx, plan.modes);
       return DONE[plan.tag];
     }
     if (plan.kind === 'set-transaction') {
@@ -155,7 +154,13 @@ export class TransactionControl {
     }
     if (command === 'COMMIT') await this.commit(last && !plan.chain ? [DONE.COMMIT] : null);
     else await this.rollBack();
-    if (plan.chain && tx) this.start({ explicit: true, isolation: tx.isolation, readOnly: tx.readOnly });
+    if (plan.chain && tx)
+      this.start({
+        explicit: true,
+        isolation: tx.isolation,
+        readOnly: tx.readOnly,
+        deferrable: tx.deferrable,
+      });
     return DONE[command];
   }
 
@@ -198,22 +203,23 @@ export class TransactionControl {
     return this.#options.ended(tx, committed);
   }
 
-  async #setModes(tx: Transaction, { isolation, readOnly }: TransactionModes): Promise<void> {
+  async #setModes(tx: Transaction, { isolation, readOnly, deferrable }: TransactionModes): Promise<void> {
     const work = isolation && tx.on({ kind: 'isolation', isolation });
     if (work?.kind === 'refuse-isolation') {
       const rule = work.nested ? 'not be called in a subtransaction' : 'be called before any query';
       throw new SqlError('25001', `SET TRANSACTION ISOLATION LEVEL must ${rule}`);
     }
-    if (work?.kind === 'switch-level' && tx.begun) {
-      this.#options.backend.caller.queue(levelCall(tx.perStatement));
+    const calls = [
+      ...(work?.kind === 'switch-level' ? [levelCall(tx.perStatement)] : []),
+      ...(readOnly === undefined ? [] : [accessModeCall(readOnly)]),
+      ...(deferrable === undefined ? [] : [deferrableCall(deferrable)]),
+    ];
+    if (tx.begun && calls.length > 0) {
+      for (const each of calls) this.#options.backend.caller.queue(each);
       await this.#options.backend.sync();
     }
-    if (readOnly === undefined) return;
-    if (tx.begun) {
-      this.#options.backend.caller.queue(accessModeCall(readOnly));
-      await this.#options.backend.sync();
-    }
-    tx.on({ kind: 'access', readOnly });
+    if (readOnly !== undefined) tx.on({ kind: 'access', readOnly });
+    if (deferrable !== undefined) tx.on({ kind: 'deferrable', deferrable });
   }
 
   #warn(code: string, message: string): void {

@@ -28,7 +28,11 @@ const SAVEPOINT_COMMANDS = {
   release: 'RELEASE SAVEPOINT',
   'rollback-to': 'ROLLBACK TO SAVEPOINT',
 };
-const SESSION_CHARACTERISTICS = ['default_transaction_isolation', 'default_transaction_read_only'];
+const SESSION_CHARACTERISTICS = [
+  'default_transaction_isolation',
+  'default_transaction_read_only',
+  'default_transaction_deferrable',
+];
 
 export interface SessionCommandsOptions {
   readonly replica: Uses<'name' | 'view' | 'membership' | 'sequencer' | 'maintenance' | 'requireMember'>;

@@ -53,6 +53,7 @@ export interface State {
   readonly changedOver: boolean;
   /** Undefined leaves it to `default_transaction_read_only`. */
   readonly readOnly: boolean | undefined;
+  readonly deferrable?: boolean;
   readonly phase: Phase;
 }
 
@@ -62,6 +63,7 @@ export type Event =
   | { readonly kind: 'leave-block' }
   | { readonly kind: 'isolation'; readonly isolation: Isolation }
   | { readonly kind: 'access'; readonly readOnly: boolean }
+  | { readonly kind: 'deferrable'; readonly deferrable: boolean }
   /** It is about to write or lock for the first time. */
   | { readonly kind: 'change-over' }
   /** A statement is about to go to the backend. `snapshot` is what the replica has applied, if it takes one. */
@@ -158,6 +160,8 @@ export function step(state: State, event: Event): readonly [State, Work] {
     case 'access':
       // PostgreSQL takes it back when the savepoint ends, either way.
       return [innermostSavepoint(state.phase) ? state : { ...state, readOnly: event.readOnly }, NONE];
+    case 'deferrable':
+      return [{ ...state, deferrable: event.deferrable }, NONE];
     case 'change-over': {
       const { kind } = state.phase;
       if (isPerStatement(state) || (kind !== 'pending' && kind !== 'open')) return [state, NONE];

@@ -65,6 +65,10 @@ export class Transaction {
     return this.#state.readOnly;
   }
 
+  get deferrable(): boolean | undefined {
+    return this.#state.deferrable;
+  }
+
   /** Whether the backend is inside it. */
   get begun(): boolean {
     const { kind } = this.#state.phase;

@@ -36,6 +36,26 @@ describe('the modes of a transaction', () => {
     await a.run('ROLLBACK');
   });
 
+  test.each([
+    ['BEGIN ISOLATION LEVEL SERIALIZABLE READ ONLY DEFERRABLE', 'serializable on on'],
+    ['BEGIN DEFERRABLE; SELECT; COMMIT AND CHAIN', 'serializable off on'],
+    [
+      'BEGIN; SET LOCAL work_mem = 64; SET TRANSACTION DEFERRABLE; SELECT; DELETE FROM t',
+      'serializable off on',
+    ],
+    [
+      'BEGIN DEFERRABLE; SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, NOT DEFERRABLE',
+      'repeatable read off off',
+    ],
+  ])('after %s are reported as %s', async (start, modes) => {
+    const settings = ['isolation', 'read_only', 'deferrable'].map(
+      (mode) => `current_setting('transaction_${mode}')`,
+    );
+    await a.run(...start.split('; '));
+    expect(await a.value(`SELECT concat_ws(' ', ${settings})`)).toBe(modes);
+    await a.run('ROLLBACK');
+  });
+
   test('READ ONLY ends with its savepoint', async () => {
     await a.run('BEGIN', 'SAVEPOINT s', 'SET TRANSACTION READ ONLY', 'ROLLBACK TO s', 'COMMIT AND CHAIN');
     expect(await a.value('SHOW transaction_read_only')).toBe('off');

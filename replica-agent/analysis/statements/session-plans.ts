@@ -79,7 +79,12 @@ function modesOf(options: readonly Node[] | undefined): TransactionModes {
   const level = argumentText(option(options, 'transaction_isolation')?.arg);
   const isolation = ISOLATIONS.find((known) => known === level);
   const readOnly = argumentText(option(options, 'transaction_read_only')?.arg);
-  return { ...(isolation && { isolation }), ...(readOnly !== null && { readOnly: readOnly === '1' }) };
+  const deferrable = argumentText(option(options, 'transaction_deferrable')?.arg);
+  return {
+    ...(isolation && { isolation }),
+    ...(readOnly !== null && { readOnly: readOnly === '1' }),
+    ...(deferrable !== null && { deferrable: deferrable === '1' }),
+  };
 }
 
 function setPlan({ kind, name: given, args, is_local: local = false }: VariableSetStmt): Plan {
@@ -102,15 +107,13 @@ function setPlan({ kind, name: given, args, is_local: local = false }: VariableS
 }
 
 /** SET SESSION CHARACTERISTICS sets up to three defaults; the plan names the one that matters most. */
-function characteristic({ isolation, readOnly }: TransactionModes, count: number) {
-  const also =
-    count > 1
-      ? { characteristics: { ...(isolation && { isolation }), ...(readOnly !== undefined && { readOnly }) } }
-      : {};
+function characteristic(modes: TransactionModes, count: number) {
+  const { isolation, readOnly, deferrable } = modes;
+  const also = count > 1 ? { characteristics: modes } : {};
   if (readOnly !== undefined)
     return { name: 'default_transaction_read_only', value: readOnly ? 'on' : 'off', ...also };
   if (isolation) return { name: 'default_transaction_isolation', value: isolation, ...also };
-  return { name: 'default_transaction_deferrable', value: 'off' };
+  return { name: 'default_transaction_deferrable', value: deferrable ? 'on' : 'off' };
 }
 
 /** What follows the first AS outside the list of types. */
