@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { type DatabaseId, FIRST, ROLES } from '../../shared/databases.js';
 import { SqlError } from '../../shared/errors.js';
 import type { Refresh, Version, Writeset } from '../../shared/writeset.js';
@@ -7,6 +8,9 @@ import type { Marked } from './marks.js';
 /** A database with no connection and no work for this long gives up its catalog and all else. */
 const SLEEP_AFTER_MS = 60_000;
 const POLL_MS = 1000;
+/** Work that is under way gets this long to end before its database is closed. It may be waiting for the very entry that closes it. */
+const FINISH_WITHIN_MS = 2000;
+const FINISH_POLL_MS = 10;
 
 /** What the others are told when one database's transaction has changed what all of them share. */
 const RELEARN: Writeset = {
@@ -39,7 +43,9 @@ export class Database {
   /** Waking, and work that needs it asleep, take turns. */
   #turn: Promise<unknown> = Promise.resolve();
   #waking: Promise<Replica> | null = null;
+  /** Calls of `use` that have the replica. */
   #users = 0;
+  #closing = false;
   #usedAtMs = 0;
   #closed = false;
 
@@ -104,25 +110,28 @@ export class Database {
 
   /** It stays awake until `work` is done. */
   async use<Result>(work: (replica: Replica) => Promise<Result>): Promise<Result> {
+    // Whoever has the next turn may put it back to sleep before we go on.
+    while (!this.replica || this.#closing) await this.#wake();
     this.#users += 1;
     try {
-      return await work(this.replica ?? (await this.#wake()));
+      return await work(this.replica);
     } finally {
       this.#users -= 1;
       this.#usedAtMs = performance.now();
     }
   }
 
-  /** Does `work` while the agent has no connection to the database, which by then has all that was delivered. */
-  alone<Result>(work: () => Promise<Result>, endSessions: SqlError | null = null): Promise<Result> {
+  /**
+   * Does `work` while the agent has no connection to the database, which by then has all that was delivered.
+   * `vacate` ends its sessions, or throws if there are any.
+   */
+  alone<Result>(work: () => Promise<Result>, vacate: (replica: Replica) => void): Promise<Result> {
     return this.#inTurn(async () => {
       if (this.hasBacklog) await this.#start();
-      for (let replica = this.replica; replica && !this.#closed; replica = this.replica) {
-        replica.endSessions(endSessions);
-        const { sequencer } = replica;
-        if (sequencer.pending.length === 0) this.#sleep();
-        else await sequencer.reached(sequencer.received, POLL_MS);
-      }
+      this.#closing = true;
+      await this.#windDown(vacate).finally(() => {
+        this.#closing = false;
+      });
       return work();
     });
   }
@@ -139,6 +148,17 @@ export class Database {
 
   get #idle(): boolean {
     return this.id !== FIRST && this.#users === 0 && this.replica?.idle === true;
+  }
+
+  async #windDown(vacate: (replica: Replica) => void): Promise<void> {
+    const deadlineMs = performance.now() + FINISH_WITHIN_MS;
+    for (let replica = this.replica; replica && !this.#closed; replica = this.replica) {
+      vacate(replica);
+      const { sequencer } = replica;
+      if (sequencer.pending.length > 0) await sequencer.reached(sequencer.received, POLL_MS);
+      else if (this.#users > 0 && performance.now() < deadlineMs) await sleep(FINISH_POLL_MS);
+      else this.#sleep();
+    }
   }
 
   #sleep(): void {

@@ -196,7 +196,10 @@ export class Dispatcher implements DatabaseHost {
     const ended = new SqlError('57P01', 'terminating connection due to administrator command', {
       severity: 'FATAL',
     });
-    await database?.alone(async () => database.close(), ended);
+    await database?.alone(
+      async () => database.close(),
+      (replica) => replica.endSessions(ended),
+    );
   }
 
   #conclude(step: DatabaseStep, version: Version): void {

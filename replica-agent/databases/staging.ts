@@ -6,6 +6,7 @@ import { Diverged } from '../apply/diverged.js';
 import { withAdmin } from '../backend/admin.js';
 import type { ServerAddress } from '../options.js';
 import type { Database } from './database.js';
+import { requireUnused } from './in-use.js';
 import { dropDatabase } from './marks.js';
 
 /** Its origin has died, or else would have said that it will not be created. One that is created after all is made again. */
@@ -16,6 +17,8 @@ const END_BACKENDS = `SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activi
 const SERVER_TROUBLE = /^(53|57|58|08)/;
 
 export type Creation = Extract<DatabaseStep, { action: 'create' }>;
+
+type Draft = Omit<Creation, 'owner'> & { owner: string | null };
 
 export interface StagingOptions {
   /** Of the first database. */
@@ -56,10 +59,14 @@ export class Staging {
   }
 
   /** With `role`, PostgreSQL judges the command as that role's, which without an owner becomes the owner. */
-  stage(step: Omit<Creation, 'owner'> & { owner: string | null }, role: string | null = null): Promise<void> {
+  stage(step: Draft, role: string | null = null): Promise<void> {
+    return this.#stage(step, role, false);
+  }
+
+  #stage(step: Draft, role: string | null, logged: boolean): Promise<void> {
     const known = this.#staged.get(step.id);
     if (known) return known.ready;
-    const staged: Staged = { ready: this.#make(step, role) };
+    const staged: Staged = { ready: this.#make(step, role, logged) };
     const discard = (): void => void (this.#staged.get(step.id) === staged && this.discard(step.id));
     this.#staged.set(step.id, staged);
     staged.ready.then(() => {
@@ -72,7 +79,7 @@ export class Staging {
   async ensure(step: Creation): Promise<void> {
     await this.#staged.get(step.id)?.ready.catch(() => {});
     await this.swept();
-    await this.stage(step).catch((error: unknown) => {
+    await this.#stage(step, null, true).catch((error: unknown) => {
       const lasting = error instanceof pg.DatabaseError && !SERVER_TROUBLE.test(error.code ?? '');
       throw lasting ? new Diverged(`cannot create database "${step.name}": ${error.message}`) : error;
     });
@@ -109,10 +116,7 @@ export class Staging {
     this.#staged.delete(id);
   }
 
-  async #make(
-    { id, owner, template, options }: Parameters<Staging['stage']>[0],
-    role: string | null,
-  ): Promise<void> {
+  async #make({ id, owner, template, options }: Draft, role: string | null, logged: boolean): Promise<void> {
     const source = template && this.#options.find(template.id);
     if (source === undefined) throw new SqlError('3D000', 'the template database does not exist');
     const create = (): Promise<void> =>
@@ -128,7 +132,10 @@ export class Staging {
           `CREATE DATABASE ${stagedName(id)} ${Object.entries(given).map(optionSql).join(' ')}`,
         );
       });
-    await (source ? source.alone(create) : create());
+    // A client may have come while we waited for our turn. Only the log has the right to end its session.
+    await (source?.alone(create, (replica) =>
+      logged ? replica.endSessions() : requireUnused(source, 'source database'),
+    ) ?? create());
     await this.#options.install(stagedName(id));
   }
 
