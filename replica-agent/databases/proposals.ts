@@ -21,13 +21,20 @@ const RESERVED = /^onecopy_(new_|dropped_|set_aside|unfinished_copy)/;
 const LOCALE_OPTION = /locale|^lc_|^icu_/;
 const TEMPLATE1 = STAND_INS.get('template1');
 
-const RIGHTS = `SELECT rolsuper OR rolcreatedb AS creates, pg_has_role(rolname, datdba, 'USAGE') AS owns, datistemplate AS template,
-    EXISTS (SELECT FROM pg_database WHERE datname = $3) AS taken
+const RIGHTS = `SELECT rolsuper AS superuser, rolsuper OR rolcreatedb AS creates, pg_has_role(rolname, datdba, 'USAGE') AS owns,
+    datistemplate AS template, EXISTS (SELECT FROM pg_database WHERE datname = $3) AS taken
   FROM pg_authid LEFT JOIN pg_database ON datname = $2 WHERE rolname = $1`;
+/** What `hasData` passes over: changes that put nothing in a schema. */
+const CUSTOMIZED = `SELECT WHERE NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'public' AND nspowner = 'pg_database_owner'::regrole)
+    OR EXISTS (SELECT FROM pg_namespace n JOIN pg_init_privs ON (classoid, objoid) = (n.tableoid, n.oid)
+      WHERE NOT (nspacl @> initprivs AND nspacl <@ initprivs))
+    OR EXISTS (SELECT FROM pg_default_acl) OR EXISTS (SELECT FROM pg_extension WHERE extname <> 'plpgsql')
+    OR EXISTS (SELECT FROM pg_cast WHERE oid >= 16384) OR EXISTS (SELECT FROM pg_foreign_data_wrapper)`;
 const ROW = `SELECT to_jsonb(d) || jsonb_build_object('owner', pg_get_userbyid(datdba), 'encoding', pg_encoding_to_char(encoding)) AS row
   FROM pg_database d WHERE datname = $1`;
 
 interface Rights {
+  readonly superuser: boolean;
   readonly creates: boolean;
   /** These two are null if the server has no such database. */
   readonly owns: boolean | null;
@@ -143,8 +150,7 @@ export class Proposals {
     const database = this.#named(name === 'template1' ? TEMPLATE1 : name);
     if (!database && name === 'template1') return null;
     if (!database) throw noTemplate(name);
-    if (name === 'template1' && !(await database.use(({ chores }) => chores.use(inspectServer))).hasData)
-      return null;
+    if (name === 'template1' && (await database.use(({ chores }) => chores.use(isPristine)))) return null;
     requireNotFirst(database, 'copy');
     if (database.id !== by.database) return database;
     throw new SqlError('55006', `source database "${name}" is being accessed by this connection`, {
@@ -162,13 +168,19 @@ export class Proposals {
   }
 }
 
+async function isPristine(client: pg.ClientBase): Promise<boolean> {
+  return !(await inspectServer(client)).hasData && (await client.query(CUSTOMIZED)).rowCount === 0;
+}
+
 function noTemplate(name: string): SqlError {
   return new SqlError('3D000', `template database "${name}" does not exist`);
 }
 
-function requireFree(name: string, { taken }: Rights): void {
+function requireFree(name: string, { taken, superuser }: Rights): void {
   if (taken) throw new SqlError('42P04', `database "${name}" already exists`);
-  if (RESERVED.test(name)) throw new SqlError('42939', `database name "${name}" is reserved`);
+  // The owner of a stand-in decides what is in other roles' new databases.
+  const standsIn = !superuser && [...STAND_INS.values()].includes(name);
+  if (standsIn || RESERVED.test(name)) throw new SqlError('42939', `database name "${name}" is reserved`);
 }
 
 function requireNotFirst({ id, marked }: Database, verb: string): void {
