@@ -19,6 +19,8 @@ export const MEMBERS = '(members)';
 export const WITNESSED = '(what its witnesses saw)';
 
 const SHARED = new Set([ROLES, DATABASES, MEMBERS, WITNESSED]);
+/** PostgreSQL cuts a longer name short, at login too. */
+const MAX_NAME_BYTES = 63;
 const ID = /^d[0-9a-f]{12}$/;
 const SCOPE = /^d[0-9a-f]{12}(?=\/)/;
 
@@ -65,7 +67,10 @@ export function shownName(name: string, databases: readonly Database[]): string 
 }
 
 export function fromShownName(shown: string, databases: readonly Database[]): string {
-  const database = databases.find(({ name }) => shown.startsWith(`${name}/`));
+  // A database's own name may have a slash in it.
+  const [database] = databases
+    .filter(({ name }) => shown.startsWith(`${name}/`))
+    .sort((a, b) => b.name.length - a.name.length);
   return database ? scoped(database.id, shown.slice(database.name.length + 1)) : shown;
 }
 
@@ -81,7 +86,7 @@ export function findDatabase<Found extends Database>(
   databases: readonly Found[],
 ): Found | undefined {
   const named = (wanted: string | undefined) => databases.find((database) => database.name === wanted);
-  return named(name) ?? named(STAND_INS.get(name));
+  return named(Buffer.from(name).toString('utf8', 0, MAX_NAME_BYTES)) ?? named(STAND_INS.get(name));
 }
 
 export function afterStep(databases: readonly Database[], step: DatabaseStep): readonly Database[] {
