@@ -1,4 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { Database } from '../../replica-agent/databases/database.js';
+import type { Replica } from '../../replica-agent/replica.js';
+import { findDatabase, fromShownName } from '../../shared/databases.js';
 import { type Cluster, type ConnectOptions, startCluster } from '../support/cluster.js';
 import type { Connection } from '../support/connection.js';
 import { until } from '../support/until.js';
@@ -97,6 +101,8 @@ test.each([
   ['clerk', 'CREATE DATABASE x', '42501'],
   ['clerk', 'DROP DATABASE shop', '42501'],
   ['maker', 'CREATE DATABASE x OWNER clerk', '42501'],
+  ['maker', 'CREATE DATABASE onecopy_template1', '42939'],
+  ['maker', 'ALTER DATABASE shop RENAME TO onecopy_postgres', '42939'],
 ])('as %s, %s gives %s', async (user, sql, code) => {
   expect(await failure(runIn(user === 'postgres' ? {} : as(user), sql))).toBe(code);
   expect(await admin.value("SELECT count(*)::int FROM pg_database WHERE datname IN ('x', 'hidden')")).toBe(0);
@@ -217,14 +223,48 @@ test('the API runs transactions in a database, and streams its changes apart', a
 });
 
 test("what is put in template1 is in the next database, and not in the servers' own", async () => {
-  await runIn({ database: 'template1' }, 'CREATE DATABASE bare', 'CREATE TABLE inherited (n int)');
+  await runIn({ database: 'template1' }, 'CREATE DATABASE bare', 'GRANT CREATE ON SCHEMA public TO clerk');
+  await admin.run('CREATE DATABASE granted');
+  await runIn({ database: 'granted', ...as('clerk') }, 'CREATE TABLE allowed (n int)');
+  await runIn({ database: 'template1' }, 'CREATE TABLE inherited (n int)');
   await runIn(as('maker'), 'CREATE DATABASE heir');
   const has = "SELECT to_regclass('inherited') IS NOT NULL";
   expect([await onEach('bare', has), await onEach('heir', has)]).toEqual([
     Array(3).fill(false),
     Array(3).fill(true),
   ]);
-  await runIn({ database: 'template1' }, 'DROP TABLE inherited', 'DROP DATABASE bare', 'DROP DATABASE heir');
+  await runIn({ database: 'template1' }, 'DROP TABLE inherited', 'REVOKE CREATE ON SCHEMA public FROM clerk');
+  await admin.run('DROP DATABASE bare', 'DROP DATABASE granted', 'DROP DATABASE heir');
+});
+
+test('copying a database does not close it under work that came before or after', async () => {
+  const start = async () => {
+    const replica = {
+      stopped: false,
+      sequencer: { pending: [] },
+      receive() {},
+      stop: () => {
+        replica.stopped = true;
+      },
+    };
+    return replica as unknown as Replica;
+  };
+  const marked = { id: 'd000000000001', name: 'template', allowsConnections: true };
+  const database = new Database(marked, 0, { delivered: 0, start, failed() {} });
+  const stopped = () => database.use(async (replica) => Reflect.get(await sleep(1, replica), 'stopped'));
+  const copy = () =>
+    database.alone(
+      async () => database.replica,
+      () => {},
+    );
+  expect(await Promise.all([stopped(), copy()])).toEqual([false, null]);
+  expect(await Promise.all([stopped(), copy(), stopped()])).toEqual([false, null, false]);
+});
+
+test('a name finds its database, however long it is and whatever is in it', () => {
+  const databases = ['a', 'a/b', 'n'.repeat(63)].map((name, at) => ({ id: `d00000000000${at}`, name }));
+  expect(findDatabase('n'.repeat(70), databases)).toBe(databases[2]);
+  expect(fromShownName('a/b/public.t', databases)).toBe('d000000000001/public.t');
 });
 
 describe('faults', () => {
