@@ -148,7 +148,8 @@ export async function install(
       // A copy still has the share of its source. If the log is behind the list, it ends on the same share.
       await client.query('UPDATE pg_onecopy.node SET share = $1, shares = $2', [agent.share, agent.shares]);
     }
-    for (const name of CODE_FILES) await client.query(script(name));
+    await updateCode(client);
+    await client.query(script('resume'));
     await client.query(
       `SELECT CASE WHEN step ? 'drawn' THEN pg_onecopy.keep_draw((step ->> 'drawn')::bigint) ELSE pg_onecopy.change_owner(step) END
        FROM jsonb_array_elements($1) step`,
@@ -163,6 +164,20 @@ export async function install(
     await client.query('ROLLBACK').catch(() => {});
     throw error;
   }
+}
+
+/** It takes a good part of a second, for each database, so it is skipped if this very code went into this very release. */
+async function updateCode(client: pg.ClientBase): Promise<void> {
+  const scripts = CODE_FILES.map(script);
+  const { rows } = await client.query<{ release: string; installed: string | null }>(
+    `SELECT version() AS release, obj_description('pg_onecopy.node'::regclass, 'pg_class') AS installed`,
+  );
+  const digest = createHash('sha256')
+    .update([rows[0]?.release, ...scripts].join())
+    .digest('hex');
+  if (rows[0]?.installed === digest) return;
+  for (const text of scripts) await client.query(text);
+  await client.query(`COMMENT ON TABLE pg_onecopy.node IS '${digest}'`);
 }
 
 /** What a dump leaves out and a copy needs. `client` is inside the dump's snapshot. */

@@ -171,6 +171,14 @@ test('a shared identity shows, and is copied with, its declared increment', asyn
     ),
   ).toEqual(['2', '2']);
   expect(await ids(a, `INSERT INTO copy ${THREE}`)).toEqual([1, 3, 5]);
+
+  await b.run(
+    'CREATE TEMP TABLE draft (LIKE model INCLUDING ALL)',
+    'CREATE TABLE fair (LIKE draft INCLUDING ALL)',
+  );
+  expect(await ids(b, `INSERT INTO draft ${THREE}`)).toEqual([1, 3, 5]);
+  expect(await ids(a, `INSERT INTO fair ${THREE}`)).toEqual([1, 3, 5]);
+  await b.run('DROP TABLE draft');
 });
 
 test("a block may rename, set and read another replica's sequence", async () => {

@@ -1,4 +1,4 @@
--- Run last: opens the few functions that clients' backends need, and puts every table under capture.
+-- The last of the code: opens the few functions that clients' backends need, and adds our triggers.
 
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA pg_onecopy FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION
@@ -74,7 +74,3 @@ BEGIN
     EXECUTE format('ALTER EXTENSION plpgsql ADD EVENT TRIGGER %I', wanted.name);
   END LOOP;
 END $$;
-
--- A database that is adopted keeps its sequences to itself until another replica wants values.
-SELECT pg_onecopy.review_sequences(), pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.replicated()), '', true);
-SELECT pg_onecopy.learn_facts();

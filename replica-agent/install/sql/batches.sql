@@ -208,6 +208,3 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.drop_copies(slot int) RETURNS void LANGUAGE sql BEGIN ATOMIC
   DELETE FROM pg_proc WHERE pronamespace = 'pg_onecopy'::regnamespace AND proname ^@ format('call_%s_', slot);
 END;
-
--- What a crash has left.
-DELETE FROM pg_proc WHERE pronamespace = 'pg_onecopy'::regnamespace AND proname ~ '^call_\d+_\d+$';

@@ -201,6 +201,7 @@ BEGIN
   IF command.first_step IS NOT NULL THEN PERFORM pg_onecopy.count_large_object_writes(TG_TAG <> 'DROP OWNED'); END IF;
   IF TG_TAG ~ 'EXTENSION' THEN PERFORM pg_onecopy.wrap_lo_manage(); END IF;
   IF temporary AND TG_TAG ~ 'TABLE' THEN PERFORM pg_onecopy.vet_emptied(statement, subjects); END IF;
+  IF temporary AND TG_TAG = 'CREATE TABLE' THEN PERFORM pg_onecopy.unstripe_temporary(statement, subjects); END IF;
   logged := lasting AND pg_onecopy.recording();
   IF logged THEN
     IF ours OR (TG_TAG IN ('GRANT', 'REVOKE') AND granted_on ~ '\mpg_onecopy\M') THEN PERFORM pg_onecopy.refuse_own(); END IF;

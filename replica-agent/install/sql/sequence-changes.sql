@@ -12,6 +12,13 @@ RETURN (
     AND statement ~* ('\mlike\M[^,]*' || pg_onecopy.pattern_of(relname) || '"?\s+(in|ex)cluding\M')
   LIMIT 1);
 
+-- A temporary sequence is not ours to keep, so one that LIKE has copied gets the declared increment at once.
+CREATE OR REPLACE FUNCTION pg_onecopy.unstripe_temporary(statement text, subjects oid[]) RETURNS void LANGUAGE sql BEGIN ATOMIC
+  UPDATE pg_sequence SET seqincrement = model.declared, seqcycle = model.cycles
+  FROM pg_class c, pg_onecopy.copied_from(c.oid, statement) AS model
+  WHERE c.oid = ANY (subjects) AND (c.relkind, c.relpersistence) = ('S', 't') AND seqrelid = c.oid AND model.sequence IS NOT NULL;
+END;
+
 -- Takes note of what a command, or TRUNCATE, has done to a sequence. One that is new or restarted becomes the
 -- origin's own, and then this returns the arguments with which other replicas call place_sequence. Where the
 -- command is replayed, it is shared until they do: logs of format 1 know no owners.
