@@ -1,4 +1,4 @@
-ARG NODE_VERSION=20
+ARG NODE_VERSION=22
 
 # The full image has the compiler that better-sqlite3 may need.
 FROM node:${NODE_VERSION}-trixie AS build
@@ -12,8 +12,9 @@ RUN npm run build && npm prune --omit=dev --ignore-scripts
 
 FROM node:${NODE_VERSION}-trixie-slim
 # `onecopy replica add` runs pg_dump, which must be no older than the servers. This one is 17.
+# `onecopy etcd` runs etcd.
 RUN apt-get update \
- && apt-get install -y --no-install-recommends postgresql-client \
+ && apt-get install -y --no-install-recommends postgresql-client etcd-server \
  && rm -rf /var/lib/apt/lists/* \
  && install -d -o node -g node -m 700 /data \
  && ln -s /app/dist/cli/main.js /usr/local/bin/onecopy
@@ -23,6 +24,6 @@ COPY --from=build /app/dist /app/dist
 USER node
 WORKDIR /data
 ENV NODE_ENV=production ONECOPY_HOST=0.0.0.0
-EXPOSE 6432 6480 6481 6482
+EXPOSE 2379 2380 6432 6480 6481 6482
 ENTRYPOINT ["onecopy"]
 CMD ["up"]

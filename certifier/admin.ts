@@ -9,6 +9,7 @@ import type {
 } from '../shared/links/certifier-link.js';
 import type { Confirmation } from '../shared/rebuild.js';
 import type { Column, Refresh, TableName, Version } from '../shared/writeset.js';
+import type { LogStore } from './log/store.js';
 
 /**
  * What the HTTP API, the dashboard and the maintenance jobs may do with the leading certifier.
@@ -67,7 +68,11 @@ export interface CertifierAdmin {
 }
 
 export const EVENT_KINDS = [
+  'takeover',
+  'replica-left',
+  'replica-returned',
   'replica-failed',
+  'witness-refused',
   'vote',
   'verify',
   'rebuild-begun',
@@ -93,9 +98,11 @@ export interface ClusterStatus {
   readonly clusterId: string;
   readonly mode: CertificationMode;
   readonly epoch: number;
+  /** The node whose certifier leads. */
+  readonly leader?: string | undefined;
   /** The newest durable version. */
   readonly version: Version;
-  readonly log: { readonly firstVersion: Version; readonly store: 'sqlite' | 'postgres' };
+  readonly log: { readonly firstVersion: Version; readonly store: LogStore['kind'] };
   readonly replicas: readonly ReplicaStatus[];
   /** The replica that is each database's home. */
   readonly homes: Readonly<Record<string, string>>;
@@ -117,6 +124,8 @@ export interface ReplicaStatus {
   readonly name: string;
   readonly state: ReplicaState;
   readonly reason?: string;
+  /** How long ago the front replica passed where this one is. Only while it is serving or lagging. */
+  readonly lagMs?: number | undefined;
   readonly appliedVersion: Version;
   readonly durableVersion: Version;
   readonly sessions: number;

@@ -92,7 +92,7 @@ class LeadingCertifier implements Certifier {
   }
 
   #tick(): void {
-    const { roster, log, lanes, locks, parking, collector, copyLoader, book } = this.#parts;
+    const { roster, log, lanes, locks, parking, collector, copyLoader, book, cutter } = this.#parts;
     const nowMs = performance.now();
     try {
       for (const member of roster.members) if (member.follows) member.seenAtMs = nowMs;
@@ -104,6 +104,7 @@ class LeadingCertifier implements Certifier {
       locks.expire();
       collector.collectIfDue();
       copyLoader.review();
+      cutter.cutIfCrowded().catch((error: unknown) => this.fail(error));
       book.prune().catch((error: unknown) => this.fail(error));
     } catch (error) {
       this.fail(error);

@@ -3,11 +3,13 @@ import type { Logger } from 'pino';
 import type { CertificationMode } from '../shared/certification.js';
 import { messageOf, OperatorError } from '../shared/errors.js';
 import { type Certifier, startCertifier } from './certifier.js';
-import { logPool, prepareLogDatabase } from './log/postgres-database.js';
-import { openPostgresLog } from './log/postgres-log.js';
+import { checkSharedLog, openSharedLog, type SharedLogOptions } from './log/shared-log.js';
+import type { LogStore } from './log/store.js';
+import { Succession } from './succession.js';
 
-/** Between attempts to reach the log database, and after losing the lead. */
-const RETRY_MS = 500;
+/** Between attempts to reach the log, and after losing the lead. */
+const RETRY_MS = 250;
+const SUCCESSION_LOOK_MS = 5000;
 
 export interface LeadershipOptions {
   readonly logUrl: string;
@@ -15,6 +17,7 @@ export interface LeadershipOptions {
   readonly logger: Logger;
   /** Must be the same for all certifiers of one log. */
   readonly leaseMs?: number;
+  readonly node?: SharedLogOptions['node'];
   /** Called with the certifier on taking the lead, and with null on losing it. */
   onChange(certifier: Certifier | null): void;
 }
@@ -29,18 +32,11 @@ export interface Leadership {
 }
 
 /**
- * Competes for a PostgreSQL log: stands by, leads, and stands by again when deposed. Rejects with an
- * OperatorError if the database is unfit. One that is merely down is waited for.
+ * Competes for a shared log: stands by, leads, and stands by again when deposed. Rejects with an
+ * OperatorError if a log database is unfit. One that is merely down is waited for.
  */
 export async function startLeadership(options: LeadershipOptions): Promise<Leadership> {
-  const pool = logPool(options.logUrl, 1);
-  try {
-    await prepareLogDatabase(pool);
-  } catch (error) {
-    if (error instanceof OperatorError) throw error;
-  } finally {
-    await pool.end();
-  }
+  await checkSharedLog(options.logUrl);
   return new Contender(options);
 }
 
@@ -48,10 +44,12 @@ class Contender implements Leadership {
   readonly stopped: Promise<Error | null>;
   readonly #options: LeadershipOptions;
   readonly #stopping = new AbortController();
+  readonly #succession: Succession | undefined;
   #certifier: Certifier | null = null;
 
   constructor(options: LeadershipOptions) {
     this.#options = options;
+    this.#succession = options.node && new Succession(options.node.name);
     this.stopped = this.#run();
   }
 
@@ -81,15 +79,15 @@ class Contender implements Leadership {
   }
 
   async #serveOneTerm(): Promise<Error | null> {
-    const { logUrl, leaseMs, mode, logger, onChange } = this.#options;
+    const { logUrl, leaseMs, mode, logger, node, onChange } = this.#options;
     const { signal } = this.#stopping;
-    const store = await openPostgresLog({ url: logUrl, signal, leaseMs });
-    const certifier = await startCertifier({ store, mode, logger });
+    const store = await openSharedLog({ url: logUrl, signal, leaseMs, logger, node });
+    const certifier = await startCertifier({ store, mode, logger, name: node?.name });
     try {
       if (signal.aborted) return null;
       this.#certifier = certifier;
       onChange(certifier);
-      return await certifier.stopped;
+      return await Promise.race([certifier.stopped, this.#handOverWhenDue(certifier, store)]);
     } finally {
       await certifier.stop();
       if (this.#certifier) {
@@ -97,5 +95,23 @@ class Contender implements Leadership {
         onChange(null);
       }
     }
+  }
+
+  /** Resolves only to say why the lead should go. */
+  async #handOverWhenDue(certifier: Certifier, store: LogStore): Promise<Error | null> {
+    while (
+      this.#succession &&
+      (await sleep(SUCCESSION_LOOK_MS, true, { ref: false })) &&
+      this.#certifier === certifier
+    ) {
+      const nodes = (await store.nodes?.().catch(() => [])) ?? [];
+      const heir =
+        this.#certifier === certifier &&
+        this.#succession.look(certifier.admin.status(), nodes, performance.now());
+      if (!heir) continue;
+      store.bequeath?.(heir);
+      return new Error(`${heir} has the busiest home, and is to lead`);
+    }
+    return certifier.stopped;
   }
 }

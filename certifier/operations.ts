@@ -72,13 +72,14 @@ function databaseId({ state }: Parts, name: string): DatabaseId {
   return found.id;
 }
 
-function statusOf({ log, state, mode, roster, statistics, lanes }: Parts): ClusterStatus {
+function statusOf({ name: leader, log, state, mode, roster, statistics, lanes }: Parts): ClusterStatus {
   const { home, databases } = roster.homes;
   const first = { name: state.current.founding?.traits.database, home };
   return {
     clusterId: state.current.clusterId,
     mode,
     epoch: log.store.epoch,
+    leader,
     version: log.durableVersion,
     log: { firstVersion: log.firstVersion, store: log.store.kind },
     replicas: roster.members.map((member) => member.status()),

@@ -5,6 +5,7 @@ import { afterStep, type DatabaseStep } from '../shared/databases.js';
 import { Events } from './cluster/events.js';
 import type { ClusterParts } from './cluster/member-link.js';
 import { MembershipChanges } from './cluster/membership.js';
+import { presenceRecorder } from './cluster/presence.js';
 import { Quarantine } from './cluster/quarantine.js';
 import { Roster } from './cluster/roster.js';
 import { Votes } from './cluster/votes.js';
@@ -19,6 +20,7 @@ import { Lanes } from './coordination/lanes.js';
 import { DurableState } from './log/cluster-state.js';
 import { CommitLog } from './log/commit-log.js';
 import { Feed } from './log/feed.js';
+import { checkNotMoved } from './log/move.js';
 import { recoverCore } from './log/recovery.js';
 import type { LogStore } from './log/store.js';
 import { Collector } from './upkeep/collector.js';
@@ -32,11 +34,14 @@ export interface CertifierOptions {
   readonly store: LogStore;
   readonly mode: CertificationMode;
   readonly logger: Logger;
+  /** That of its node. */
+  readonly name?: string | undefined;
   /** How many verdicts and idempotency keys to keep, if not the default. */
   readonly verdictLimits?: BookLimits;
 }
 
 export interface Parts extends ClusterParts, PipelineParts {
+  readonly name: string | undefined;
   readonly membership: MembershipChanges;
   readonly collector: Collector;
   readonly copyLoader: CopyLoader;
@@ -52,7 +57,12 @@ export async function assembleParts(
   const log = new CommitLog(store, head, { durable: (entries) => feed.publish(entries), failed: fail });
   const feed = new Feed(log);
   const state = new DurableState(log, head);
-  const book = await VerdictBook.open(log, state, options.verdictLimits ?? BOOK_LIMITS);
+  checkNotMoved(state.current);
+  const book = await VerdictBook.open(
+    log,
+    state,
+    options.verdictLimits ?? { ...BOOK_LIMITS, stored: store.room?.memos ?? BOOK_LIMITS.stored },
+  );
   const core = await recoverCore(store, head, mode, state.current.retention.maxBytes);
 
   const nowMs = () => performance.now();
@@ -76,16 +86,26 @@ export async function assembleParts(
   const statistics = new Statistics(conflicts);
   const commitParts = { core, log, book, lanes, parking, statistics, databaseChanged, fail };
   const pipeline = new Pipeline(commitParts);
-  const roster = new Roster(state.current, logger);
+  const roster = new Roster(state.current, logger, store.silentNode);
   roster.watch(({ home = null, databases = [] }) => {
     const homes = Object.fromEntries(databases.map((database) => [database.id, database.home]));
     const same = home === state.current.home && isDeepStrictEqual(homes, state.current.homes);
     if (!same && !log.closed) state.update({ home, homes });
   });
   const events = new Events(state, logger);
+  if (store.kind !== 'sqlite' && head.state) {
+    const { name = 'a certifier' } = options;
+    const from = store.silentNode === undefined ? '' : ` from ${store.silentNode}, which fell silent`;
+    events.record(
+      'takeover',
+      options.name ? [name] : [],
+      `${name} took the lead${from}, at version ${head.lastVersion}`,
+    );
+  }
+  roster.watch(presenceRecorder(events, log));
   const quarantine = new Quarantine({ state, roster, events });
   const votes = new Votes({ log, state, roster, events, quarantine });
-  const witnesses = new Witnesses({ log, pipeline, roster });
+  const witnesses = new Witnesses({ log, pipeline, roster, events });
   const verifier = new Verifier({ log, pipeline, parking, roster });
   const healing = new Healing({ log, state, roster, events, quarantine, verifier });
   const cutter = new LogCutter({ log, state, roster });
@@ -93,6 +113,7 @@ export async function assembleParts(
   const parts = { ...commitParts, ...clusterParts, events, quarantine, votes, witnesses, healing, cutter };
   return {
     ...parts,
+    name: options.name,
     membership: new MembershipChanges(parts),
     collector: new Collector(parts),
     copyLoader: new CopyLoader(core.db, state, roster),

@@ -3,8 +3,22 @@ import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import { OperatorError } from '../shared/errors.js';
-import { homeCommand, replicaCommands, statusCommand, verifyCommand } from './commands/operate.js';
-import { agentCommand, balancerCommand, certifierCommand, upCommand } from './commands/serve.js';
+import { logCommands } from './commands/log.js';
+import {
+  doctorCommand,
+  homeCommand,
+  replicaCommands,
+  statusCommand,
+  verifyCommand,
+} from './commands/operate.js';
+import {
+  agentCommand,
+  balancerCommand,
+  certifierCommand,
+  etcdCommand,
+  nodeCommand,
+  upCommand,
+} from './commands/serve.js';
 import { addCommand, variableOf } from './config/command.js';
 import { readEnvFile } from './config/environment.js';
 
@@ -34,21 +48,26 @@ const program = new Command('onecopy')
   .configureOutput({ outputError: (message, write) => write(oneLine(message)) });
 const commands = [
   upCommand,
+  nodeCommand,
+  etcdCommand,
   certifierCommand,
   agentCommand,
   balancerCommand,
   statusCommand,
   verifyCommand,
   homeCommand,
+  doctorCommand,
 ];
 for (const command of commands) addCommand(program, command, exit);
 const replica = program.command('replica').description('Add, drain, resume or remove a replica');
 for (const command of replicaCommands) addCommand(replica, command, exit);
+const log = program.command('log').description("Move the certifiers' log");
+for (const command of logCommands) addCommand(log, command, exit);
 
 // A misspelt variable would silently leave its default in force. The environment at large is not
 // checked, since Kubernetes fills it with names like these for a service called onecopy.
 program.hook('preAction', () => {
-  const known = [...commands, ...replicaCommands].flatMap(({ settings }) =>
+  const known = [...commands, ...replicaCommands, ...logCommands].flatMap(({ settings }) =>
     Object.keys(settings).map(variableOf),
   );
   for (const name of readEnvFile().keys()) {

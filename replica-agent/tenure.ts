@@ -12,6 +12,7 @@ import { Diverged } from './apply/diverged.js';
 import { connectAdmin, disconnect } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
 import { Donor } from './copy/donor.js';
+import { neighboursOf } from './copy/neighbours.js';
 import { adoptable } from './databases/adoption.js';
 import { type Databases, openDatabases } from './databases/databases.js';
 import { mark, readMarks } from './databases/marks.js';
@@ -89,12 +90,18 @@ export class Tenure {
       ...own,
       accepted: acceptedCollations.includes(own.version),
     }));
+    // A copy would change the roles of its other databases, and only the operator can allow that.
+    const heals =
+      this.#options.copying?.rebuilds &&
+      !found &&
+      (await neighboursOf(monitor, server.database)).length === 0;
     const membership = await certifier.join(
       {
         name,
         clusterId: found?.clusterId ?? null,
         hasData,
         fresh: !found?.name,
+        heals,
         address,
         traits,
         libraries,

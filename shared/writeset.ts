@@ -144,4 +144,6 @@ export interface Refresh {
   readonly version: Version;
   readonly id: string;
   readonly writeset: Writeset;
+  /** When it was certified, by the leader's clock. Entries that an earlier release logged have none. */
+  readonly atMs?: number | undefined;
 }

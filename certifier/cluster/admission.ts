@@ -8,12 +8,13 @@ export const MAX_MEMBERS = 64;
 const NAME = /^[^\s\p{C}]{1,63}$/u;
 const ADD = 'run "onecopy replica add"';
 
-/** Throws an OperatorError unless the server may join. `newest` and `firstVersion` are the log's ends. */
+/** Throws an OperatorError unless the server may join. `newest` and `firstVersion` are the log's ends.
+ * Returns whether it is empty, and must be filled from another replica. */
 export function checkAdmission(
   hello: ReplicaHello,
   state: ClusterState,
   log: { readonly firstVersion: Version; readonly newest: Version },
-): void {
+): boolean {
   const { name, clusterId } = hello;
   checkName(name);
   if (clusterId !== null && clusterId !== state.clusterId) {
@@ -31,25 +32,30 @@ export function checkAdmission(
   const { founding } = state;
   if (!founding) {
     // Until now the log can have held only outside stores' writesets, which a replica must still pass.
-    if (log.firstVersion === 1) return;
+    if (log.firstVersion === 1) return false;
     throw new OperatorError('this log was cut before it had any replica: give the cluster a log of its own');
   }
   checkTraits(hello, founding);
   // The founder may have died between joining and writing the cluster's id to its server.
   const foundsAgain = state.members[0] === name && log.newest === founding.version;
-  if (clusterId !== null || (foundsAgain && hello.hasData === founding.adopted)) return;
+  if (clusterId !== null || (foundsAgain && hello.hasData === founding.adopted)) return false;
   if (hello.hasData) {
     throw new OperatorError(
       `the database of ${name} is not empty, and only a cluster's first replica may bring data: ` +
         `empty it and ${ADD}`,
     );
   }
+  // One that has lost its data would take its own earlier steps in the log for done.
+  const lostData =
+    state.members.includes(name) && state.members.length > 1 && log.newest > state.members.length + 1;
+  if (hello.heals && (founding.adopted || lostData)) return true;
   if (founding.adopted) {
     throw new OperatorError(
       `${name} is empty, but the cluster began with data that its log does not hold: ` +
         'run onecopy replica add to copy a replica to it',
     );
   }
+  return false;
 }
 
 export function checkName(name: string): void {

@@ -6,6 +6,15 @@ import type { DurableState } from '../log/cluster-state.js';
 export const MAX_EVENTS = 100;
 const MAX_MESSAGE_CHARACTERS = 500;
 
+const PLAIN_KINDS: readonly ClusterEvent['kind'][] = [
+  'takeover',
+  'replica-left',
+  'replica-returned',
+  'witness-refused',
+  'rebuild-begun',
+  'rebuild-finished',
+];
+
 /** What has happened to the cluster. It outlasts the certifier. */
 export class Events {
   readonly #state: DurableState;
@@ -24,8 +33,8 @@ export class Events {
   record(kind: ClusterEvent['kind'], replicas: readonly string[], message: string): void {
     const event = { atMs: Date.now(), kind, replicas, message: shortened(message) };
     this.#state.update({ events: [event, ...this.recent].slice(0, MAX_EVENTS) });
-    // The message may quote a key, and values stay out of the process's log.
-    this.#logger.warn({ event: kind, replicas }, 'see GET /v1/events');
+    // Other messages may quote a key, and values stay out of the process's log.
+    this.#logger.warn({ event: kind, replicas }, PLAIN_KINDS.includes(kind) ? message : 'see GET /v1/events');
   }
 }
 

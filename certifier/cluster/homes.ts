@@ -38,6 +38,11 @@ export class Homes {
     this.#view = null;
   }
 
+  /** They move from that replica as soon as another serves, unless it is back by then. */
+  giveUpOn(replica: string): void {
+    for (const home of this.#homes.values()) if (home.name === replica) home.move(replica);
+  }
+
   review(replicas: readonly ReplicaView[], nowMs: number): void {
     for (const [id, home] of this.#homes) {
       const next = home.mustMove(replicas, nowMs) ? this.#roomiest(replicas) : undefined;

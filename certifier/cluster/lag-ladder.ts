@@ -22,7 +22,7 @@ export class LagLadder {
   /** When the front reached each version. */
   readonly #front: { readonly version: Version; readonly atMs: number }[] = [];
 
-  /** Sets `slow` and `lagging`, and returns the pause that writers should be given. */
+  /** Sets `behindMs`, `slow` and `lagging`, and returns the pause that writers should be given. */
   review(members: readonly Member[], nowMs: number): number {
     const ready = members.filter((member) => member.state === 'serving' || member.state === 'lagging');
     const serving = ready.filter(({ lagging }) => !lagging);
@@ -34,6 +34,7 @@ export class LagLadder {
     for (const member of ready) {
       const behindMs = member.applied >= front.applied ? 0 : nowMs - this.#passedAtMs(member.applied);
       const unexcusedMs = behindMs - (member.connection?.stream?.unappliedBytes ?? 0) / APPLY_BYTES_PER_MS;
+      member.behindMs = behindMs;
       member.slow = behindMs >= SLOW_MS;
       member.lagging = member.lagging ? behindMs > CAUGHT_UP_MS : unexcusedMs >= LAGGING_MS;
       if (!member.lagging) worstMs = Math.max(worstMs, unexcusedMs);

@@ -39,6 +39,7 @@ export class Member {
   drain: 'draining' | 'drained' | null = null;
   /** Why its data is known to be wrong. */
   condemned: string | null = null;
+  behindMs = 0;
   slow = false;
   lagging = false;
 
@@ -72,6 +73,7 @@ export class Member {
   connect(connection: Connection, address: string | null): void {
     this.connection = connection;
     this.address = address;
+    this.behindMs = 0;
     this.slow = false;
     this.lagging = false;
     this.progress = { ...this.progress, state: 'catching-up' };
@@ -92,6 +94,7 @@ export class Member {
       name: this.name,
       state: this.state,
       ...(reason === undefined ? {} : { reason }),
+      ...(['serving', 'lagging'].includes(this.state) ? { lagMs: Math.round(this.behindMs) } : {}),
       appliedVersion: applied,
       durableVersion: durable,
       sessions: this.connection ? sessions : 0,

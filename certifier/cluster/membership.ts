@@ -25,7 +25,10 @@ export class MembershipChanges {
     const { log, state, pipeline, roster } = this.#parts;
     const { name } = hello;
     await log.latest();
-    checkAdmission(hello, state.current, { firstVersion: log.firstVersion, newest: pipeline.newest });
+    const needsCopy = checkAdmission(hello, state.current, {
+      firstVersion: log.firstVersion,
+      newest: pipeline.newest,
+    });
     const libraries = agreeOnLibraries(hello, state.current.libraries);
     if (!isDeepStrictEqual(libraries, state.current.libraries)) state.update({ libraries });
     if (!state.current.members.includes(name)) {
@@ -42,6 +45,7 @@ export class MembershipChanges {
       roster.ensure(name);
     }
     if (hello.fresh) this.#parts.quarantine.clear(name);
+    if (needsCopy) this.#parts.quarantine.hold(roster.get(name), 'its server is empty');
     await log.synced();
     log.checkOpen();
     const member = roster.get(name);

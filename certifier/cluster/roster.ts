@@ -22,12 +22,13 @@ export class Roster {
   readonly #homes: Homes;
   #view: ClusterView;
 
-  constructor(state: ClusterState, logger: Logger) {
+  constructor(state: ClusterState, logger: Logger, gone?: string) {
     this.#logger = logger;
     for (const name of state.members)
       this.ensure(name).drain = state.drained.includes(name) ? 'draining' : null;
     for (const { name, reason } of state.condemned) this.get(name).condemned = reason;
     this.#homes = new Homes(state, performance.now());
+    if (gone !== undefined) this.#homes.giveUpOn(gone);
     this.#view = { replicas: this.members.map((member) => member.view()), ...this.#homes.view };
   }
 

@@ -5,6 +5,7 @@ import type { Hearing, Subjects, Testimony, Trial } from '../../shared/witness.j
 import type { Pipeline } from '../commit/pipeline.js';
 import type { CommitLog } from '../log/commit-log.js';
 import { within } from './deadline.js';
+import type { Events } from './events.js';
 import type { Member } from './member.js';
 import type { Roster } from './roster.js';
 
@@ -15,6 +16,8 @@ const PATIENCE_MS = 1000;
 /** Rounds in which every witness was unable. The pause grows with each, to five seconds in all. */
 const MAX_ROUNDS = 20;
 const PAUSE_STEP_MS = 25;
+/** Any client can cause refusals, and they must not push the other events out. */
+const REFUSAL_EVENT_EVERY_MS = 60_000;
 
 const UNABLE: Testimony = { kind: 'unable' };
 
@@ -24,12 +27,14 @@ interface Parts {
   readonly log: CommitLog;
   readonly pipeline: Pipeline;
   readonly roster: Roster;
+  readonly events: Events;
 }
 
 /** Has other replicas try a writeset before it is certified. */
 export class Witnesses {
   readonly #parts: Parts;
   #turn = 0;
+  #refusalToldAtMs = -Infinity;
 
   constructor(parts: Parts) {
     this.#parts = parts;
@@ -54,11 +59,22 @@ export class Witnesses {
       const testimonies = [...panel.answers];
       if (testimonies.length > 0) {
         const lostSince = pipeline.foreseeLoss({ ...request, witnessedAt: after });
-        return lostSince ? { kind: 'lost', verdict: await lostSince } : { kind: 'heard', after, testimonies };
+        if (lostSince) return { kind: 'lost', verdict: await lostSince };
+        this.#tellRefusal(asker, testimonies);
+        return { kind: 'heard', after, testimonies };
       }
       await sleep(round * PAUSE_STEP_MS);
     }
     throw new NoWitness();
+  }
+
+  /** The reason may quote a row, so only the client gets it. */
+  #tellRefusal(asker: Member, testimonies: readonly Answer[]): void {
+    const refusal = testimonies.find((answer) => answer.kind === 'failed');
+    if (!refusal || performance.now() - this.#refusalToldAtMs < REFUSAL_EVENT_EVERY_MS) return;
+    this.#refusalToldAtMs = performance.now();
+    const message = `${refusal.replica} could not apply a transaction from ${asker.name} (SQLSTATE ${refusal.code}), so it was not committed`;
+    this.#parts.events.record('witness-refused', [refusal.replica, asker.name], message);
   }
 
   /** Each comes first in its turn, and the slow ones last. */

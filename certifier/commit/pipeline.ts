@@ -8,10 +8,11 @@ import type { Core, Judgement } from '../core/core.js';
 import { validateRequest } from '../core/validate.js';
 import type { CommitLog } from '../log/commit-log.js';
 import { entryOf } from '../log/entry.js';
+import { REGISTER } from '../log/store.js';
 import { isStamped, memoNameOfId, memoNameOfKey } from './ids.js';
 import type { Parking } from './parking.js';
 import type { Statistics } from './statistics.js';
-import { REGISTER, type VerdictBook } from './verdict-book.js';
+import type { VerdictBook } from './verdict-book.js';
 
 /** Only a disk that has stalled lets this many verdicts wait for one sync. */
 const MAX_BACKLOG = 200_000;
@@ -101,7 +102,7 @@ export class Pipeline {
       altered: [EVERYTHING, MEMBERS],
     };
     log.checkOpen();
-    log.add(entryOf(core.record(writeset), `members-${randomUUID()}`, writeset));
+    log.add(entryOf(core.record(writeset), `members-${randomUUID()}`, writeset, Date.now()));
   }
 
   async outcome(id: string, caller: Caller): Promise<Outcome> {
@@ -169,7 +170,7 @@ export class Pipeline {
     statistics.judged(request, judgement, performance.now() - startedMs);
     const verdict = verdictOf(judgement);
     if (judgement.kind !== 'commit') return this.#answer(attempt, verdict);
-    if (judgement.wrote) log.add(entryOf(judgement.version, request.id, request.writeset));
+    if (judgement.wrote) log.add(entryOf(judgement.version, request.id, request.writeset, Date.now()));
     else if (attempt.caller === 'agents' && keyName === null) return this.#answerReader(attempt);
     const [step] = request.writeset.steps;
     if (step?.kind === 'database') this.#parts.databaseChanged(step);

@@ -3,13 +3,9 @@ import { messageOf, OperatorError, SqlError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import type { DurableState, Forgotten } from '../log/cluster-state.js';
 import type { CommitLog } from '../log/commit-log.js';
-import { DamagedLog } from '../log/store.js';
+import { DamagedLog, REGISTER, type Register } from '../log/store.js';
 import { stampMsOf } from './ids.js';
 import { Recaller } from './recaller.js';
-
-/** Each has its own allowance, so that a busy cluster does not push out an outside store's ids, or keys. */
-export const REGISTER = { agents: 0, outside: 1, keys: 2 } as const;
-export type Register = (typeof REGISTER)[keyof typeof REGISTER];
 
 export interface BookLimits {
   /** How many memos each register keeps in the store. */

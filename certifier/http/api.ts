@@ -2,6 +2,7 @@ import type { FastifyInstance } from 'fastify';
 import { addReading } from '../../shared/http/metrics.js';
 import type { ZodProvider } from '../../shared/http/schemas.js';
 import { dashboardRoutes } from '../dashboard/routes.js';
+import { forwardToLeader } from './forward.js';
 import { type CertifierApiOptions, Leader } from './leader.js';
 import { certifierReadings } from './metrics.js';
 import { certdbRoutes } from './routes/certdb.js';
@@ -14,6 +15,7 @@ import { writesetRoutes } from './routes/writesets.js';
 export async function certifierApi(fastify: FastifyInstance, options: CertifierApiOptions): Promise<void> {
   const app = fastify.withTypeProvider<ZodProvider>();
   const leader = new Leader(options);
+  forwardToLeader(app, options);
   for (const addRoutes of [
     clusterRoutes,
     replicaRoutes,

@@ -6,6 +6,8 @@ import type { Jobs } from '../jobs/model.js';
 export interface CertifierApiOptions {
   admin(): CertifierAdmin | null;
   jobs(): Jobs | null;
+  /** For a node: the address of another that leads, and the certificates to trust. */
+  readonly forward?: { leader(): string | undefined; readonly ca: string | undefined };
 }
 
 /** What routes use of the certifier. On a standby each getter throws the 503 to answer with. */

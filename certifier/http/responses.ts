@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { EVENT_KINDS } from '../admin.js';
+import { STORE_KINDS } from '../log/store.js';
 
 // These describe answers in /openapi.json. The compiler checks each route's answer against its own.
 
@@ -12,6 +13,7 @@ const replicaResponse = z.object({
   name: z.string(),
   state: z.enum(['catching-up', 'serving', 'draining', 'drained', 'lagging', 'offline', 'failed']),
   reason: z.string().optional(),
+  lagMs: count.optional().describe('How far it is behind the front replica, while it is serving or lagging.'),
   appliedVersion: version,
   durableVersion: version,
   sessions: count,
@@ -30,7 +32,8 @@ export const statusResponse = z.object({
   mode: z.enum(['sgsi', 'rssi']),
   epoch: count,
   version,
-  log: z.object({ firstVersion: version, store: z.enum(['sqlite', 'postgres']) }),
+  leader: z.string().optional().describe('The node whose certifier leads.'),
+  log: z.object({ firstVersion: version, store: z.enum(STORE_KINDS) }),
   replicas: z.array(replicaResponse),
   homes: z.record(z.string(), z.string()).describe("The replica that is each database's home."),
   totals: z

@@ -136,9 +136,9 @@ export class ChunkDecoder {
     return new DamagedLog(`version ${this.nextVersion} is missing or incomplete`);
   }
 
-  #accept({ version, id, writeset }: Refresh): void {
+  #accept({ version, id, writeset, atMs }: Refresh): void {
     if (version !== this.nextVersion || this.#nextPart !== 0) throw this.gap();
-    this.entries.push(entryOf(version, id, writeset));
+    this.entries.push(entryOf(version, id, writeset, atMs));
   }
 
   #assemble(piece: Piece): void {

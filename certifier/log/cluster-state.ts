@@ -77,6 +77,8 @@ export interface ClusterState {
   readonly retention: Retention;
   readonly extended: readonly TableName[];
   readonly outsideTables: readonly OutsideTable[];
+  /** Both logs have this while one is moved to the other. The new one loses it once it is whole. */
+  readonly move?: { readonly id: string; readonly end: 'from' | 'to' };
   /** By register. */
   readonly forgotten: Readonly<Record<number, Forgotten>>;
 }

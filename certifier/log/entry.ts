@@ -11,13 +11,13 @@ export interface Entry {
   readonly bytes: number;
 }
 
-export function entryOf(version: Version, id: string, writeset: Writeset): Entry {
+export function entryOf(version: Version, id: string, writeset: Writeset, atMs: number | undefined): Entry {
   let bytes = OBJECT_BYTES + id.length + keyBytes(writeset.altered);
   for (const step of writeset.steps) bytes += OBJECT_BYTES + stepBytes(step);
   for (const { keys } of writeset.marks) {
     bytes += OBJECT_BYTES + keyBytes(keys) + keys.length * STRING_OVERHEAD_BYTES;
   }
-  return { refresh: { version, id, writeset }, bytes };
+  return { refresh: { version, id, writeset, ...(atMs === undefined ? {} : { atMs }) }, bytes };
 }
 
 function stepBytes(step: Step): number {

@@ -1,9 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type pg from 'pg';
-import { DamagedLog } from './store.js';
 
-/** A standby takes over once it has watched the leader stay silent for this long. */
-export const LEASE_MS = 3000;
 /** The leader trusts a renewal for this share of the lease. The rest is margin for clocks' rates. */
 const TRUSTED_SHARE = 2 / 3;
 const RENEWALS_PER_LEASE = 6;
@@ -17,6 +13,22 @@ export class Deposed extends Error {
   }
 }
 
+export interface Sighting {
+  /** Changes whenever the leader gives a sign of life. */
+  readonly beat: string;
+  readonly leased: boolean;
+}
+
+/** Where a store keeps the lease. */
+export interface LeaseRecord {
+  look(): Promise<Sighting>;
+  /** Resolves with the new epoch, or with null if there has been a beat since the last look. */
+  take(): Promise<number | null>;
+  /** Resolves with false once another has taken it. */
+  renew(): Promise<boolean>;
+  release(): Promise<void>;
+}
+
 /**
  * The right to answer for the cluster. No clocks are compared: a standby counts from when it first saw
  * the last beat, the leader from before it sent that beat, each on its own clock.
@@ -24,7 +36,7 @@ export class Deposed extends Error {
 export class Lease {
   readonly epoch: number;
   readonly lost: Promise<Error>;
-  readonly #pool: pg.Pool;
+  readonly #record: LeaseRecord;
   readonly #leaseMs: number;
   readonly #timer: NodeJS.Timeout;
   #renewed: Moment;
@@ -32,31 +44,22 @@ export class Lease {
   #ended = false;
   #resolveLost: (error: Error) => void = () => {};
 
-  /** Waits until the lease is free or has run out, and takes it. */
-  static async acquire(pool: pg.Pool, leaseMs: number, signal?: AbortSignal): Promise<Lease> {
-    let seen = { beat: -1, atMs: 0 };
+  /** Waits until the lease is free, or it has watched the leader stay silent for `leaseMs`, and takes it. */
+  static async acquire(record: LeaseRecord, leaseMs: number, signal?: AbortSignal): Promise<Lease> {
+    let seen = { beat: '', atMs: 0 };
     for (;;) {
       signal?.throwIfAborted();
-      const { rows } = await pool.query<{ beat: number; leased: boolean }>(
-        'SELECT beat, leased FROM onecopy_log.head',
-      );
-      const [head] = rows;
-      if (!head) throw new DamagedLog('it has no head');
+      const { beat, leased } = await record.look();
       const moment = now();
-      if (head.beat !== seen.beat) seen = { beat: head.beat, atMs: moment.monotonicMs };
-      if (!head.leased || moment.monotonicMs - seen.atMs >= leaseMs) {
-        const taken = await pool.query<{ epoch: number }>(
-          'UPDATE onecopy_log.head SET epoch = epoch + 1, beat = beat + 1, leased = true WHERE beat = $1 RETURNING epoch',
-          [head.beat],
-        );
-        if (taken.rows[0]) return new Lease(pool, leaseMs, taken.rows[0].epoch, moment);
-      }
+      if (beat !== seen.beat) seen = { beat, atMs: moment.monotonicMs };
+      const epoch = !leased || moment.monotonicMs - seen.atMs >= leaseMs ? await record.take() : null;
+      if (epoch !== null) return new Lease(record, leaseMs, epoch, moment);
       await sleep(leaseMs / POLLS_PER_LEASE, undefined, { signal });
     }
   }
 
-  private constructor(pool: pg.Pool, leaseMs: number, epoch: number, takenAt: Moment) {
-    this.#pool = pool;
+  private constructor(record: LeaseRecord, leaseMs: number, epoch: number, takenAt: Moment) {
+    this.#record = record;
     this.#leaseMs = leaseMs;
     this.epoch = epoch;
     this.#renewed = takenAt;
@@ -68,7 +71,7 @@ export class Lease {
       // Counting beats, not time, lets a leader that was only paused try again before it gives up.
       silentBeats = this.valid() ? 0 : silentBeats + 1;
       if (silentBeats > MAX_SILENT_LEASES * RENEWALS_PER_LEASE) {
-        this.end(new Error('the log database does not answer'));
+        this.end(new Error('the store of the log does not answer'));
       }
       this.#renew().catch(() => {});
     }, leaseMs / RENEWALS_PER_LEASE);
@@ -101,7 +104,7 @@ export class Lease {
   /** Lets a standby take over at once. */
   async release(): Promise<void> {
     this.end(new Error('the lease was given up'));
-    await this.#pool.query('UPDATE onecopy_log.head SET leased = false WHERE epoch = $1', [this.epoch]);
+    await this.#record.release();
   }
 
   #renew(): Promise<void> {
@@ -113,9 +116,7 @@ export class Lease {
 
   async #beat(): Promise<void> {
     const sent = now();
-    const sql = 'UPDATE onecopy_log.head SET beat = beat + 1 WHERE epoch = $1';
-    const { rowCount } = await this.#pool.query(sql, [this.epoch]);
-    if (rowCount === 1) this.#renewed = sent;
+    if (await this.#record.renew()) this.#renewed = sent;
     else this.end(new Deposed());
   }
 }

@@ -2,8 +2,9 @@ import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import { within } from '../cluster/deadline.js';
-import { Deposed, LEASE_MS, Lease } from './lease.js';
+import { Deposed, Lease } from './lease.js';
 import { logPool, prepareLogDatabase } from './postgres-database.js';
+import { PostgresLeaseRecord } from './postgres-lease-record.js';
 import {
   type Chunk,
   checkFormat,
@@ -17,6 +18,7 @@ import {
   type PartRange,
 } from './store.js';
 
+const LEASE_MS = 3000;
 /** Closing must not wait for a server that has gone silent. */
 const MAX_CLOSE_MS = 1000;
 
@@ -68,7 +70,7 @@ export async function openPostgresLog({
   let lease: Lease;
   try {
     await prepareLogDatabase(leasePool);
-    lease = await Lease.acquire(leasePool, leaseMs, signal);
+    lease = await Lease.acquire(new PostgresLeaseRecord(leasePool), leaseMs, signal);
   } catch (error) {
     await within(MAX_CLOSE_MS, leasePool.end());
     throw error;
@@ -180,8 +182,12 @@ class PostgresLog implements LogStore {
     return this.#memos('WHERE name = ANY ($1)', [names]);
   }
 
-  oldestMemos(register: number, limit: number): Promise<Memo[]> {
-    return this.#memos('WHERE register = $1 ORDER BY serial LIMIT $2', [register, limit]);
+  oldestMemos(register: number, limit: number, afterSerial = 0): Promise<Memo[]> {
+    return this.#memos('WHERE register = $1 AND serial > $3 ORDER BY serial LIMIT $2', [
+      register,
+      limit,
+      afterSerial,
+    ]);
   }
 
   async lastSerial(register: number): Promise<number> {

@@ -127,7 +127,7 @@ class SqliteLog implements LogStore {
     for (const { first, last, part, data } of chunks) {
       commands.push(['INSERT INTO chunks VALUES (? << 16 | ?, ?, ?)', [last, part, first, data]]);
     }
-    if (chunks.length > 0) commands.push(['UPDATE head SET last_version = ?', [lastVersion]]);
+    if (chunks.length > 0 || state) commands.push(['UPDATE head SET last_version = ?', [lastVersion]]);
     if (memos.length > 0) {
       const values: unknown[] = [];
       for (const memo of memos) values.push(memo[0], memo[1], memo[2], memo[3]);
@@ -173,9 +173,9 @@ class SqliteLog implements LogStore {
     return this.#thread.run<Memo>([sql, [JSON.stringify(names)]]);
   }
 
-  oldestMemos(register: number, limit: number): Promise<Memo[]> {
-    const sql = `SELECT ${MEMO} FROM memos WHERE ${IN_REGISTER} ORDER BY position LIMIT ?`;
-    return this.#thread.run<Memo>([sql, [register, register, limit]]);
+  oldestMemos(register: number, limit: number, afterSerial = 0): Promise<Memo[]> {
+    const sql = `SELECT ${MEMO} FROM memos WHERE position > (? << 56) + CAST(? AS INTEGER) AND position < (? + 1) << 56 ORDER BY position LIMIT ?`;
+    return this.#thread.run<Memo>([sql, [register, afterSerial, register, limit]]);
   }
 
   async lastSerial(register: number): Promise<number> {

@@ -1,7 +1,7 @@
 import { OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 
-/** Covers the tables of both stores and everything encoded in them. Format 2 only adds to what 1 can hold. */
+/** Covers the tables or keys of every store and everything encoded in them. Format 2 only adds to what 1 can hold. */
 export const LOG_FORMAT = 2;
 
 /** Of one entry, which may thus take 64 GiB. */
@@ -28,6 +28,18 @@ export interface Extent {
 /** A verdict or an idempotency key, found by name and forgotten in the order of its register. */
 export type Memo = readonly [register: number, serial: number, name: string, value: string];
 
+/** Each has its own allowance, so that a busy cluster does not push out an outside store's ids, or keys. */
+export const REGISTER = { agents: 0, outside: 1, keys: 2 } as const;
+export type Register = (typeof REGISTER)[keyof typeof REGISTER];
+
+export const STORE_KINDS = ['sqlite', 'postgres', 'etcd'] as const;
+
+/** What fits a store that is far smaller than a disk. */
+export interface Room {
+  readonly logBytes: number;
+  readonly memos: Readonly<Record<Register, number>>;
+}
+
 /** Stored whole or not at all. */
 export interface LogBatch {
   /** The log's end from now on. Chunks beyond it are staged, and count for nothing until it reaches them. */
@@ -48,7 +60,16 @@ export interface LogHead {
 
 /** Where the log lives. Holding one means having been its only writer when it was opened. */
 export interface LogStore {
-  readonly kind: 'sqlite' | 'postgres';
+  readonly kind: (typeof STORE_KINDS)[number];
+  /** With a `room`, it says how many `bytes` its chunks take. */
+  readonly room?: Room;
+  readonly bytes?: number;
+  /** The node that led before, if it fell silent. Its replica has probably gone with it. */
+  readonly silentNode?: string | undefined;
+  /** The names of the nodes that have ever stood by. */
+  nodes?(): Promise<string[]>;
+  /** Once it is closed, that node is to lead next. */
+  bequeath?(node: string): void;
   /** Rises each time that the log changes hands. */
   readonly epoch: number;
   /** Resolves if the store is lost to another leader or to a fault. */
@@ -66,7 +87,7 @@ export interface LogStore {
   chunks(after: Version, upTo: Version, parts: PartRange): Promise<Chunk[]>;
   recall(names: readonly string[]): Promise<Memo[]>;
   /** A register's oldest memos, in order. */
-  oldestMemos(register: number, limit: number): Promise<Memo[]>;
+  oldestMemos(register: number, limit: number, afterSerial?: number): Promise<Memo[]>;
   /** 0 for an empty register. */
   lastSerial(register: number): Promise<number>;
   close(): Promise<void>;

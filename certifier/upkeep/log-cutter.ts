@@ -18,6 +18,8 @@ export class LogCutter {
   /** By the name of the copy: when its hold ends, and the link of the replica that it is to replace. */
   readonly #holds = new Map<string, { readonly endsAtMs: number; readonly replaces: unknown }>();
 
+  #cutting = false;
+
   constructor(parts: { log: CommitLog; state: DurableState; roster: Roster }) {
     this.#log = parts.log;
     this.#state = parts.state;
@@ -39,8 +41,27 @@ export class LogCutter {
     return { firstVersion: this.#log.firstVersion, removed: this.#log.firstVersion - before };
   }
 
+  /** Does not wait for the next scheduled cut if the store is running out of room. */
+  async cutIfCrowded(): Promise<void> {
+    if (!this.#crowded || this.#cutting) return;
+    this.#cutting = true;
+    await this.cut().finally(() => {
+      this.#cutting = false;
+    });
+  }
+
+  get #crowded(): boolean {
+    const { room, bytes = 0 } = this.#log.store;
+    return room !== undefined && bytes > room.logBytes;
+  }
+
   #lastUnneeded(): Version {
     this.#dropEndedHolds();
+    // A full store would stop all writes. Better that readers of the stream, copies and absent members start afresh,
+    // as long as no commit is then left on one machine alone.
+    const current = this.#roster.members.filter((member) => member.current);
+    const safeWithout = current.length >= Math.min(2, this.#roster.members.length || 1);
+    if (this.#crowded && safeWithout) return Math.min(...current.map(({ progress }) => progress.durable));
     if (this.#holds.size > 0) return 0;
     const unretained = this.#log.durableVersion - this.#state.current.retention.logVersions;
     const { members } = this.#roster;

@@ -10,9 +10,12 @@ import { formatHomes, formatStatus, formatVerification } from '../operate/report
 /** The command did its work, and found the cluster at fault. Failing to do the work is 1. */
 const UNHEALTHY = 2;
 
+const postgresUrls = parse.listOf(postgresUrl);
+
 const settings = {
   data: { ...data, help: 'the data folder of a cluster on this machine' },
   url: { argument: 'urls', parse: httpUrls, help: "the certifiers' HTTP addresses, in place of --data" },
+  certifier: { argument: 'urls', parse: httpUrls, help: 'the same, as agents and balancers have it' },
   tlsCa,
   json: { default: 'false', parse: parse.boolean, help: 'print JSON' },
   token: { ...token, help: `${token.help}, for --url` },
@@ -72,6 +75,37 @@ export const homeCommand = defineCommand({
   },
 });
 
+export const doctorCommand = defineCommand({
+  usage: 'doctor',
+  summary:
+    'List what stands in the way of adopting a server, and change nothing; exit with 2 if anything does',
+  settings: {
+    postgres: {
+      argument: 'url',
+      required: true,
+      parse: postgresUrl,
+      help: 'the database to adopt, as a superuser',
+    },
+    with: {
+      argument: 'urls',
+      parse: postgresUrls,
+      help: 'the servers that are to get copies of it, comma-separated',
+    },
+    json: settings.json,
+  },
+  async run({ postgres, with: others = [], json }) {
+    const findings = await (await import('../../replica-agent/install/doctor.js')).examine(postgres, others);
+    const stopped = findings.some(({ level }) => level === 'stop');
+    const lines = findings.map(({ level, message }) => `${level}: ${message}`);
+    print(
+      json,
+      { ok: !stopped, findings },
+      [...lines, ...(stopped ? [] : ['nothing stands in the way'])].join('\n'),
+    );
+    return stopped ? UNHEALTHY : 0;
+  },
+});
+
 const addReplicaCommand = defineCommand({
   usage: 'add [name]',
   summary: 'Copy a serving replica to a new one, or over one that is out of service',
@@ -88,9 +122,14 @@ const addReplicaCommand = defineCommand({
       help: "outside `up`: the new server's database, as a superuser",
     },
     pgBin: { argument: 'dir', parse: parse.path, help: 'the folder of pg_dump and pg_restore, for --from' },
+    changePasswords: {
+      default: 'false',
+      parse: parse.boolean,
+      help: "even those of roles that the target's other databases use",
+    },
   },
   async run(values, [name]) {
-    const { from: source, to: target, pgBin, json } = values;
+    const { from: source, to: target, pgBin, changePasswords, json } = values;
     const api = await apiOf(values);
     if (!source && !target) {
       const replica = await addByJob(api, name);
@@ -99,7 +138,12 @@ const addReplicaCommand = defineCommand({
     }
     if (!source || !target || !name)
       throw new OperatorError('a copy between servers needs a name, --from and --to');
-    const { version, warnings } = await addBetweenServers(api, name, { source, target, pgBin });
+    const { version, warnings } = await addBetweenServers(api, name, {
+      source,
+      target,
+      pgBin,
+      changePasswords,
+    });
     const next = `copied version ${version}; start "onecopy agent --name ${name}" on the new server within 15 minutes`;
     print(
       json,

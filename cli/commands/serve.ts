@@ -1,5 +1,12 @@
 import { defineCommand } from '../config/command.js';
-import { agentSettings, balancerSettings, certifierSettings, upSettings } from '../config/settings.js';
+import {
+  agentSettings,
+  balancerSettings,
+  certifierSettings,
+  etcdSettings,
+  nodeSettings,
+  upSettings,
+} from '../config/settings.js';
 import { runService } from '../process/lifetime.js';
 
 // Each command loads its components only when it runs, so that `--help` and `status` answer at once.
@@ -10,6 +17,24 @@ export const upCommand = defineCommand({
   settings: upSettings,
   run: (values) =>
     runService(values.logLevel, async (lifetime) => (await import('../up/up.js')).start(values, lifetime)),
+});
+
+export const nodeCommand = defineCommand({
+  usage: 'node',
+  summary: 'Run one of three or more machines: a certifier, an agent and a balancer',
+  settings: nodeSettings,
+  run: (values) =>
+    runService(values.logLevel, async (lifetime) =>
+      (await import('../services/node.js')).start(values, lifetime),
+    ),
+});
+
+export const etcdCommand = defineCommand({
+  usage: 'etcd',
+  summary: "Run this machine's member of etcd, which rejoins by itself if its data is lost",
+  settings: etcdSettings,
+  run: (values) =>
+    runService('warn', async (lifetime) => (await import('../services/etcd.js')).start(values, lifetime)),
 });
 
 export const certifierCommand = defineCommand({

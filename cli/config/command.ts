@@ -62,7 +62,7 @@ export function addCommand(
         ? ` (default: ${setting.default})`
         : '';
     const flag = setting.argument ? `${flagOf(key)} <${setting.argument}>` : flagOf(key);
-    if (setting.secret) variables.push(`  ${variableOf(key).padEnd(18)}${setting.help}${note}\n`);
+    if (setting.secret) variables.push(`  ${variableOf(key).padEnd(21)}${setting.help}${note}\n`);
     else command.addOption(new Option(flag, setting.help + note));
   }
   const rule = 'Each flag is also a variable, in the environment or in ./.env: --tls-ca is ONECOPY_TLS_CA.';

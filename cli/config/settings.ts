@@ -6,6 +6,13 @@ import * as parse from './values.js';
 const MAX_LOCAL_REPLICAS = 16;
 
 export const postgresUrl = parse.url('postgres', 'postgresql');
+/** `URL` takes no list of hosts, so it is the store that reads the rest. */
+const etcdUrl: parse.Parser<string> = (text) => {
+  if (/^etcds?:\/\//i.test(text.trim())) return text.trim();
+  throw new parse.BadValue('must be a URL such as etcd://HOST:PORT,HOST:PORT,HOST:PORT');
+};
+export const logUrl: parse.Parser<string> = (text) =>
+  /^\s*etcds?:/i.test(text) ? etcdUrl(text) : parse.url('postgres', 'postgresql', 'etcd', 'etcds')(text);
 export const httpUrls = parse.listOf(parse.url('http', 'https'));
 
 export const data = {
@@ -44,6 +51,8 @@ function listener<const Port extends string>(httpPort: Port) {
       parse: parse.oneOf('debug', 'info', 'warn', 'error', 'silent'),
       help: 'debug, info, warn, error or silent',
     },
+    extraToken: { ...token, help: 'a second token, which is admitted while you change the first' },
+    readToken: { ...token, help: 'a token that can only read the status, the dashboard and the metrics' },
   } as const satisfies Settings;
 }
 
@@ -145,15 +154,15 @@ export const certifierSettings = {
   data: { ...data, help: 'the folder of the log, unless --log is given' },
   log: {
     argument: 'url',
-    parse: postgresUrl,
-    help: 'keep the log in this PostgreSQL database, and allow standbys',
+    parse: logUrl,
+    help: 'keep the log in this PostgreSQL database or etcd, and allow standbys',
   },
   ...listener('6480'),
   ...certifying,
   token: clusterToken,
 } as const satisfies Settings;
 
-export const agentSettings = {
+const replica = {
   name: { argument: 'name', required: true, parse: parse.replicaName, help: "this replica's name" },
   postgres: {
     argument: 'url',
@@ -161,7 +170,6 @@ export const agentSettings = {
     parse: postgresUrl,
     help: 'the replicated database, as a superuser',
   },
-  ...following,
   adopt: {
     argument: 'databases',
     parse: parse.listOf((text) => text),
@@ -170,11 +178,48 @@ export const agentSettings = {
   advertise: {
     argument: 'url',
     parse: parse.url('http', 'https'),
-    help: 'where balancers reach this agent (default: where it listens)',
+    help: 'where the other machines reach this process (default: where it listens)',
   },
   pgBin: { argument: 'dir', parse: parse.path, help: 'the folder of pg_dump and pg_restore, for rebuilds' },
-  ...listener('6481'),
   ...replicating,
+} as const satisfies Settings;
+
+export const agentSettings = { ...replica, ...following, ...listener('6481') } as const satisfies Settings;
+
+export const nodeSettings = {
+  ...replica,
+  log: {
+    argument: 'url',
+    required: true,
+    parse: etcdUrl,
+    help: 'the etcd in which the nodes keep the log and find each other',
+  },
+  ...balancing,
+  ...listener('6480'),
+  ...certifying,
+  tlsCa,
+  token: clusterToken,
+} as const satisfies Settings;
+
+const etcdPeer: parse.Parser<readonly [name: string, url: string]> = (text) => {
+  const [, name, url] = /^([^=]+)=(.+)$/.exec(text) ?? [];
+  if (name === undefined || url === undefined)
+    throw new parse.BadValue('must be a list such as n1=http://n1:2380,n2=http://n2:2380');
+  return [parse.replicaName(name), new URL(parse.url('http', 'https')(url)).origin];
+};
+
+export const etcdSettings = {
+  name: { ...replica.name, help: "this machine's name" },
+  log: { ...nodeSettings.log, help: "the nodes' --log, with the members in the order of --peers" },
+  peers: {
+    argument: 'list',
+    required: true,
+    parse: parse.listOf(etcdPeer),
+    help: 'every member as NAME=URL, where the others reach it',
+  },
+  data: { ...data, default: '.onecopy-etcd', help: "etcd's data folder" },
+  host: listener('0').host,
+  etcdBin: { argument: 'file', default: 'etcd', parse: (text: string) => text, help: 'the program' },
 } as const satisfies Settings;
 
 export const balancerSettings = {
@@ -188,5 +233,8 @@ export type BalancingValues = ValuesOf<typeof balancing> & ListenerValues;
 export type FollowingValues = ValuesOf<typeof following>;
 export type UpValues = ValuesOf<typeof upSettings>;
 export type CertifierValues = ValuesOf<typeof certifierSettings>;
+export type ReplicaValues = ValuesOf<typeof replica> & ListenerValues;
+export type NodeValues = ValuesOf<typeof nodeSettings>;
+export type EtcdValues = ValuesOf<typeof etcdSettings>;
 export type AgentValues = ValuesOf<typeof agentSettings>;
 export type BalancerValues = ValuesOf<typeof balancerSettings>;

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Job, Progress } from '../../certifier/jobs/model.js';
-import type { CopyResult } from '../../replica-agent/copy/copy.js';
+import type { CopyResult, LogicalCopy } from '../../replica-agent/copy/copy.js';
 import { OperatorError } from '../../shared/errors.js';
 import type { ApiClient } from './api-client.js';
 
@@ -23,7 +23,7 @@ export async function addByJob(api: ApiClient, name: string | undefined): Promis
 export async function addBetweenServers(
   api: ApiClient,
   name: string,
-  servers: { readonly source: string; readonly target: string; readonly pgBin: string | undefined },
+  servers: Pick<LogicalCopy, 'source' | 'target' | 'pgBin' | 'changePasswords'>,
 ): Promise<CopyResult> {
   const { copyLogically } = await import('../../replica-agent/copy/copy.js');
   const interrupted = new AbortController();

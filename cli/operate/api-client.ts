@@ -11,6 +11,7 @@ const PROBE_TIMEOUT_MS = 10_000;
 export interface Target {
   readonly data: string;
   readonly url: readonly string[] | undefined;
+  readonly certifier: readonly string[] | undefined;
   readonly token: string | undefined;
   readonly tlsCa: string | undefined;
 }
@@ -20,14 +21,15 @@ export class ApiClient {
   readonly #urls: readonly string[];
   readonly #options: https.RequestOptions;
 
-  constructor({ data, url, token, tlsCa }: Target) {
+  constructor({ data, certifier, token, tlsCa, ...target }: Target) {
+    const local = target.url ? null : readAddress(data);
+    const url = target.url ?? (local ? undefined : certifier);
     if (url) {
       if (!token) throw new OperatorError('ONECOPY_TOKEN is required with --url');
       this.#urls = url;
       this.#options = { headers: { authorization: `Bearer ${token}` }, ca: tlsCa };
       return;
     }
-    const local = readAddress(data);
     if (!local) {
       throw new OperatorError(
         `no cluster is running on ${data}; start "onecopy up", or name one with --data or --url`,

@@ -76,6 +76,10 @@ export function readJson(folder: string, name: string): unknown {
   }
 }
 
+export function ownerOf(path: string): FolderOwner | undefined {
+  return (readJson(path, FORMAT_FILE) as { owner?: FolderOwner } | null | undefined)?.owner;
+}
+
 export function syncFolder(path: string): void {
   const descriptor = fs.openSync(path, 'r');
   try {

@@ -8,12 +8,15 @@ const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** What a long-running command has started, and the order in which to stop it. */
 export class Lifetime {
   readonly logger: Logger;
-  readonly #stopping = new AbortController();
+  readonly #stopping: AbortController;
+  readonly #parent: Lifetime | undefined;
   readonly #cleanups: (() => unknown)[] = [];
   #failure: { readonly error: unknown } | null = null;
 
-  constructor(logger: Logger) {
+  constructor(logger: Logger, parent?: Lifetime) {
     this.logger = logger;
+    this.#parent = parent;
+    this.#stopping = parent ? parent.#stopping : new AbortController();
   }
 
   /** Aborts when the process is asked to stop, or fails. */
@@ -25,6 +28,13 @@ export class Lifetime {
   defer(cleanup: () => unknown): void {
     this.#cleanups.push(cleanup);
     this.signal.throwIfAborted();
+  }
+
+  /** The same lifetime, but for its cleanups, which run as if they had all been deferred now. */
+  here(): Lifetime {
+    const inner = new Lifetime(this.logger, this);
+    this.defer(() => inner.finish());
+    return inner;
   }
 
   /** Takes on a part that can stop by itself. Its failure is then the process's. */
@@ -55,7 +65,8 @@ export class Lifetime {
   }
 
   fail(error: unknown): void {
-    if (this.signal.aborted) this.logger.debug({ err: error }, 'failed while stopping');
+    if (this.#parent) this.#parent.fail(error);
+    else if (this.signal.aborted) this.logger.debug({ err: error }, 'failed while stopping');
     else this.#failure = { error };
     this.stop();
   }

@@ -6,8 +6,9 @@ import type { ServerAddress } from '../../replica-agent/options.js';
 import { acceptAgentLinks } from '../../shared/channel/agent/server.js';
 import { messageOf, OperatorError } from '../../shared/errors.js';
 import { createHttpServer } from '../../shared/http/server.js';
-import type { ReplicaState } from '../../shared/links/certifier-link.js';
-import type { AgentValues } from '../config/settings.js';
+import { tokensOf } from '../../shared/http/token.js';
+import type { CertifierLink, ReplicaState } from '../../shared/links/certifier-link.js';
+import type { AgentValues, ReplicaValues } from '../config/settings.js';
 import type { Lifetime } from '../process/lifetime.js';
 import { announce, isWildcard, listenHttp, tlsOf } from '../process/listen.js';
 import { linkToCertifier } from './certifier-link.js';
@@ -15,18 +16,16 @@ import { linkToCertifier } from './certifier-link.js';
 /** `onecopy agent`: joins one PostgreSQL server to the cluster, and serves it to balancers. */
 export async function start(values: AgentValues, lifetime: Lifetime): Promise<void> {
   const { logger } = lifetime;
-  const { name, token } = values;
-  const server = serverAddress(values.postgres);
+  const { name } = values;
+  serverAddress(values.postgres);
   let agent: Agent | null = null;
   let state: ReplicaState | undefined;
 
   const whyNotReady = () =>
     agent && state === 'serving' ? null : `the replica is ${agent ? state : 'starting'}`;
-  const app = await createHttpServer({ logger, token, tls: tlsOf(values), whyNotReady });
-  const url = new URL(await listenHttp(app, values, lifetime));
-  if (isWildcard(values.host)) url.hostname = hostname();
-  const address = values.advertise ?? url.origin;
-  const links = acceptAgentLinks(app.server, () => agent, { token, logger });
+  const app = await createHttpServer({ logger, ...tokensOf(values), tls: tlsOf(values), whyNotReady });
+  const address = advertised(values, await listenHttp(app, values, lifetime));
+  const links = acceptAgentLinks(app.server, () => agent, { ...tokensOf(values), logger });
   lifetime.defer(() => links.close());
 
   const certifier = linkToCertifier(values, lifetime);
@@ -34,6 +33,26 @@ export async function start(values: AgentValues, lifetime: Lifetime): Promise<vo
   certifier.watch(({ replicas }) => {
     state = replicas.find((replica) => replica.name === name)?.state;
   });
+  agent = await joinServer(values, address, certifier, lifetime);
+  announce({ agent: address });
+}
+
+/** `listening` is a URL that works on this machine. */
+export function advertised({ advertise, host }: ReplicaValues, listening: string): string {
+  const url = new URL(listening);
+  if (isWildcard(host)) url.hostname = hostname();
+  return advertise ?? url.origin;
+}
+
+export async function joinServer(
+  values: ReplicaValues,
+  address: string,
+  certifier: CertifierLink,
+  lifetime: Lifetime,
+): Promise<Agent> {
+  const { logger } = lifetime;
+  const { name } = values;
+  const server = serverAddress(values.postgres);
   const behind = `replica ${name} is behind the log; copy it afresh with "onecopy replica add --from URL --to URL"`;
   const onBehindLog = () => lifetime.fail(new OperatorError(behind));
   const started = await startAgent({
@@ -52,9 +71,8 @@ export async function start(values: AgentValues, lifetime: Lifetime): Promise<vo
     },
     onBehindLog,
   });
-  agent = started;
   lifetime.adopt(started);
-  announce({ agent: address });
+  return started;
 }
 
 function serverUrl(text: string, { database, password }: ServerAddress): ServerUrl {
@@ -64,7 +82,7 @@ function serverUrl(text: string, { database, password }: ServerAddress): ServerU
 }
 
 /** As for any PostgreSQL client, what the URL leaves out comes from variables such as PGPASSWORD. */
-function serverAddress(connectionString: string): ServerAddress {
+export function serverAddress(connectionString: string): ServerAddress {
   try {
     const { host, port, user, password, database, ssl } = new pg.Client({ connectionString });
     const tls = ssl ? (typeof ssl === 'object' ? ssl : {}) : undefined;

@@ -2,6 +2,7 @@ import { type Balancer, type BalancerOptions, startBalancer } from '../../load-b
 import { transactionsApi } from '../../load-balancer/http/api.js';
 import { connectAgents } from '../../shared/channel/agent/client.js';
 import { createHttpServer } from '../../shared/http/server.js';
+import { tokensOf } from '../../shared/http/token.js';
 import type { BalancerValues, BalancingValues } from '../config/settings.js';
 import type { Lifetime } from '../process/lifetime.js';
 import { announce, authority, listenHttp, listening, tlsOf } from '../process/listen.js';
@@ -22,7 +23,7 @@ export async function start(values: BalancerValues, lifetime: Lifetime): Promise
   );
   const app = await createHttpServer({
     logger,
-    token,
+    ...tokensOf(values),
     tls: tlsOf(values),
     whyNotReady: () => balancer.whyNotReady(),
   });

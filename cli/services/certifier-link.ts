@@ -1,9 +1,16 @@
-import { type CertifierClient, connectCertifier } from '../../shared/channel/certifier/client.js';
+import {
+  type CertifierClient,
+  type CertifierClientOptions,
+  connectCertifier,
+} from '../../shared/channel/certifier/client.js';
 import type { FollowingValues } from '../config/settings.js';
 import type { Lifetime } from '../process/lifetime.js';
 
 /** It keeps trying until a certifier answers, but one that refuses our token or protocol ends the process. */
-export function linkToCertifier(values: FollowingValues, lifetime: Lifetime): CertifierClient {
+export function linkToCertifier(
+  values: Omit<FollowingValues, 'certifier'> & { readonly certifier: CertifierClientOptions['urls'] },
+  lifetime: Lifetime,
+): CertifierClient {
   const { certifier: urls, token, tlsCa: ca } = values;
   const link = connectCertifier({ urls, token, ca, logger: lifetime.logger });
   link.reached.catch((error) => lifetime.fail(error));

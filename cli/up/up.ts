@@ -4,6 +4,7 @@ import { startJobs } from '../../certifier/jobs/jobs.js';
 import type { Jobs } from '../../certifier/jobs/model.js';
 import { transactionsApi } from '../../load-balancer/http/api.js';
 import { createHttpServer } from '../../shared/http/server.js';
+import { tokensOf } from '../../shared/http/token.js';
 import type { ReplicaView } from '../../shared/links/certifier-link.js';
 import type { UpValues } from '../config/settings.js';
 import { Runtime } from '../embedded/runtime.js';
@@ -46,7 +47,12 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
   const agentFor = ({ name }: ReplicaView) => replicas.agentFor(name);
   const balancer = await serveSql({ certifier: certifier.link, agentFor }, values, lifetime);
   const whyNotReady = () => (jobs ? balancer.whyNotReady() : 'it is starting');
-  const app = await createHttpServer({ logger, token: secrets.token, tls, whyNotReady });
+  const app = await createHttpServer({
+    logger,
+    ...tokensOf({ ...values, token: secrets.token }),
+    tls,
+    whyNotReady,
+  });
   await app.register(certifierApi, { admin: () => admin, jobs: () => jobs });
   await app.register(transactionsApi, { balancer });
   const url = await listenHttp(app, values, lifetime);

@@ -8,6 +8,7 @@ import { type ClusterFacts, checkSource, checkTarget, claimTarget, majorOf } fro
 import { column, withServer } from './connect.js';
 import { dumpWithRetries, type ServerDump, type Workshop } from './dump.js';
 import { freshFolder } from './folder.js';
+import { refuseToChangePasswords } from './neighbours.js';
 import { Programs } from './programs.js';
 import { type CopyControl, holdingLog } from './progress.js';
 import { nameCopies, restoreCopy } from './restore.js';
@@ -19,6 +20,8 @@ export interface LogicalCopy extends CopyControl {
   readonly target: string;
   /** The folder of pg_dump and pg_restore, when they are not where packages put them. */
   readonly pgBin?: string;
+  /** Even those of roles that the target's other databases use. */
+  readonly changePasswords?: boolean;
   status(): Promise<ClusterFacts>;
 }
 
@@ -45,6 +48,10 @@ export async function copyLogically(copy: LogicalCopy): Promise<CopyResult> {
   return withServer('target', target.outside.config, async (server) => {
     const targetMajor = await claimTarget(server, sourceMajor);
     await refuseUnlessDisposable(server, target, cluster);
+    if (!copy.changePasswords)
+      await withServer('source', source.config, (client) =>
+        refuseToChangePasswords(client, server, target.database),
+      );
     const programs = await Programs.find(sourceMajor, targetMajor, copy.pgBin);
     const folder = await freshFolder(target, 'copy');
     const workshop = { programs, folder, report: copy.report.bind(copy), signal: copy.signal };

@@ -2,7 +2,7 @@ import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import type { CollationLibrary } from '../../shared/links/certifier-link.js';
 
-const OLDEST_MAJOR = 15;
+export const OLDEST_MAJOR = 15;
 const NEWEST_MAJOR = 18;
 /**
  * We update rows of pg_class inside transactions. Before the `oldest` minor release that can lose what
@@ -65,14 +65,23 @@ export interface Inspection {
 
 /** Checks that a server can be a replica, and says what to change if it cannot. */
 export async function inspectServer(client: pg.ClientBase): Promise<Inspection> {
-  const [facts] = (await client.query<ServerFacts>(FACTS)).rows;
-  if (!facts) throw new OperatorError('the database has vanished');
-  const fault = faultOf(facts);
+  const facts = await readFacts(client);
+  const [fault] = faultsOf(facts);
   if (fault) throw new OperatorError(fault);
   const { hasData, database, encoding, collation, ctype } = facts;
-  const libraries = (await client.query<Inspection['libraries'][number]>(LIBRARIES)).rows;
+  const libraries = await readLibraries(client);
   const warning = releaseFault(facts, 'advised');
   return { hasData, traits: { database, encoding, collation, ctype }, libraries, warning };
+}
+
+export async function readFacts(client: pg.ClientBase): Promise<ServerFacts> {
+  const [facts] = (await client.query<ServerFacts>(FACTS)).rows;
+  if (!facts) throw new OperatorError('the database has vanished');
+  return facts;
+}
+
+export async function readLibraries(client: pg.ClientBase): Promise<Inspection['libraries']> {
+  return (await client.query<Inspection['libraries'][number]>(LIBRARIES)).rows;
 }
 
 export function releaseFault(
@@ -84,17 +93,17 @@ export function releaseFault(
   return `PostgreSQL ${major}.${minor} can corrupt its catalog when onecopy updates it: upgrade to ${major}.${minors.advised} or later`;
 }
 
-function faultOf(facts: ServerFacts): string | null {
-  if (facts.major < OLDEST_MAJOR || facts.major > NEWEST_MAJOR) {
-    return `the server is PostgreSQL ${facts.major}: use ${OLDEST_MAJOR} to ${NEWEST_MAJOR}`;
-  }
-  if (!facts.superuser) return "the agent's role is not a superuser: run ALTER ROLE ... SUPERUSER";
-  if (facts.standby) return 'the server is a standby: promote it, or use one that takes writes';
-  if (!facts.trackCounts) return 'track_counts is off: turn it on in postgresql.conf';
-  if (facts.encoding !== 'UTF8') {
-    return `database "${facts.database}" has encoding ${facts.encoding}: create it with ENCODING 'UTF8'`;
-  }
-  return releaseFault(facts, 'oldest');
+export function faultsOf(facts: ServerFacts): string[] {
+  return [
+    (facts.major < OLDEST_MAJOR || facts.major > NEWEST_MAJOR) &&
+      `the server is PostgreSQL ${facts.major}: use ${OLDEST_MAJOR} to ${NEWEST_MAJOR}`,
+    !facts.superuser && "the agent's role is not a superuser: run ALTER ROLE ... SUPERUSER",
+    facts.standby && 'the server is a standby: promote it, or use one that takes writes',
+    !facts.trackCounts && 'track_counts is off: turn it on in postgresql.conf',
+    facts.encoding !== 'UTF8' &&
+      `database "${facts.database}" has encoding ${facts.encoding}: create it with ENCODING 'UTF8'`,
+    releaseFault(facts, 'oldest'),
+  ].filter((fault) => typeof fault === 'string');
 }
 
 /** The SQL that gives roles on other servers this one's verifiers: equal passwords have unequal salts. */

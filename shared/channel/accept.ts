@@ -31,16 +31,18 @@ export interface Service<Link> {
   serve(channel: Channel, link: Link): void;
 }
 
+export type Upgrading = Pick<Server, 'on' | 'off' | 'listenerCount'>;
+
 type Refusal = readonly [status: number, reason: string];
 
 /** Takes the WebSocket upgrades of an HTTP or HTTPS server. No frame is read before the token has passed. */
 export function acceptChannels<Link>(
-  server: Pick<Server, 'on' | 'off'>,
+  server: Upgrading,
   service: Service<Link>,
   options: ServerOptions,
 ): ChannelServer {
   const upgrader = new WebSocketServer({ ...SOCKET_OPTIONS, noServer: true, clientTracking: false });
-  const gate = new TokenGate(options.token);
+  const gate = new TokenGate(options);
   const channels = new Map<Channel, Link>();
   const dropAllBut = (kept: Link | null): void => {
     for (const [channel, link] of channels) if (link !== kept) channel.close(service.absence);
@@ -48,6 +50,9 @@ export function acceptChannels<Link>(
   const watchdog = setInterval(() => dropAllBut(service.current()), TICK_MS).unref();
 
   const upgrade = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
+    // A node takes both kinds on one port.
+    const meant = request.url === channelPath('agent') ? 'agent' : 'certifier';
+    if (meant !== service.kind && server.listenerCount('upgrade') > 1) return;
     const refusal = examine(request, service.kind, gate);
     const link = service.current();
     if (refusal) {

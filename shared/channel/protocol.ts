@@ -25,6 +25,8 @@ export const SOCKET_OPTIONS = {
 export interface ServerOptions {
   /** The cluster token. */
   readonly token: string;
+  /** Also admitted, and never sent. */
+  readonly extraToken?: string | undefined;
   readonly logger: Logger;
 }
 

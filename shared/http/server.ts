@@ -15,7 +15,7 @@ import { formatJson, parseJson } from './json.js';
 import { BODY_LIMITS } from './json-survey.js';
 import { addReading, PROCESS_READINGS } from './metrics.js';
 import { textResponse, useSchemas, type ZodProvider } from './schemas.js';
-import { FAILURE_WINDOW_SECONDS, TokenGate } from './token.js';
+import { FAILURE_WINDOW_SECONDS, TokenGate, type Tokens } from './token.js';
 
 declare module 'fastify' {
   interface FastifyInstance {
@@ -36,9 +36,8 @@ export type HttpServer = FastifyInstance<
   ZodProvider
 >;
 
-export interface HttpServerOptions {
+export interface HttpServerOptions extends Tokens {
   readonly logger: Logger;
-  readonly token: string;
   readonly tls?: SecureContextOptions;
   /** Why this process cannot serve now, or null when it can. */
   whyNotReady(): string | null;
@@ -55,6 +54,10 @@ const REQUEST_TIMEOUT_MS = 30_000;
 const CLOSE_GRACE_MS = 2000;
 /** Fits a quoted, percent-encoded table name or a transaction id. */
 const MAX_PATH_PARAMETER_LENGTH = 1024;
+
+/** What the read token may GET. The stream of writesets has every row, and asking for an outcome can decide it. */
+const FOR_MONITORING =
+  /^\/(metrics|openapi\.json|dashboard\/overview|v1\/(status|certdb|conflicts|events|jobs(\/:id)?))$/;
 
 const SECURITY_HEADERS = {
   'content-security-policy':
@@ -83,7 +86,7 @@ export async function createHttpServer(options: HttpServerOptions): Promise<Http
   });
   limitConnections(app);
   useJson(app);
-  useToken(app, new TokenGate(options.token));
+  useToken(app, new TokenGate(options));
   app.setErrorHandler((error, _request, reply) => sendError(error, reply));
   app.setNotFoundHandler(notFound);
   app.decorate('metrics', new Registry());
@@ -127,7 +130,9 @@ function useToken(app: FastifyInstance, gate: TokenGate): void {
     // Before the body is read, since no token was asked for.
     if (request.is404) notFound(request);
     if ((request.routeOptions.config.auth ?? 'bearer') !== 'bearer') return;
-    const refusal = gate.refusal(request.headers.authorization, request.ip);
+    const onlyReads =
+      ['GET', 'HEAD'].includes(request.method) && FOR_MONITORING.test(request.routeOptions.url ?? '');
+    const refusal = gate.refusal(request.headers.authorization, request.ip, onlyReads);
     if (!refusal) return;
     reply.header('www-authenticate', 'Bearer');
     if (refusal.status === 429) reply.header('retry-after', FAILURE_WINDOW_SECONDS);

@@ -42,6 +42,8 @@ export interface ReplicaHello {
   readonly databases?: readonly Database[];
   /** No agent has run this data before: it is a new copy, or an empty server. */
   readonly fresh?: boolean;
+  /** The server has nothing to lose, and its agent copies another replica to it if it is condemned. */
+  readonly heals?: boolean;
   /** Where balancers reach this agent; null when it runs in their process. */
   readonly address: string | null;
   /** What must be equal on all replicas, such as database name, encoding and collation. */

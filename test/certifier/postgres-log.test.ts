@@ -8,7 +8,7 @@ import { type Postgres, startPostgres } from '../support/postgres.js';
 import { until } from '../support/until.js';
 import { certifierOn, logger, serving, statesOf } from './harness.js';
 import { inserting, request } from './requests.js';
-import { lostCommits, storeContract } from './store-contract.js';
+import { DAMAGE_SQL, lostCommits, storeContract } from './store-contract.js';
 
 const SHORT_LEASE_MS = 300;
 
@@ -57,7 +57,7 @@ async function pausedLog(url: string): Promise<LogStore> {
 describe('the PostgreSQL log', () => {
   storeContract(async () => {
     const url = await emptyLog();
-    return { open: () => openPostgresLog({ url }), tamper: run };
+    return { open: () => openPostgresLog({ url }), tamper: (damage) => run(DAMAGE_SQL[damage]) };
   });
 
   it('refuses a database that could lose commits, a wrong password and a newer format', async () => {
@@ -89,6 +89,7 @@ describe('the PostgreSQL log', () => {
       code: '08007',
     });
     expect(await certifier.stopped).toMatchObject({ code: '53100' });
+    await run('DROP TRIGGER no_space ON chunks');
     expect((await certifierOn(await openPostgresLog({ url: server.url }))).admin.status().version).toBe(0);
   });
 });

@@ -11,7 +11,7 @@ import type { LogStore } from '../../certifier/log/store.js';
 import { until } from '../support/until.js';
 import { certifierOn, commitMany, faultyDisk, logPath, readLog, wrapped } from './harness.js';
 import { inserting, request } from './requests.js';
-import { lostCommits, storeContract } from './store-contract.js';
+import { DAMAGE_SQL, lostCommits, storeContract } from './store-contract.js';
 
 const COMMITTER = fileURLToPath(new URL('./committer.mjs', import.meta.url));
 
@@ -40,7 +40,7 @@ function startCommitter(path: string, fileBlocks = 'unlimited') {
 describe('the SQLite log', () => {
   storeContract(async () => {
     const path = logPath();
-    return { open: () => openSqliteLog(path), tamper: async (sql) => tamper(path, sql) };
+    return { open: () => openSqliteLog(path), tamper: async (damage) => tamper(path, DAMAGE_SQL[damage]) };
   });
 
   it('is for its owner and one certifier alone', async () => {

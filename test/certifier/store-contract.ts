@@ -1,8 +1,8 @@
 import { expect, it } from 'vitest';
 import type { Certifier } from '../../certifier/certifier.js';
-import { REGISTER } from '../../certifier/commit/verdict-book.js';
 import { RECOVERED_VERSIONS } from '../../certifier/log/recovery.js';
 import type { LogStore } from '../../certifier/log/store.js';
+import { REGISTER } from '../../certifier/log/store.js';
 import { BehindLog } from '../../shared/links/certifier-link.js';
 import { until } from '../support/until.js';
 import { certifierOn, commitMany, faultyDisk, readLog, serving, wrapped } from './harness.js';
@@ -10,9 +10,18 @@ import { altering, compare, ID, inserting, read, request, rows, writes } from '.
 
 export interface LogUnderTest {
   open(): Promise<LogStore>;
-  /** Runs SQL on the closed log. Its chunks are in a table `chunks`, whose last version is `LAST`. */
-  tamper(sql: string): Promise<void>;
+  /** Damages the closed log, which has a chunk for each of the versions 1 to 3. */
+  tamper(damage: Damage): Promise<void>;
 }
+
+/** For a store whose chunks are in a table `chunks`, with their last version in `LAST`. */
+export const DAMAGE_SQL = {
+  'a gap': 'DELETE FROM chunks WHERE LAST = 2',
+  'a lost end': 'DELETE FROM chunks WHERE LAST = 3',
+  'a changed record': 'UPDATE chunks SET data = substr(data, 1, 40) WHERE LAST = 2',
+  'a misplaced record': 'UPDATE chunks SET data = (SELECT data FROM chunks WHERE LAST = 1)',
+};
+export type Damage = keyof typeof DAMAGE_SQL;
 
 /** The acknowledged ids that the log does not hold at the acknowledged version. */
 export async function lostCommits(
@@ -111,21 +120,17 @@ export function storeContract(create: () => Promise<LogUnderTest>): void {
     expect(new Set(entries.map((entry) => printed(entry.writeset)))).toEqual(new Set(batch.map(printed)));
   });
 
-  it.each([
-    ['a gap', 'DELETE FROM chunks WHERE LAST = 2', /version 2 is missing/],
-    ['a lost end', 'DELETE FROM chunks WHERE LAST = 3', /version 3 is missing/],
-    ['a changed record', 'UPDATE chunks SET data = substr(data, 1, 40) WHERE LAST = 2', /fails its checksum/],
-    [
-      'a misplaced record',
-      'UPDATE chunks SET data = (SELECT data FROM chunks WHERE LAST = 1)',
-      /version 2 is/,
-    ],
-  ])('reports %s', async (_, sql, fault) => {
+  it.each<[Damage, RegExp]>([
+    ['a gap', /version 2 is missing/],
+    ['a lost end', /version 3 is missing/],
+    ['a changed record', /fails its checksum/],
+    ['a misplaced record', /version 2 is/],
+  ])('reports %s', async (damage, fault) => {
     const log = await create();
     const certifier = await certifierOn(await log.open());
     for (const _ of [1, 2, 3]) await commitMany(certifier, 1);
     await certifier.stop();
-    await log.tamper(sql);
+    await log.tamper(damage);
     for (const mode of ['sgsi', 'rssi'] as const) {
       await expect(certifierOn(await log.open(), { mode })).rejects.toThrow(fault);
     }

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
-import { REGISTER } from '../../certifier/commit/verdict-book.js';
 import { openSqliteLog } from '../../certifier/log/sqlite-log.js';
+import { REGISTER } from '../../certifier/log/store.js';
 import type { CertificationRequest } from '../../shared/certification.js';
 import { OperatorError } from '../../shared/errors.js';
 import { until } from '../support/until.js';
@@ -15,7 +15,12 @@ describe('verdicts', () => {
     expect(await r1.link.certify(first)).toEqual({ kind: 'commit', version: 3 });
     expect(await r2.link.certify(request(2, inserting(2)))).toEqual({ kind: 'commit', version: 4 });
     expect(r1.refreshes.map(({ version }) => version)).toEqual([1, 2, 3, 4]);
-    expect(r2.refreshes[2]).toEqual({ version: 3, id: first.id, writeset: first.writeset });
+    expect(r2.refreshes[2]).toEqual({
+      version: 3,
+      atMs: expect.any(Number),
+      id: first.id,
+      writeset: first.writeset,
+    });
     expect(r1.link.latest()).toBe(4);
   });
 

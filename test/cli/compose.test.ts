@@ -20,13 +20,12 @@ interface Service {
   readonly ports?: readonly string[];
 }
 
-const compose: { services: Record<string, Service> } = parse(
-  readFileSync(join(PROJECT_ROOT, 'compose.yaml'), 'utf8'),
-  { merge: true },
-);
-const services = Object.entries(compose.services);
+const FILES = ['compose.yaml', 'compose.nodes.yaml'];
 
-test('compose.yaml follows the Compose schema', () => {
+const read = (file: string): { services: Record<string, Service> } =>
+  parse(readFileSync(join(PROJECT_ROOT, file), 'utf8'), { merge: true });
+
+test.each(FILES)('%s follows the Compose schema', (file) => {
   const {
     $schema: _,
     id: _id,
@@ -35,20 +34,30 @@ test('compose.yaml follows the Compose schema', () => {
   // The schema's own `id` keywords predate the draft that it names.
   const ajv = new Ajv2019({ strict: false, validateFormats: false }).removeKeyword('id');
   const validate = ajv.compile(schema);
-  validate(compose);
+  validate(read(file));
   expect(validate.errors).toBeNull();
   expect(validate({ services: { web: { comand: [] } } })).toBe(false);
 });
 
-test('every service has a health check, and ports are published on loopback alone', () => {
-  expect(services.filter(([, service]) => !service.healthcheck)).toEqual([]);
-  expect(
-    services.flatMap(([, service]) => service.ports ?? []).filter((port) => !port.startsWith('127.0.0.1:')),
-  ).toEqual([]);
-});
+test.each(FILES)(
+  'in %s every service has a health check, and ports are published on loopback alone',
+  (file) => {
+    const services = Object.entries(read(file).services);
+    expect(services.filter(([, service]) => !service.healthcheck)).toEqual([]);
+    expect(
+      services.flatMap(([, service]) => service.ports ?? []).filter((port) => !port.startsWith('127.0.0.1:')),
+    ).toEqual([]);
+  },
+);
 
 /** The port that each of our commands listens on in its container, where no flag moves it. */
-const HTTP_PORTS: Readonly<Record<string, number>> = { certifier: 6480, agent: 6481, balancer: 6482 };
+const HTTP_PORTS: Readonly<Record<string, number>> = {
+  certifier: 6480,
+  agent: 6481,
+  balancer: 6482,
+  node: 6480,
+  etcd: 2379,
+};
 
 /** Stands in for Compose's network and images, and leaves our services' commands and variables as they are. */
 class LocalCompose {
@@ -57,32 +66,39 @@ class LocalCompose {
   /** From `service:port` to a port on loopback. */
   readonly #ports = new Map<string, number>();
 
-  async up(sqlPort: number): Promise<void> {
+  readonly #services: Record<string, Service>;
+
+  constructor(file: string) {
+    this.#services = read(file).services;
+  }
+
+  async up(): Promise<void> {
+    const services = Object.entries(this.#services);
     await Promise.all(services.map(([name, service]) => this.#provide(name, service)));
     const ours = services.filter(([, service]) => !service.image);
     for (const [name, service] of ours) {
       const httpPort = this.#ports.get(`${name}:${HTTP_PORTS[service.command[0] ?? '']}`);
       const env = {
         ...this.environmentOf(name),
-        ONECOPY_PORT: `${sqlPort}`,
+        ONECOPY_PORT: `${this.#ports.get(`${name}:6432`)}`,
         ONECOPY_HTTP_PORT: `${httpPort}`,
       };
-      this.#keep(
-        name,
-        onecopy(
-          service.command.map((word) => this.#localize(word)),
-          { env },
-        ),
-      );
+      const words = service.command.map((word) => this.#localize(word));
+      this.#keep(name, onecopy(words, { env, cwd: tempFolder() }));
     }
     for (const [name, service] of ours) {
-      await this.processes.get(name)?.printed(/:\/\//);
+      if (service.command[0] !== 'etcd') await this.processes.get(name)?.printed(/:\/\//);
       await until(() => this.#isHealthy(name, service));
     }
   }
 
+  connect(name: string): Promise<Connection> {
+    const [port, password] = [this.#ports.get(`${name}:6432`), this.secrets.ONECOPY_PASSWORD];
+    return Connection.open({ host: '127.0.0.1', port, user: 'postgres', password, database: 'postgres' });
+  }
+
   environmentOf(name: string): Record<string, string> {
-    const variables = Object.entries(compose.services[name]?.environment ?? {});
+    const variables = Object.entries(this.#services[name]?.environment ?? {});
     return Object.fromEntries(variables.map(([key, value]) => [key, this.#localize(value)]));
   }
 
@@ -95,6 +111,7 @@ class LocalCompose {
       this.#ports.set(`${name}:5432`, server.address.port);
       return;
     }
+    for (const other of [6432, 2380]) this.#ports.set(`${name}:${other}`, await freePort());
     const port = await freePort();
     const [program = '', ...flags] = command;
     this.#ports.set(`${name}:${image ? 6379 : HTTP_PORTS[program]}`, port);
@@ -107,7 +124,7 @@ class LocalCompose {
 
   #keep(name: string, process: Command): void {
     this.processes.set(name, process);
-    onTestFinished(async () => void (await process.stop('SIGKILL')));
+    onTestFinished(async () => void (await process.stop(name.startsWith('etcd') ? 'SIGTERM' : 'SIGKILL')));
   }
 
   #localize(text: string): string {
@@ -131,17 +148,9 @@ class LocalCompose {
 
 describe.runIf(needs('redis-server'))('as local processes', () => {
   test('its services make one cluster, which outlasts its leading certifier and stops cleanly', async () => {
-    const stack = new LocalCompose();
-    const port = await freePort();
-    await stack.up(port);
-    const login = {
-      host: '127.0.0.1',
-      port,
-      user: 'postgres',
-      password: stack.secrets.ONECOPY_PASSWORD,
-      database: 'postgres',
-    };
-    const db = await Connection.open(login);
+    const stack = new LocalCompose('compose.yaml');
+    await stack.up();
+    const db = await stack.connect('balancer');
     await db.run('CREATE TABLE visits (replica text PRIMARY KEY)');
     for (const replica of ['r1', 'r2', 'r3']) {
       await db.run(`SET onecopy.replica = ${replica}`, `INSERT INTO visits VALUES ('${replica}')`);
@@ -169,3 +178,24 @@ describe.runIf(needs('redis-server'))('as local processes', () => {
     }
   });
 });
+
+test.runIf(needs('etcd'))(
+  'the services of three nodes make one cluster, which outlasts a machine',
+  async () => {
+    const stack = new LocalCompose('compose.nodes.yaml');
+    await stack.up();
+    const first = await stack.connect('node1');
+    await first.run('CREATE TABLE visits (node int PRIMARY KEY)', 'INSERT INTO visits VALUES (1)');
+    await first.end();
+    const env = stack.environmentOf('node2');
+    expect((await onecopy(['verify'], { env }).exited).code).toBe(0);
+    for (const name of ['node1', 'etcd1'])
+      expect(await stack.processes.get(name)?.stop(), name).toMatchObject({ code: 0 });
+
+    const second = await stack.connect('node2');
+    await second.run('INSERT INTO visits VALUES (2)');
+    expect(await second.value('SELECT sum(node)::int FROM visits')).toBe(3);
+    await second.end();
+    expect((await onecopy(['status'], { env }).exited).code).toBe(0);
+  },
+);

@@ -12,10 +12,18 @@ let app: HttpServer;
 
 beforeAll(async () => {
   const logger = pino({}, { write: (line) => logged.push(line) });
-  app = await createHttpServer({ logger, token: 'right', whyNotReady: () => cause });
+  app = await createHttpServer({
+    logger,
+    token: 'right',
+    extraToken: 'next',
+    readToken: 'watcher',
+    whyNotReady: () => cause,
+  });
   app.post('/echo', async ({ body }) => ({ body }));
   const body = z.strictObject({ size: z.int() }).meta({ examples: [{ size: 1 }] });
   app.post('/typed', { schema: { body } }, async (request) => request.body);
+  for (const url of ['/v1/status', '/v1/writesets', '/v1/transactions/:id', '/v1/certdb'])
+    app.route({ method: ['GET', 'POST'], url, handler: async () => ({}) });
   app.get('/fault', async () => Promise.reject(new Error('inner workings')));
   app.get('/sql', async () => Promise.reject(new SqlError('57P03', 'no certifier', { hint: 'Wait.' })));
 });
@@ -108,4 +116,17 @@ test('wrong tokens are throttled by address, and the right one is never locked o
   expect(await status('right')).toBe(200);
   expect(await status('righ')).toBe(429);
   expect(await status('wrong', '127.0.0.3')).toBe(401);
+});
+
+test.each([
+  ['next', 'POST', '/v1/certdb', 200],
+  ['watcher', 'GET', '/metrics', 200],
+  ['watcher', 'GET', '/v1/status?any=thing', 200],
+  ['watcher', 'POST', '/v1/certdb', 403],
+  ['watcher', 'GET', '/v1/writesets', 403],
+  ['watcher', 'GET', '/v1/writesets?/v1/status', 403],
+  ['watcher', 'GET', '/v1/transactions/status', 403],
+] as const)('with the token %s, %s %s gives %d', async (token, method, url, status) => {
+  const answer = await app.inject({ method, url, headers: { authorization: `Bearer ${token}` } });
+  expect(answer.statusCode).toBe(status);
 });

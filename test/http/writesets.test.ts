@@ -16,7 +16,7 @@ beforeAll(async () => {
 });
 afterAll(() => server.stop());
 
-function parseEvents(text: string): { version: number; id: string; writeset: unknown[] }[] {
+function parseEvents(text: string): { version: number; atMs: number; id: string; writeset: unknown[] }[] {
   return [...text.matchAll(/^id: (\d+)\ndata: (.*)\n\n/gm)].map(([, id, data = '']) => {
     const event = JSON.parse(data);
     expect(event.version).toBe(Number(id));
@@ -52,6 +52,17 @@ test('rows come as named fields, with any text intact', async () => {
     { kind: 'update', table: 'notes', old: note(1, text), new: note(1, '') },
     { kind: 'insert', table: 'notes', new: note(3, null) },
   ]);
+});
+
+test('each commit has its time', async () => {
+  const [after, fromMs] = [newest(), Date.now()];
+  await write(9);
+  const toMs = Date.now();
+  const [event] = parseEvents(
+    await (await server.open(`/v1/writesets?after=${after}&until=${after + 1}`)).text(),
+  );
+  expect(event?.atMs).toBeGreaterThanOrEqual(fromMs);
+  expect(event?.atMs).toBeLessThanOrEqual(toMs);
 });
 
 test('a stream passes from the log to live commits without a gap, and Last-Event-ID resumes it', async () => {

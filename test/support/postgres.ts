@@ -10,7 +10,7 @@ import { type Connection, Connections } from './connection.js';
 import { freePort } from './ports.js';
 import { fillFromTemplate } from './templates.js';
 
-const PASSWORDS = { postgres: 'postgres-secret', agent: 'agent-secret' };
+export const PASSWORDS = { postgres: 'postgres-secret', agent: 'agent-secret' };
 
 type ServerSettings = Readonly<Record<string, string>>;
 

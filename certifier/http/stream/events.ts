@@ -8,13 +8,13 @@ const PIECE_CHARACTERS = 64 * 1024;
 
 /** One server-sent event, in pieces. A version that is another database's has no changes. */
 export function* formatEvent(
-  { version, id, writeset }: Refresh,
+  { version, id, writeset, atMs }: Refresh,
   database: DatabaseId = FIRST,
 ): Generator<string> {
   const own = (writeset.database ?? FIRST) === database;
   const concerns = (step: Step) =>
     step.kind === 'database' ? step.id === database : own || step.kind === 'members';
-  let piece = `id: ${version}\ndata: {"version":${version},"id":${JSON.stringify(publicName(id))},"writeset":[`;
+  let piece = `id: ${version}\ndata: {"version":${version},"atMs":${atMs ?? null},"id":${JSON.stringify(publicName(id))},"writeset":[`;
   let separator = '';
   for (const step of writeset.steps.filter(concerns)) {
     for (const change of changesOf(step)) {

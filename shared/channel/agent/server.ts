@@ -1,4 +1,3 @@
-import type { Server } from 'node:http';
 import { SqlError } from '../../errors.js';
 import type {
   AgentLink,
@@ -10,7 +9,7 @@ import type {
   SessionReset,
 } from '../../links/agent-link.js';
 import type { Frame } from '../../wire/frames.js';
-import { acceptChannels, type ChannelServer } from '../accept.js';
+import { acceptChannels, type ChannelServer, type Upgrading } from '../accept.js';
 import type { Channel } from '../channel.js';
 import type { ServerOptions } from '../protocol.js';
 import { Rpc } from '../rpc.js';
@@ -20,7 +19,7 @@ import { Window } from './window.js';
 
 /** Lets balancers reach an agent through `server`. `current` returns null until the agent has started. */
 export function acceptAgentLinks(
-  server: Pick<Server, 'on' | 'off'>,
+  server: Upgrading,
   current: () => AgentLink | null,
   options: ServerOptions,
 ): ChannelServer {

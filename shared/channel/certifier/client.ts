@@ -21,8 +21,8 @@ import type { FollowerApi, Seat } from './messages.js';
 import { type CertifierRpc, Outbox, PATIENCE_MS } from './outbox.js';
 
 export interface CertifierClientOptions extends ClientOptions {
-  /** The HTTP addresses of the leader and its standbys, in any order. */
-  readonly urls: readonly string[];
+  /** The HTTP addresses of the leader and its standbys, in any order, or a way to ask which leads now. */
+  readonly urls: readonly string[] | (() => string | undefined);
   /** How long a call waits for a certifier. */
   readonly patienceMs?: number;
 }
@@ -36,7 +36,8 @@ export interface CertifierClient extends CertifierLink {
 
 /** Returns at once, and keeps a link to whichever certifier leads until it is closed. */
 export function connectCertifier(options: CertifierClientOptions): CertifierClient {
-  if (options.urls.length === 0) throw new OperatorError('no certifier address was given');
+  if (Array.isArray(options.urls) && options.urls.length === 0)
+    throw new OperatorError('no certifier address was given');
   return new Client(options);
 }
 
@@ -55,7 +56,11 @@ class Client implements CertifierClient {
   constructor(options: CertifierClientOptions) {
     this.#options = options;
     this.#outbox = this.#newOutbox();
-    const urls = options.urls.map((url) => channelUrl(url, 'certifier'));
+    const given = options.urls;
+    const parse = (addresses: readonly string[]): URL[] =>
+      addresses.map((url) => channelUrl(url, 'certifier'));
+    const fixed = typeof given === 'function' ? [] : parse(given);
+    const urls = (): URL[] => (typeof given === 'function' ? parse([given() ?? []].flat()) : fixed);
     this.reached = new Promise((resolve, reject) => void this.#stayLinked(urls, resolve, reject));
     // An agent learns of a refusal from `join`, and need not look here.
     this.reached.catch(() => {});
@@ -116,21 +121,22 @@ class Client implements CertifierClient {
   }
 
   async #stayLinked(
-    urls: readonly URL[],
+    urls: () => readonly URL[],
     reached: () => void,
     refused: (error: Error) => void,
   ): Promise<void> {
     const { logger } = this.#options;
     const { signal } = this.#stop;
-    const lastFailures = new Map<URL, string>();
+    const lastFailures = new Map<string, string>();
     let everLinked = false;
     const failed = (url: URL, error: Error): void => {
       const lasting = error instanceof OperatorError;
       if (lasting && !everLinked) {
         refused(error);
         this.#outbox.rejectAll(error);
-      } else if (lastFailures.get(url) !== error.message) logger[lasting ? 'error' : 'info'](error.message);
-      lastFailures.set(url, error.message);
+      } else if (lastFailures.get(url.href) !== error.message)
+        logger[lasting ? 'error' : 'info'](error.message);
+      lastFailures.set(url.href, error.message);
     };
     while (!signal.aborted) {
       const leader = await findLeader(urls, this.#options, signal, failed);

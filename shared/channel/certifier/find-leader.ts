@@ -12,7 +12,7 @@ export const REDIAL_MS = 100;
  * a frozen leader takes the connection and never answers. Resolves with null once `stop` is aborted.
  */
 export async function findLeader(
-  urls: readonly URL[],
+  urls: () => readonly URL[],
   options: ClientOptions,
   stop: AbortSignal,
   failed: (url: URL, error: Error) => void,
@@ -24,20 +24,23 @@ export async function findLeader(
   stop.addEventListener('abort', end);
   let found: { url: URL; channel: Channel } | null = null;
 
-  const keepDialing = async (url: URL): Promise<void> => {
-    while (!signal.aborted && !stop.aborted) {
-      try {
-        const channel = await dial(url, options, signal);
-        if (signal.aborted) channel.close('another certifier answered first');
-        else found = { url, channel };
-        end();
-      } catch (error) {
-        if (!signal.aborted) failed(url, error as Error);
-        await delay(REDIAL_MS, undefined, { signal }).catch(() => {});
-      }
+  const dialing = new Set<string>();
+  const dialOnce = async (url: URL): Promise<void> => {
+    dialing.add(url.href);
+    try {
+      const channel = await dial(url, options, signal);
+      if (signal.aborted) channel.close('another certifier answered first');
+      else found = { url, channel };
+      end();
+    } catch (error) {
+      if (!signal.aborted) failed(url, error as Error);
     }
+    dialing.delete(url.href);
   };
-  await Promise.all(urls.map(keepDialing));
+  while (!signal.aborted && !stop.aborted) {
+    for (const url of urls()) if (!dialing.has(url.href)) void dialOnce(url);
+    await delay(REDIAL_MS, undefined, { signal }).catch(() => {});
+  }
   stop.removeEventListener('abort', end);
   return found;
 }

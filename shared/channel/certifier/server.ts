@@ -1,7 +1,6 @@
-import type { Server } from 'node:http';
 import { SqlError } from '../../errors.js';
 import type { CertifierLink, Membership, ReplicaPort } from '../../links/certifier-link.js';
-import { acceptChannels, type ChannelServer } from '../accept.js';
+import { acceptChannels, type ChannelServer, type Upgrading } from '../accept.js';
 import type { Channel } from '../channel.js';
 import type { ServerOptions } from '../protocol.js';
 import { Rpc } from '../rpc.js';
@@ -10,7 +9,7 @@ import type { CertifierApi, FollowerApi, Seat } from './messages.js';
 
 /** Lets agents and balancers reach the certifier through `server`. `current` returns null on a standby. */
 export function acceptCertifierLinks(
-  server: Pick<Server, 'on' | 'off'>,
+  server: Upgrading,
   current: () => CertifierLink | null,
   options: ServerOptions,
 ): ChannelServer {
