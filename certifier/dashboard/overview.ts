@@ -1,11 +1,12 @@
 import type { Prediction, WorkloadCosts } from '../../shared/scale-model.js';
-import type { CertDbStatus, ClusterStatus, ConflictReport } from '../admin.js';
+import type { CertDbStatus, ClusterEvent, ClusterStatus, ConflictReport } from '../admin.js';
 import type { JobsReport } from '../jobs/model.js';
 
 /** All that the dashboard shows, in one answer. It is private to the page that the same server serves. */
 export interface Overview {
   readonly nowMs: number;
   readonly status: ClusterStatus;
+  readonly events: readonly ClusterEvent[];
   readonly certdb: CertDbStatus;
   readonly conflicts: ConflictReport;
   readonly maintenance: JobsReport;

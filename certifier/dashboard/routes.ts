@@ -34,6 +34,7 @@ export async function dashboardRoutes(app: HttpServer, leader: Leader): Promise<
       return {
         nowMs: Date.now(),
         status: admin.status(),
+        events: admin.events(),
         certdb: admin.certdb(),
         conflicts: admin.conflicts(),
         maintenance: jobs.report(),

@@ -150,9 +150,11 @@ describe.runIf(needs('chromium'))('the dashboard in Chromium', () => {
     await tabTo(page, 'Drain');
     await keyboard.press('Enter');
     await shows(page, '#replicas', 'drained');
+    await shows(page, '#alerts', 'Only r1 serves');
     await page.getByRole('button', { name: 'Resume r2' }).and(page.locator(':focus:enabled')).waitFor();
     await keyboard.press('Enter');
     await cluster.untilServing('r2');
+    await shows(page, '#events', /r2 serves again.*r2 has left service/);
 
     await tabTo(page, 'Save retention');
     await keyboard.press('Shift+Tab');

@@ -1,5 +1,5 @@
 import type { ReplicaState } from '../../../shared/links/certifier-link.js';
-import type { ReplicaStatus } from '../../admin.js';
+import type { ClusterEvent, ReplicaStatus } from '../../admin.js';
 import type { Forecast, Overview, Point } from '../overview.js';
 import { byId, h, render } from './dom.js';
 import { ago, bytes, count, duration, percent, plural } from './format.js';
@@ -16,12 +16,26 @@ const TONE_OF_STATE: Readonly<Record<ReplicaState, Tone>> = {
   failed: 'bad',
 };
 
+const TONE_OF_EVENT: Readonly<Record<ClusterEvent['kind'], Tone>> = {
+  takeover: 'warn',
+  'replica-left': 'warn',
+  'replica-returned': 'good',
+  'replica-failed': 'bad',
+  'witness-refused': 'muted',
+  vote: 'bad',
+  verify: 'bad',
+  'rebuild-begun': 'warn',
+  'rebuild-failed': 'bad',
+  'rebuild-finished': 'good',
+};
+
 /** One second's rate jumps about too much to read. */
 const SMOOTHED_POINTS = 3;
 
 export function showCluster(overview: Overview, points: readonly Point[]): void {
   render('tiles', ...tiles(overview, points.slice(-SMOOTHED_POINTS)));
   render('replicas', replicaTable(overview));
+  render('events', eventTable(overview));
   render('forecast', forecast(overview.forecast));
   byId('add-replica').hidden = !overview.maintenance.canCopyReplicas;
   const last = lastVerification(overview);
@@ -32,7 +46,7 @@ export function showCluster(overview: Overview, points: readonly Point[]): void 
 }
 
 function tiles({ status, certdb }: Overview, recent: readonly Point[]): HTMLElement[] {
-  const rate = (field: 'commits' | 'reads' | 'losses' | 'clientAborts') =>
+  const rate = (field: 'commits' | 'reads' | 'clientAborts') =>
     count(recent.reduce((sum, point) => sum + point[field], 0) / Math.max(recent.length, 1));
   const serving = status.replicas.filter(({ state }) => state === 'serving').length;
   const { p50Ms, p99Ms } = status.latency;
@@ -48,7 +62,7 @@ function tiles({ status, certdb }: Overview, recent: readonly Point[]): HTMLElem
   return [
     tile('Serving', `${serving} of ${status.replicas.length}`, 'replicas', allServe ? '' : 'warn'),
     tile('Commits a second', rate('commits'), `and ${rate('reads')} read-only`),
-    tile('Aborts a second', rate('clientAborts'), `of ${rate('losses')} that lost`),
+    tile('Aborts a second', rate('clientAborts'), 'that clients saw'),
     tile('Certification', p50Ms ? duration(p50Ms) : '–', p99Ms ? `p99 ${duration(p99Ms)}` : 'nothing yet'),
     tile('CertDB', bytes(certdb.bytes), plural(certdb.tuples, 'tuple')),
     tile('Version', count(status.version), `${status.mode.toUpperCase()}, epoch ${status.epoch}`),
@@ -71,15 +85,39 @@ function replicaTable({ status, maintenance }: Overview): HTMLElement {
       cell: ({ name, state, reason }) => [
         badge(TONE_OF_STATE[state], state),
         homeNote(status.homes, name),
+        name === status.leader && note('leader'),
         reason && note(reason),
       ],
     },
-    { title: 'Lag', class: 'end', cell: (row) => count(Math.max(0, status.version - row.appliedVersion)) },
-    { title: 'Applied', class: 'end optional', cell: (row) => count(row.appliedVersion) },
+    {
+      title: 'Lag',
+      class: 'end',
+      cell: ({ lagMs }) => (lagMs === undefined ? '–' : `${(lagMs / 1000).toFixed(1)}\u00a0s`),
+    },
+    {
+      title: 'Commits behind',
+      class: 'end optional',
+      cell: (row) => count(Math.max(0, status.version - row.appliedVersion)),
+    },
     { title: 'Sessions', class: 'end', cell: (row) => count(row.sessions) },
     { title: 'Read-only', class: 'end optional', cell: (row) => count(row.totals.readOnly) },
     { title: 'Updates', class: 'end optional', cell: (row) => count(row.totals.updates) },
     { title: 'Actions', class: 'end', cell: actions },
+  ]);
+}
+
+function eventTable({ events, nowMs }: Overview): HTMLElement {
+  return table(events, 'No takeover, outage or rebuild yet.', [
+    {
+      title: 'When',
+      cell: ({ atMs }) => h('span', { title: new Date(atMs).toLocaleString() }, ago(atMs, nowMs)),
+    },
+    {
+      title: 'Kind',
+      class: 'optional',
+      cell: ({ kind }) => badge(TONE_OF_EVENT[kind], kind.replace('-', ' ')),
+    },
+    { title: 'What happened', cell: ({ message }) => message },
   ]);
 }
 

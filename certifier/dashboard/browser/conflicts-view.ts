@@ -69,7 +69,7 @@ function ranking(title: string, entries: readonly { text: string; aborts: number
   const most = worst[0]?.aborts ?? 1;
   return table(worst, `No ${title.toLowerCase()} is known to have lost at the certifier.`, [
     { title, cell: ({ text, aborts }) => [code(text), bar(aborts / most, 'Against the worst')] },
-    { title: 'Aborts', class: 'end', cell: ({ aborts }) => count(aborts) },
+    { title: 'Losses', class: 'end', cell: ({ aborts }) => count(aborts) },
   ]);
 }
 
@@ -139,7 +139,7 @@ function extendedTables({ certdb: { extended }, conflicts }: Overview): HTMLElem
     suggested.length > 0 &&
       table(suggested, '', [
         { title: 'Suggested', cell: (row) => code(row.table) },
-        { title: 'Join aborts', class: 'end', cell: (row) => count(row.joinAborts) },
+        { title: 'Losses through a join', class: 'end', cell: (row) => count(row.joinAborts) },
         { title: 'Actions', class: 'end', cell: (row) => button('Add', 'extend', row.table) },
       ]),
   );

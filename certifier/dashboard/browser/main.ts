@@ -40,6 +40,7 @@ function alerts(overview: Overview): Content[] {
   const verification = lastVerification(overview)?.result;
   const down = overview.status.replicas.filter(({ state }) => state === 'failed' || state === 'offline');
   return [
+    redundancyAlert(overview),
     verification?.differences[0] &&
       alert('bad', `The replicas differ: ${describeVerification(verification)}`),
     ...down.map(({ name, state, reason }) =>
@@ -48,6 +49,17 @@ function alerts(overview: Overview): Content[] {
     queue.state === 'down' &&
       alert('warn', `The job queue is down (${queue.reason}). Commits go on, and jobs run without retries.`),
   ];
+}
+
+function redundancyAlert({ status: { replicas, leader } }: Overview): Content {
+  const serving = replicas.filter(({ state }) => state === 'serving');
+  if (serving.length === replicas.length) return null;
+  if (serving.length === 0) return alert('bad', 'No replica serves, so clients cannot work.');
+  if (serving.length === 1)
+    return alert('warn', `Only ${serving[0]?.name} serves. If it is lost, service stops.`);
+  const reached = replicas.filter(({ state }) => state !== 'offline').length;
+  const lastQuorum = leader !== undefined && reached < replicas.length && reached - 1 <= replicas.length / 2;
+  return lastQuorum && alert('warn', 'A machine does not answer. The loss of another may stop the cluster.');
 }
 
 function failed(error: unknown): void {
@@ -65,7 +77,10 @@ function failed(error: unknown): void {
     showConnection(
       'warn',
       'Standby',
-      alert('warn', `This certifier is standing by. Open the leader's dashboard.${age}`),
+      alert(
+        'warn',
+        `This certifier is standing by. Open the leader's dashboard, or wait for a takeover.${age}`,
+      ),
     );
   } else {
     showConnection(
