@@ -8,9 +8,12 @@ import { messageOf, OperatorError } from '../../shared/errors.js';
 import type { EtcdValues } from '../config/settings.js';
 import type { Lifetime } from '../process/lifetime.js';
 import { authority, isWildcard } from '../process/listen.js';
+import { Census } from './etcd-census.js';
 
 const ASK_MS = 1500;
-const RETRY_MS = 500;
+const RETRY_MS = 250;
+/** A member that has just restarted may not have read its own history yet. */
+const LOOKS_TO_FOUND = 2;
 /** Half of etcd's own, so that an election is over before the certifier's lease is. */
 const TIMING = { ETCD_HEARTBEAT_INTERVAL: '50', ETCD_ELECTION_TIMEOUT: '500', ETCD_PRE_VOTE: 'true' };
 
@@ -38,15 +41,19 @@ export async function start(values: EtcdValues, lifetime: Lifetime): Promise<voi
     endpoints: address.endpoints.filter((endpoint) => endpoint !== own),
   });
   lifetime.defer(() => others.close());
-  const hasData = existsSync(wal) && readdirSync(wal).length > 0;
-  const members = hasData ? null : await rejoin(others, peer, lifetime);
+  const listen = (url: URL): string =>
+    `${url.protocol}//${isWildcard(host) ? `0.0.0.0:${url.port}` : authority(host, Number(url.port))}`;
+  let members: readonly Member[] | null = null;
+  if (!existsSync(wal) || readdirSync(wal).length === 0) {
+    const otherPeers = peers.map(([, url]) => url).filter((url) => url !== peer);
+    const census = await Census.open(new URL(listen(new URL(peer))), otherPeers);
+    members = await rejoin(others, census, peer, lifetime).finally(() => census.close());
+  }
   others.close();
   const known = members?.map(({ name: given, peerURLs: [url] }) => [
     given ?? peers.find(([, each]) => each === url)?.[0] ?? url,
     url,
   ]);
-  const listen = (url: URL): string =>
-    `${url.protocol}//${isWildcard(host) ? `0.0.0.0:${url.port}` : authority(host, Number(url.port))}`;
   const settings = {
     ETCD_NAME: name,
     ETCD_DATA_DIR: data,
@@ -81,16 +88,33 @@ export async function start(values: EtcdValues, lifetime: Lifetime): Promise<voi
 }
 
 /** The members once this one has been added, or null if the cluster is only now being founded. */
-async function rejoin(others: Gateway, peer: string, lifetime: Lifetime): Promise<readonly Member[] | null> {
-  for (let lastReason = ''; ; await sleep(RETRY_MS, undefined, { signal: lifetime.signal })) {
+async function rejoin(
+  others: Gateway,
+  census: Census,
+  peer: string,
+  lifetime: Lifetime,
+): Promise<readonly Member[] | null> {
+  let lastReason = '';
+  const waitingFor = (reason: string): void => {
+    if (reason !== lastReason)
+      lifetime.logger.warn({ reason }, 'this member of etcd has no data, and waits for the others');
+    lastReason = reason;
+  };
+  for (let looks = 0; ; await sleep(RETRY_MS, undefined, { signal: lifetime.signal })) {
     const list = (endpoint: URL) =>
       others.callAt<{ members: Member[] }>(endpoint, 'cluster/member/list', {}, ASK_MS);
     const answers = await Promise.allSettled(others.address.endpoints.map(list));
     for (const answer of answers)
       if (answer.status === 'rejected' && answer.reason instanceof OperatorError) throw answer.reason;
-    // A member serves no client before its cluster has first had a quorum.
+    // A member serves no client before it has had a quorum.
     const members = answers.find((answer) => answer.status === 'fulfilled')?.value.members;
-    if (!members) return null;
+    if (!members) {
+      const objection = await census.objection();
+      if (objection) waitingFor(objection);
+      looks = objection ? 0 : looks + 1;
+      if (looks === LOOKS_TO_FOUND) return null;
+      continue;
+    }
     const former = members.find(({ peerURLs }) => peerURLs.includes(peer));
     if (former && !former.clientURLs?.length) return members;
     try {
@@ -98,9 +122,7 @@ async function rejoin(others: Gateway, peer: string, lifetime: Lifetime): Promis
       else await others.call('cluster/member/add', { peerURLs: [peer] });
     } catch (error) {
       if (error instanceof OperatorError) throw error;
-      const reason = messageOf(error);
-      if (reason !== lastReason) lifetime.logger.warn({ reason }, 'waiting to rejoin etcd');
-      lastReason = reason;
+      waitingFor(messageOf(error));
     }
   }
 }
