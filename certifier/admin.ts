@@ -1,4 +1,5 @@
 import type { CertificationMode, CertificationRequest, Outcome, Verdict } from '../shared/certification.js';
+import type { BusyClient } from '../shared/clients.js';
 import type { DatabaseId } from '../shared/databases.js';
 import type {
   ClientCounts,
@@ -9,7 +10,8 @@ import type {
 } from '../shared/links/certifier-link.js';
 import type { Confirmation } from '../shared/rebuild.js';
 import type { Column, Refresh, TableName, Version } from '../shared/writeset.js';
-import type { LogStore } from './log/store.js';
+import type { BackupReceipt, BackupRequest, TakeFrame } from './backup/frames.js';
+import type { LogPeer, LogStore } from './log/store.js';
 
 /**
  * What the HTTP API, the dashboard and the maintenance jobs may do with the leading certifier.
@@ -24,6 +26,10 @@ export interface CertifierAdmin {
   conflicts(): ConflictReport;
   /** The latest, newest first. */
   events(): readonly ClusterEvent[];
+  /** Asks every replica what its clients are doing. */
+  activity(): Promise<Activity>;
+  /** The standbys and the members of etcd, as far as the log's store can tell. */
+  logPeers(): Promise<readonly LogPeer[]>;
   outcome(id: string): Promise<Outcome>;
 
   /** What `collect` would free and abort now. */
@@ -52,6 +58,11 @@ export interface CertifierAdmin {
   remove(name: string, force?: boolean): Promise<void>;
   /** Keeps the log from being cut past its present start while a replica is copied, for `ms` at most. */
   holdLog(name: string, ms: number): void;
+
+  /** Resolves once all has been sent, which with `follow` is never. */
+  backUp(request: BackupRequest, send: TakeFrame, signal: AbortSignal): Promise<void>;
+  /** Durable. */
+  backupSaved(receipt: BackupReceipt): Promise<void>;
 
   /** Durable. Chooses the tables of extended certification; their copies load in the background. */
   setExtended(tables: readonly string[]): Promise<void>;
@@ -104,6 +115,9 @@ export interface ClusterStatus {
   readonly version: Version;
   readonly log: { readonly firstVersion: Version; readonly store: LogStore['kind'] };
   readonly replicas: readonly ReplicaStatus[];
+  readonly balancers: readonly BalancerStatus[];
+  /** The newest state of the data that a backup holds. */
+  readonly lastBackup?: { readonly version: Version; readonly atMs: number } | undefined;
   /** The replica that is each database's home. */
   readonly homes: Readonly<Record<string, string>>;
   /** Running totals since this certifier took the lead. */
@@ -130,6 +144,22 @@ export interface ReplicaStatus {
   readonly durableVersion: Version;
   readonly sessions: number;
   readonly totals: ReplicaTotals;
+}
+
+export interface BalancerStatus {
+  /** That of its node, or else its host and port. */
+  readonly name: string;
+  readonly answers: boolean;
+  readonly connections: number;
+}
+
+export interface Activity {
+  /** Those that run a statement or have a transaction open, the oldest first. */
+  readonly clients: readonly BusyClient[];
+  /** How many more there are. */
+  readonly omitted: number;
+  /** Replicas that did not answer. */
+  readonly silent: readonly string[];
 }
 
 export interface LaneStatus {

@@ -65,6 +65,7 @@ class LeadingCertifier implements Certifier {
       outcome: (id) => pipeline.outcome(id, 'agents'),
       committedAs: (idempotencyKey) => pipeline.committedAs(idempotencyKey),
       count: (counts) => statistics.count(counts),
+      attend: (report) => parts.balancers.hear(report, performance.now()),
     };
     this.stopped = new Promise((resolve) => {
       this.#resolveStopped = resolve;

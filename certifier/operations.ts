@@ -2,6 +2,8 @@ import { type DatabaseId, FIRST, fromShownName, shownName } from '../shared/data
 import { OperatorError } from '../shared/errors.js';
 import type { TableDescription } from '../shared/links/certifier-link.js';
 import type { CertifierAdmin, ClusterStatus, OutsideTable, Retention } from './admin.js';
+import { BackupRun } from './backup/source.js';
+import { gatherActivity } from './cluster/activity.js';
 import { checkName } from './cluster/admission.js';
 import { within } from './cluster/deadline.js';
 import type { Parts } from './parts.js';
@@ -27,6 +29,8 @@ export function adminOf(parts: Parts): CertifierAdmin {
       return { tables: shown(tables), shapes, recent: shown(recent) };
     },
     events: () => parts.events.recent,
+    activity: () => gatherActivity(parts.roster),
+    logPeers: async () => (await log.store.peers?.()) ?? [],
     outcome: (id) => pipeline.outcome(id, 'outside'),
     previewCollection: (force) => collector.preview(force),
     collect(force) {
@@ -51,6 +55,11 @@ export function adminOf(parts: Parts): CertifierAdmin {
       cutter.hold(name, ms);
       membership.expect(name);
     },
+    backUp: (request, send, signal) => new BackupRun(parts, send, signal).run(request),
+    async backupSaved(receipt) {
+      parts.archives.saved(receipt, log.durableVersion);
+      await log.synced();
+    },
     setExtended: (tables) =>
       setExtended(
         parts,
@@ -72,7 +81,8 @@ function databaseId({ state }: Parts, name: string): DatabaseId {
   return found.id;
 }
 
-function statusOf({ name: leader, log, state, mode, roster, statistics, lanes }: Parts): ClusterStatus {
+function statusOf(parts: Parts): ClusterStatus {
+  const { name: leader, log, state, mode, roster, statistics, lanes } = parts;
   const { home, databases } = roster.homes;
   const first = { name: state.current.founding?.traits.database, home };
   return {
@@ -83,6 +93,8 @@ function statusOf({ name: leader, log, state, mode, roster, statistics, lanes }:
     version: log.durableVersion,
     log: { firstVersion: log.firstVersion, store: log.store.kind },
     replicas: roster.members.map((member) => member.status()),
+    balancers: parts.balancers.status(performance.now()),
+    lastBackup: parts.archives.newest,
     homes: Object.fromEntries(
       [first, ...databases].flatMap(({ name, home }) => (name && home ? [[name, home]] : [])),
     ),

@@ -2,6 +2,10 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import type { CertificationMode } from '../shared/certification.js';
 import { afterStep, type DatabaseStep } from '../shared/databases.js';
+import { Archives } from './backup/archives.js';
+import { dumpBase } from './backup/dump-base.js';
+import type { CopyBase } from './backup/frames.js';
+import { Balancers } from './cluster/balancers.js';
 import { Events } from './cluster/events.js';
 import type { ClusterParts } from './cluster/member-link.js';
 import { MembershipChanges } from './cluster/membership.js';
@@ -36,12 +40,17 @@ export interface CertifierOptions {
   readonly logger: Logger;
   /** That of its node. */
   readonly name?: string | undefined;
+  /** How a backup gets its base copy, if not as a dump by an agent. */
+  readonly copyBase?: CopyBase | undefined;
   /** How many verdicts and idempotency keys to keep, if not the default. */
   readonly verdictLimits?: BookLimits;
 }
 
 export interface Parts extends ClusterParts, PipelineParts {
   readonly name: string | undefined;
+  readonly archives: Archives;
+  readonly copyBase: CopyBase;
+  readonly balancers: Balancers;
   readonly membership: MembershipChanges;
   readonly collector: Collector;
   readonly copyLoader: CopyLoader;
@@ -108,12 +117,16 @@ export async function assembleParts(
   const witnesses = new Witnesses({ log, pipeline, roster, events });
   const verifier = new Verifier({ log, pipeline, parking, roster });
   const healing = new Healing({ log, state, roster, events, quarantine, verifier });
-  const cutter = new LogCutter({ log, state, roster });
+  const archives = new Archives(state);
+  const cutter = new LogCutter({ log, state, roster, archives });
   const clusterParts = { mode, logger, feed, state, pipeline, roster, locks, conflicts };
   const parts = { ...commitParts, ...clusterParts, events, quarantine, votes, witnesses, healing, cutter };
   return {
     ...parts,
     name: options.name,
+    archives,
+    copyBase: options.copyBase ?? dumpBase(healing),
+    balancers: new Balancers(),
     membership: new MembershipChanges(parts),
     collector: new Collector(parts),
     copyLoader: new CopyLoader(core.db, state, roster),

@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import { OperatorError } from '../shared/errors.js';
+import { backupCommand, restoreCommand } from './commands/backup.js';
 import { logCommands } from './commands/log.js';
 import {
   doctorCommand,
@@ -57,6 +58,8 @@ const commands = [
   verifyCommand,
   homeCommand,
   doctorCommand,
+  backupCommand,
+  restoreCommand,
 ];
 for (const command of commands) addCommand(program, command, exit);
 const replica = program.command('replica').description('Add, drain, resume or remove a replica');

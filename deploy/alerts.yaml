@@ -35,3 +35,7 @@ groups:
         labels: { severity: warning }
         annotations:
           { summary: "Clients get 40001 for more than 1 commit in 20. The dashboard says on which tables." }
+      - alert: OnecopyBackupIsOld
+        expr: time() - max(onecopy_last_backup_timestamp_seconds) > 25 * 3600
+        labels: { severity: warning }
+        annotations: { summary: "The last backup is more than a day old." }

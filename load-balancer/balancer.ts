@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
+import { hostname } from 'node:os';
 import { createSecureContext, type SecureContextOptions } from 'node:tls';
 import type { Logger } from 'pino';
 import type { AgentLink } from '../shared/links/agent-link.js';
@@ -15,8 +16,11 @@ import { Tally } from './tally.js';
 
 /** How soon TCP starts to probe a silent client, whose transaction may be holding locks. */
 const KEEP_ALIVE_MS = 30_000;
+const ATTEND_MS = 1000;
 
 export interface BalancerOptions {
+  /** That of its node. Otherwise it goes by its host and port. */
+  readonly name?: string | undefined;
   readonly host: string;
   /** Zero picks a free port. */
   readonly port: number;
@@ -81,8 +85,14 @@ export async function startBalancer(options: BalancerOptions): Promise<Balancer>
     report();
   }, TICK_MS);
 
+  const { port } = server.address() as AddressInfo;
+  const name = options.name ?? `${hostname()}:${port}`;
+  const attend = (leaving: boolean) => certifier.attend({ name, connections: connections.size, leaving });
+  const attendance = setInterval(() => attend(false), ATTEND_MS);
+  attend(false);
+
   return {
-    port: (server.address() as AddressInfo).port,
+    port,
     parts: { context, authenticator, connections },
     whyNotReady() {
       if (connections.stopping) return 'the balancer is shutting down';
@@ -93,6 +103,8 @@ export async function startBalancer(options: BalancerOptions): Promise<Balancer>
       reception.stop();
       await connections.stop();
       clearInterval(ticker);
+      clearInterval(attendance);
+      attend(true);
       unwatch();
       report();
     },

@@ -1,6 +1,7 @@
 import type { ConnectionOptions } from 'node:tls';
 import type { Logger } from 'pino';
 import type { CertifierLink } from '../shared/links/certifier-link.js';
+import type { Size } from '../shared/size.js';
 import type { ServerUrl } from './copy/server-url.js';
 
 /** A superuser's way into the replicated database. A host that starts with `/` is a socket folder. */
@@ -23,7 +24,7 @@ export interface AgentOptions {
   readonly certifier: CertifierLink;
   readonly logger: Logger;
   /** Past this many bytes of row images a transaction fails with 54000. */
-  readonly maxWritesetBytes: number;
+  readonly maxWriteset: Size;
   /** Versions of collation libraries that replace the cluster's, if this server has them. */
   readonly acceptedCollations?: readonly string[];
   /** The server's other databases that a cluster takes on, if this agent founds one. */

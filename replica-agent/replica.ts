@@ -13,6 +13,7 @@ import type {
   LocalLoss,
   PeerMessage,
 } from '../shared/links/certifier-link.js';
+import type { Size } from '../shared/size.js';
 import { decodeError } from '../shared/wire/backend.js';
 import type { Testimony, Trial } from '../shared/witness.js';
 import type { Refresh, Step, Version } from '../shared/writeset.js';
@@ -84,7 +85,7 @@ export class Replica implements SessionHost {
   readonly clients: Services['clients'];
   readonly server: ServerAddress;
   readonly logger: Logger;
-  readonly maxWritesetBytes: number;
+  readonly maxWriteset: Size;
   readonly secret: string;
   readonly totals: Totals;
   readonly membership: DatabaseMembership;
@@ -130,7 +131,7 @@ export class Replica implements SessionHost {
     this.clients = footing.clients;
     this.server = server;
     this.logger = logger;
-    this.maxWritesetBytes = options.maxWritesetBytes;
+    this.maxWriteset = options.maxWriteset;
     this.secret = footing.secret;
     this.totals = footing.totals;
     this.membership = membership;

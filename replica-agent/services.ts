@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import type { StatementShape } from '../shared/certification.js';
 import type { DatabaseId } from '../shared/databases.js';
 import type { ClusterView, DatabaseMembership, ReplicaTotals } from '../shared/links/certifier-link.js';
+import type { Size } from '../shared/size.js';
 import type { Version } from '../shared/writeset.js';
 import type { Analyzer } from './analysis/analyzer.js';
 import type { DatabaseCommand } from './analysis/statements/database-plans.js';
@@ -42,7 +43,7 @@ export interface Services {
   /** Those of all replicas and all databases. */
   readonly clients: Clients;
   readonly logger: Logger;
-  readonly maxWritesetBytes: number;
+  readonly maxWriteset: Size;
   /** Proves to PostgreSQL that a backend is the agent's. */
   readonly secret: string;
   readonly totals: Totals;

@@ -179,6 +179,7 @@ export class Tenure {
         this.#condemned = reason;
         this.#leaveService(reason);
       },
+      activity: async () => current().clients.busy(),
       donate: this.#donor?.answer.bind(this.#donor),
       openSnapshot: async (version, database) => port().openSnapshot(version, database),
       digest: async (snapshot) => port().digest(snapshot),

@@ -23,3 +23,33 @@ export type ClientsMessage =
       readonly replica: string;
       readonly reply: ClientsReply;
     };
+
+export const MAX_BUSY_CLIENTS = 100;
+
+/** A client that runs a statement or has a transaction open. */
+export interface BusyClient {
+  readonly pid: number;
+  readonly replica: string;
+  readonly database: string;
+  readonly user: string;
+  readonly application: string;
+  /** As in `pg_stat_activity`. */
+  readonly state: string;
+  readonly query: string;
+  /** Since its statement began, or since it last went idle. */
+  readonly stateMs: number;
+  readonly transactionMs: number;
+  /** The kind of lock that it waits for, and the clients that it waits behind, where those are known. */
+  readonly awaits: string | null;
+  readonly blockers: readonly number[];
+}
+
+/** `count` includes those that were left out. */
+export interface BusyClients {
+  readonly clients: readonly BusyClient[];
+  readonly count: number;
+}
+
+export function oldestFirst(clients: readonly BusyClient[]): BusyClient[] {
+  return clients.toSorted((a, b) => b.transactionMs - a.transactionMs);
+}

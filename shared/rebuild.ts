@@ -1,9 +1,20 @@
 /** What one agent asks of the donor, the replica whose dump it takes. The certifier passes it on unread. */
-export type DonorRequest = { readonly id: string } & (
-  | { readonly kind: 'dump'; readonly targetMajor: number }
+export type DonorRequest = {
+  readonly id: string;
+} /** Without a target it is a dump for the donor's own release. */ & (
+  | { readonly kind: 'dump'; readonly targetMajor: number | null }
   | { readonly kind: 'read'; readonly file: string; readonly offset: number }
   | { readonly kind: 'close' }
 );
+
+/** The answer to a `dump` request. */
+export interface Offer<Dump = unknown> {
+  readonly dump: Dump;
+  readonly files: readonly string[];
+  readonly major: number;
+  /** Of the pg_dump that wrote it, which an older pg_restore may not read. */
+  readonly programMajor: number;
+}
 
 /** How a rebuilt replica compares with the others. */
 export type Confirmation = 'identical' | 'differs' | 'unknown';

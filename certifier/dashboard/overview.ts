@@ -1,11 +1,13 @@
 import type { Prediction, WorkloadCosts } from '../../shared/scale-model.js';
 import type { CertDbStatus, ClusterEvent, ClusterStatus, ConflictReport } from '../admin.js';
 import type { JobsReport } from '../jobs/model.js';
+import type { LogPeer } from '../log/store.js';
 
 /** All that the dashboard shows, in one answer. It is private to the page that the same server serves. */
 export interface Overview {
   readonly nowMs: number;
   readonly status: ClusterStatus;
+  readonly logPeers: readonly LogPeer[];
   readonly events: readonly ClusterEvent[];
   readonly certdb: CertDbStatus;
   readonly conflicts: ConflictReport;
@@ -28,7 +30,7 @@ export interface Point {
   /** Null when nothing was certified. */
   readonly p50Ms: number | null;
   readonly p99Ms: number | null;
-  readonly lag: number;
+  readonly lagMs: number;
   readonly tuples: number;
   readonly bytes: number;
 }

@@ -1,4 +1,4 @@
-import { NO_TOTALS, type ReplicaState, type ReplicaTotals } from '../../shared/links/certifier-link.js';
+import { NO_TOTALS, type ReplicaTotals } from '../../shared/links/certifier-link.js';
 import { predictScale } from '../../shared/scale-model.js';
 import type { CertDbStatus, ClusterStatus } from '../admin.js';
 import type { Forecast, Point } from './overview.js';
@@ -9,9 +9,6 @@ export const MAX_POINTS = 3600;
 /** The forecast rests on the last minute, and on enough transactions to average over. */
 const FORECAST_SAMPLES = 60;
 const MIN_FORECAST_TRANSACTIONS = 20;
-
-/** The lag of these would flatten that of the others on the chart. */
-const OUT_OF_STEP = new Set<ReplicaState>(['catching-up', 'offline', 'failed']);
 
 /** What was done between two samples. */
 type Work = Record<keyof ReplicaTotals | keyof ClusterStatus['totals'], number>;
@@ -37,7 +34,6 @@ export class Timeline {
     const work = workBetween(last.status, status);
     const rate = (count: number) => Math.round((count * 10_000) / (atMs - last.atMs)) / 10;
     const judged = work.commits + work.conflicts > 0;
-    const inService = status.replicas.filter(({ state }) => !OUT_OF_STEP.has(state));
     append(this.#recent, work, FORECAST_SAMPLES);
     append(
       this.#points,
@@ -50,7 +46,7 @@ export class Timeline {
         clientAborts: rate(work.aborts),
         p50Ms: judged ? status.latency.p50Ms : null,
         p99Ms: judged ? status.latency.p99Ms : null,
-        lag: Math.max(0, ...inService.map((replica) => status.version - replica.appliedVersion)),
+        lagMs: Math.max(0, ...status.replicas.map(({ lagMs = 0 }) => lagMs)),
         tuples,
         bytes,
       },

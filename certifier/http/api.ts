@@ -5,6 +5,7 @@ import { dashboardRoutes } from '../dashboard/routes.js';
 import { forwardToLeader } from './forward.js';
 import { type CertifierApiOptions, Leader } from './leader.js';
 import { certifierReadings } from './metrics.js';
+import { backupRoutes } from './routes/backup.js';
 import { certdbRoutes } from './routes/certdb.js';
 import { certifyRoutes } from './routes/certify.js';
 import { clusterRoutes, replicaRoutes } from './routes/cluster.js';
@@ -23,6 +24,7 @@ export async function certifierApi(fastify: FastifyInstance, options: CertifierA
     tableRoutes,
     certifyRoutes,
     writesetRoutes,
+    backupRoutes,
   ]) {
     addRoutes(app, leader);
   }

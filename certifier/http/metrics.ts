@@ -43,6 +43,8 @@ const OF_STATUS: readonly Metric<ClusterStatus>[] = [
   ['certify_seconds_total', 'Time spent judging.', (s) => s.totals.certifyMs / 1000],
   ['certify_latency_seconds', 'From request to durable verdict, of late.',
     ({ latency }) => labelled('percentile', { 50: latency.p50Ms / 1000, 99: latency.p99Ms / 1000 }), 'percentile'],
+  ['last_backup_timestamp_seconds', 'The time of the newest state that a backup holds.',
+    ({ lastBackup }) => (lastBackup ? lastBackup.atMs / 1000 : [])],
   ['lanes_held', 'Lanes that have a holder.', (s) => s.lanes.filter((lane) => lane.held).length],
   ['lane_waiters', 'Transactions queued on lanes.', (s) => s.lanes.reduce((sum, lane) => sum + lane.waiting, 0)],
   ['replica_state', '1 for the state that a replica is in.',

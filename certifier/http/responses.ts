@@ -35,6 +35,8 @@ export const statusResponse = z.object({
   leader: z.string().optional().describe('The node whose certifier leads.'),
   log: z.object({ firstVersion: version, store: z.enum(STORE_KINDS) }),
   replicas: z.array(replicaResponse),
+  balancers: z.array(z.object({ name: z.string(), answers: z.boolean(), connections: count })),
+  lastBackup: z.object({ version, atMs: count }).optional().describe('The newest state that a backup holds.'),
   homes: z.record(z.string(), z.string()).describe("The replica that is each database's home."),
   totals: z
     .object({
@@ -56,6 +58,26 @@ export const eventsResponse = z.object({
   events: z
     .array(z.object({ atMs: count, kind: z.enum(EVENT_KINDS), replicas: names, message: z.string() }))
     .describe('Newest first.'),
+});
+
+export const activityResponse = z.object({
+  clients: z.array(
+    z.object({
+      pid: count,
+      replica: z.string(),
+      database: z.string(),
+      user: z.string(),
+      application: z.string(),
+      state: z.string(),
+      query: z.string(),
+      stateMs: count,
+      transactionMs: count,
+      awaits: z.string().nullable().describe('The kind of lock that it waits for.'),
+      blockers: z.array(count),
+    }),
+  ),
+  omitted: count,
+  silent: names.describe('Replicas that did not answer.'),
 });
 
 const heldSnapshot = z.object({
@@ -124,7 +146,7 @@ export const verificationResponse = z.object({
 
 export const jobResponse = z.object({
   id: z.string(),
-  task: z.object({ kind: z.enum(['collect', 'truncate-log', 'verify', 'copy-replica']) }),
+  task: z.object({ kind: z.enum(['collect', 'truncate-log', 'verify', 'copy-replica', 'backup']) }),
   trigger: z.enum(['schedule', 'request']),
   state: z.enum(['waiting', 'running', 'completed', 'failed']),
   attempts: count,

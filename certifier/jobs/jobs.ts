@@ -30,6 +30,7 @@ const RECONNECT_DELAY_MS = 2000;
 const STARTUP_GRACE_MS = 8000;
 /** How soon a frozen or emptied queue is noticed. */
 const CHECK_INTERVAL_MS = 15_000;
+const BACKUP_LOOK_MS = 1000;
 /** How long running jobs may delay a shutdown. */
 const STOP_TIMEOUT_MS = 5000;
 
@@ -62,9 +63,10 @@ class Maintenance implements Jobs {
     this.#schedule = { ...DEFAULT_SCHEDULE, ...options.schedule };
     const tasks = [{ kind: 'collect', force: false }, { kind: 'truncate-log' }, { kind: 'verify' }] as const;
     this.#scheduled = tasks.map((task) => ({ task, everyMs: this.#schedule[task.kind] }));
-    this.#timers = this.#scheduled.map(({ task, everyMs }) =>
-      setInterval(() => this.#standIn(task), everyMs),
-    );
+    this.#timers = [
+      ...this.#scheduled.map(({ task, everyMs }) => setInterval(() => this.#standIn(task), everyMs)),
+      ...(options.backup ? [setInterval(() => this.#backUpIfDue(), BACKUP_LOOK_MS)] : []),
+    ];
     const { queue } = options;
     this.#status = queue ? { backend: queue.kind, state: 'connecting' } : { backend: 'none', state: 'none' };
     this.#supervising = queue && this.#supervise(queue);
@@ -93,9 +95,10 @@ class Maintenance implements Jobs {
   }
 
   report(): JobsReport {
+    const { backup } = this.#options;
     return {
       queue: this.#status,
-      schedule: this.#schedule,
+      schedule: { ...this.#schedule, ...(backup && { backup: backup.everyMs }) },
       canCopyReplicas: this.#options.copyReplica !== undefined,
       jobs: this.#history.list(),
     };
@@ -127,6 +130,12 @@ class Maintenance implements Jobs {
   #standIn(task: Task): void {
     if (this.#connection || this.#unfinished().some((job) => job.task.kind === task.kind)) return;
     void this.#runner.attempt(newJob(task, 'schedule'));
+  }
+
+  #backUpIfDue(): void {
+    if (this.#unfinished().some(({ task }) => task.kind === 'backup') || !this.#options.backup?.isDue())
+      return;
+    this.#dispatch(this.#history.put(newJob({ kind: 'backup' }, 'schedule')));
   }
 
   /** Logs only changes of state, however often reconnecting fails. */

@@ -27,6 +27,14 @@ export type CopyReplica = (
 /** Milliseconds between the runs of each scheduled job. */
 export type Schedule = Readonly<Record<'collect' | 'truncate-log' | 'verify', number>>;
 
+export interface ScheduledBackup {
+  readonly everyMs: number;
+  /** Its folder knows when the last one was, which outlasts a restart and a lost queue. */
+  isDue(): boolean;
+  /** Resolves with the newest version that the folder holds. */
+  run(signal: AbortSignal): Promise<Version>;
+}
+
 export interface JobsOptions {
   readonly admin: CertifierAdmin;
   /** Null runs the same jobs without a queue: on schedule, but with no retries or lasting history. */
@@ -34,6 +42,7 @@ export interface JobsOptions {
   readonly logger: Logger;
   /** Absent where this process cannot start replicas. */
   readonly copyReplica?: CopyReplica;
+  readonly backup?: ScheduledBackup | undefined;
   readonly schedule?: Partial<Schedule>;
 }
 
@@ -41,6 +50,7 @@ export type Task =
   | { readonly kind: 'collect'; readonly force: boolean }
   | { readonly kind: 'truncate-log' }
   | { readonly kind: 'verify' }
+  | { readonly kind: 'backup' }
   | { readonly kind: 'copy-replica'; readonly replica: string };
 
 export interface ScheduledTask {
@@ -52,6 +62,7 @@ export interface TaskResults {
   readonly collect: Collection;
   readonly 'truncate-log': { readonly firstVersion: Version; readonly removed: number };
   readonly verify: Verification;
+  readonly backup: { readonly savedVersion: Version };
   readonly 'copy-replica': { readonly replica: string };
 }
 
@@ -80,7 +91,7 @@ export interface QueueStatus {
 
 export interface JobsReport {
   readonly queue: QueueStatus;
-  readonly schedule: Schedule;
+  readonly schedule: Schedule & { readonly backup?: number };
   readonly canCopyReplicas: boolean;
   /** Newest first. */
   readonly jobs: readonly Job[];

@@ -72,7 +72,7 @@ export class JobRunner {
   }
 
   async #work(task: Task, report: (progress: Progress) => void): Promise<TaskResult> {
-    const { admin, copyReplica, logger } = this.#options;
+    const { admin, copyReplica, backup, logger } = this.#options;
     switch (task.kind) {
       case 'collect':
         return admin.collect(task.force);
@@ -84,6 +84,9 @@ export class JobRunner {
         if (differences.length > 0) logger.error({ differences, version }, 'the replicas differ');
         return verification;
       }
+      case 'backup':
+        if (!backup) throw new OperatorError('this certifier has no --backup-to');
+        return { savedVersion: await backup.run(this.#signal) };
       case 'copy-replica':
         if (!copyReplica) throw new OperatorError('this certifier cannot start replicas');
         await copyReplica(task.replica, report, this.#signal);

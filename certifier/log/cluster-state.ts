@@ -40,6 +40,15 @@ export interface RecordedRuling {
   readonly unheard: readonly string[];
 }
 
+/** A folder of backups. */
+export interface ArchiveState {
+  readonly id: string;
+  readonly needsAfter: Version;
+  readonly seenAtMs: number;
+  /** The newest state of the data that it can restore. */
+  readonly saved?: { readonly version: Version; readonly atMs: number };
+}
+
 /** What a log of format 1 lacks. */
 const ADDED_IN_FORMAT_2 = {
   home: null,
@@ -50,6 +59,7 @@ const ADDED_IN_FORMAT_2 = {
   libraries: {},
   rulings: [],
   events: [],
+  archives: [],
 } as const;
 
 /** Everything durable that is not an entry or a memo. Changing it takes no version. */
@@ -71,9 +81,10 @@ export interface ClusterState {
   readonly tolerated: readonly { readonly name: string; readonly objects: readonly string[] }[];
   /** The versions of the collation libraries that the database uses. */
   readonly libraries: Readonly<Record<string, string>>;
-  /** Both newest first. */
+  /** These three newest first. */
   readonly rulings: readonly RecordedRuling[];
   readonly events: readonly ClusterEvent[];
+  readonly archives: readonly ArchiveState[];
   readonly retention: Retention;
   readonly extended: readonly TableName[];
   readonly outsideTables: readonly OutsideTable[];

@@ -3,6 +3,7 @@ import pg from 'pg';
 import { messageOf, OperatorError } from '../../shared/errors.js';
 import { checkFormat, LOG_FORMAT } from './store.js';
 
+export const APPLICATION = 'onecopy certifier';
 /** For replicas that catch up, readers of the stream, and old ids. */
 const MAX_CONNECTIONS = 4;
 const CONNECT_TIMEOUT_MS = 3000;
@@ -16,10 +17,10 @@ const types = new pg.TypeOverrides();
 types.setTypeParser(pg.types.builtins.INT8, Number);
 
 /** Connects only when it is first used. */
-export function logPool(url: string, connections = MAX_CONNECTIONS): pg.Pool {
+export function logPool(url: string, connections = MAX_CONNECTIONS, name = APPLICATION): pg.Pool {
   const pool = new pg.Pool({
     connectionString: url,
-    application_name: 'onecopy certifier',
+    application_name: name,
     max: connections,
     connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
     query_timeout: QUERY_TIMEOUT_MS,

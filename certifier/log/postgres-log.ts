@@ -1,9 +1,10 @@
+import { hostname } from 'node:os';
 import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import { within } from '../cluster/deadline.js';
 import { Deposed, Lease } from './lease.js';
-import { logPool, prepareLogDatabase } from './postgres-database.js';
+import { APPLICATION, logPool, prepareLogDatabase } from './postgres-database.js';
 import { PostgresLeaseRecord } from './postgres-lease-record.js';
 import {
   type Chunk,
@@ -13,12 +14,15 @@ import {
   LOG_FORMAT,
   type LogBatch,
   type LogHead,
+  type LogPeer,
   type LogStore,
   type Memo,
   type PartRange,
 } from './store.js';
 
 const LEASE_MS = 3000;
+/** By this the leader sees who stands by. */
+const OWN_NAME = `${APPLICATION} ${process.pid} on ${hostname()}`;
 /** Closing must not wait for a server that has gone silent. */
 const MAX_CLOSE_MS = 1000;
 
@@ -66,7 +70,7 @@ export async function openPostgresLog({
   leaseMs = LEASE_MS,
 }: PostgresLogOptions): Promise<LogStore> {
   // The lease has a connection to itself, so that no number of reads can keep it from being renewed.
-  const leasePool = logPool(url, 1);
+  const leasePool = logPool(url, 1, OWN_NAME);
   let lease: Lease;
   try {
     await prepareLogDatabase(leasePool);
@@ -102,6 +106,16 @@ class PostgresLog implements LogStore {
     this.#leasePool = leasePool;
     this.#writer = logPool(url, 1);
     this.#readers = logPool(url);
+  }
+
+  async peers(): Promise<LogPeer[]> {
+    const { rows } = await this.#readers.query<{ name: string; answers: boolean }>(
+      `SELECT 'process ' || substr(application_name, length($1) + 1) AS name, max(state_change) > now() - interval '3s' AS answers
+       FROM pg_stat_activity WHERE datname = current_database() AND starts_with(application_name, $1) AND application_name <> $2::name
+       GROUP BY application_name ORDER BY 1`,
+      [`${APPLICATION} `, OWN_NAME],
+    );
+    return rows.map((row) => ({ role: 'standby', ...row }));
   }
 
   leads(): boolean {

@@ -58,6 +58,12 @@ export interface LogHead {
   readonly state: Uint8Array | null;
 }
 
+export interface LogPeer {
+  readonly role: 'standby' | 'etcd';
+  readonly name: string;
+  readonly answers: boolean;
+}
+
 /** Where the log lives. Holding one means having been its only writer when it was opened. */
 export interface LogStore {
   readonly kind: (typeof STORE_KINDS)[number];
@@ -68,6 +74,7 @@ export interface LogStore {
   readonly silentNode?: string | undefined;
   /** The names of the nodes that have ever stood by. */
   nodes?(): Promise<string[]>;
+  peers?(): Promise<LogPeer[]>;
   /** Once it is closed, that node is to lead next. */
   bequeath?(node: string): void;
   /** Rises each time that the log changes hands. */

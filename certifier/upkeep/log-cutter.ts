@@ -1,5 +1,6 @@
 import { OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
+import type { Archives } from '../backup/archives.js';
 import { MAX_MEMBERS } from '../cluster/admission.js';
 import type { Member } from '../cluster/member.js';
 import type { Roster } from '../cluster/roster.js';
@@ -15,12 +16,14 @@ export class LogCutter {
   readonly #log: CommitLog;
   readonly #state: DurableState;
   readonly #roster: Roster;
+  readonly #archives: Archives;
   /** By the name of the copy: when its hold ends, and the link of the replica that it is to replace. */
   readonly #holds = new Map<string, { readonly endsAtMs: number; readonly replaces: unknown }>();
 
   #cutting = false;
 
-  constructor(parts: { log: CommitLog; state: DurableState; roster: Roster }) {
+  constructor(parts: { log: CommitLog; state: DurableState; roster: Roster; archives: Archives }) {
+    this.#archives = parts.archives;
     this.#log = parts.log;
     this.#state = parts.state;
     this.#roster = parts.roster;
@@ -57,13 +60,19 @@ export class LogCutter {
 
   #lastUnneeded(): Version {
     this.#dropEndedHolds();
-    // A full store would stop all writes. Better that readers of the stream, copies and absent members start afresh,
+    // A full store would stop all writes. Better that readers of the stream, backups, copies and absent members start afresh,
     // as long as no commit is then left on one machine alone.
     const current = this.#roster.members.filter((member) => member.current);
     const safeWithout = current.length >= Math.min(2, this.#roster.members.length || 1);
     if (this.#crowded && safeWithout) return Math.min(...current.map(({ progress }) => progress.durable));
     if (this.#holds.size > 0) return 0;
-    const unretained = this.#log.durableVersion - this.#state.current.retention.logVersions;
+    const { durableVersion, firstVersion } = this.#log;
+    const unretained = Math.min(
+      durableVersion - this.#state.current.retention.logVersions,
+      ...this.#archives.holds.filter(
+        (after) => after + 1 >= firstVersion && durableVersion - after <= MAX_HELD_VERSIONS,
+      ),
+    );
     const { members } = this.#roster;
     if (members.length === 0) return unretained;
     const durableOn = ({ progress }: Member) => progress.durable;

@@ -8,11 +8,17 @@ import type { ApiClient, Target } from '../operate/api-client.js';
 import { formatHomes, formatStatus, formatVerification } from '../operate/report.js';
 
 /** The command did its work, and found the cluster at fault. Failing to do the work is 1. */
-const UNHEALTHY = 2;
+export const UNHEALTHY = 2;
 
 const postgresUrls = parse.listOf(postgresUrl);
 
-const settings = {
+export const changePasswords = {
+  default: 'false',
+  parse: parse.boolean,
+  help: "even those of roles that the target's other databases use",
+} as const;
+
+export const settings = {
   data: { ...data, help: 'the data folder of a cluster on this machine' },
   url: { argument: 'urls', parse: httpUrls, help: "the certifiers' HTTP addresses, in place of --data" },
   certifier: { argument: 'urls', parse: httpUrls, help: 'the same, as agents and balancers have it' },
@@ -21,12 +27,12 @@ const settings = {
   token: { ...token, help: `${token.help}, for --url` },
 } as const satisfies Settings;
 
-async function apiOf(target: Target): Promise<ApiClient> {
+export async function apiOf(target: Target): Promise<ApiClient> {
   const { ApiClient } = await import('../operate/api-client.js');
   return new ApiClient(target);
 }
 
-function print(json: boolean, result: object, text: string): void {
+export function print(json: boolean, result: object, text: string): void {
   process.stdout.write(`${json ? JSON.stringify(result, null, 2) : text}\n`);
 }
 
@@ -122,11 +128,7 @@ const addReplicaCommand = defineCommand({
       help: "outside `up`: the new server's database, as a superuser",
     },
     pgBin: { argument: 'dir', parse: parse.path, help: 'the folder of pg_dump and pg_restore, for --from' },
-    changePasswords: {
-      default: 'false',
-      parse: parse.boolean,
-      help: "even those of roles that the target's other databases use",
-    },
+    changePasswords,
   },
   async run(values, [name]) {
     const { from: source, to: target, pgBin, changePasswords, json } = values;

@@ -28,6 +28,12 @@ export const tlsCa = {
   help: 'the certificates to trust for https:// URLs',
 } as const;
 
+export const keep = {
+  argument: 'count',
+  parse: parse.integer(1, 10_000),
+  help: 'how many base copies to keep, with their log',
+} as const;
+
 const clusterToken = {
   ...token,
   required: true,
@@ -68,13 +74,21 @@ const certifying = {
     parse: parse.url('redis', 'rediss'),
     help: 'queue maintenance jobs in this Redis',
   },
+  backupTo: { argument: 'dir', parse: parse.path, help: 'back up to this folder, as a job' },
+  backupEvery: {
+    argument: 'time',
+    default: '24h',
+    parse: parse.milliseconds,
+    help: 'how often, for --backup-to',
+  },
+  backupKeep: { ...keep, default: '7', help: `${keep.help}, for --backup-to` },
 } as const satisfies Settings;
 
 const replicating = {
   maxWriteset: {
     argument: 'size',
     default: '512MB',
-    parse: parse.bytes,
+    parse: parse.size,
     help: 'the most that one transaction may change',
   },
   rebuild: {
@@ -230,6 +244,7 @@ export const balancerSettings = {
 
 export type ListenerValues = ValuesOf<ReturnType<typeof listener>>;
 export type BalancingValues = ValuesOf<typeof balancing> & ListenerValues;
+export type CertifyingValues = ValuesOf<typeof certifying>;
 export type FollowingValues = ValuesOf<typeof following>;
 export type UpValues = ValuesOf<typeof upSettings>;
 export type CertifierValues = ValuesOf<typeof certifierSettings>;

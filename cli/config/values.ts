@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { messageOf } from '../../shared/errors.js';
+import type { Size } from '../../shared/size.js';
 
 /** Turns what was typed into a value, or throws BadValue. */
 export type Parser<Value> = (text: string) => Value;
@@ -66,6 +67,11 @@ export const bytes = quantity(
   2 ** 30,
   'a size from 1kB to 1GB, such as 256MB',
 );
+
+export const size: Parser<Size> = (text) => ({
+  bytes: bytes(text),
+  text: text.trim().replace(/\d$/, '$& bytes'),
+});
 
 export const milliseconds = quantity(
   [
@@ -135,4 +141,19 @@ export const token: Parser<string> = (text) => {
 export const replicaName: Parser<string> = (text) => {
   if (/^(?!any$)[a-z0-9][\w-]{0,62}$/i.test(text.trim())) return text.trim();
   throw expected('up to 63 letters, digits, "-" and "_", other than "any"', text);
+};
+
+const TIME =
+  /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:(Z|UTC)|([+-]\d\d)(?::?(\d\d))?)?$/i;
+
+/** A version, or a time as ISO 8601 or PostgreSQL writes it. One without a zone is this machine's. */
+export const moment: Parser<{ readonly version: number } | { readonly atMs: number }> = (text) => {
+  if (/^\d{1,15}$/.test(text.trim())) return { version: Number(text) };
+  const [, day, minute, second = '00', fraction = '', utc, hours, minutes = '00'] =
+    TIME.exec(text.trim()) ?? [];
+  const zone = utc ? 'Z' : hours ? `${hours}:${minutes}` : '';
+  const atMs = Date.parse(`${day}T${minute}:${second}.${fraction.padEnd(3, '0').slice(0, 3)}${zone}`);
+  // The parser would take 30 February for a day in March.
+  if (Number.isFinite(atMs) && new Date(`${day}T00:00Z`).toISOString().startsWith(`${day}`)) return { atMs };
+  throw expected('a version, or a time such as "2026-03-14 09:26:53+01"', text);
 };

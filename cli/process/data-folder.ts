@@ -29,7 +29,10 @@ export class DataFolder {
       if (!fs.statSync(path).isDirectory()) throw new Error('it is not a folder');
       fs.accessSync(path, fs.constants.W_OK | fs.constants.X_OK);
       const isNew = checkFormat(path, owner);
-      const folder = new DataFolder(path, lock(path));
+      const folder = new DataFolder(
+        path,
+        lock(path, `another onecopy is already running on ${path}; stop it, or give --data another folder`),
+      );
       if (isNew) folder.write(FORMAT_FILE, { format: FORMAT, owner });
       return folder;
     } catch (error) {
@@ -110,7 +113,7 @@ function checkFormat(path: string, owner: FolderOwner): boolean {
 }
 
 /** Node has no file locks, but SQLite's are the system's: they end with the process, however it dies. */
-function lock(path: string): Database.Database {
+export function lock(path: string, whenTaken: string): Database.Database {
   const file = join(path, 'lock');
   if (!fs.existsSync(file)) fs.writeFileSync(file, '', { mode: 0o600, flag: 'a' });
   // Brief, for a process that was killed a moment ago and is still letting go.
@@ -121,9 +124,7 @@ function lock(path: string): Database.Database {
   } catch (error) {
     database.close();
     if ((error as { code?: string }).code !== 'SQLITE_BUSY') throw error;
-    throw new OperatorError(
-      `another onecopy is already running on ${path}; stop it, or give --data another folder`,
-    );
+    throw new OperatorError(whenTaken);
   }
 }
 

@@ -61,7 +61,7 @@ export async function joinServer(
     address,
     certifier,
     logger,
-    maxWritesetBytes: values.maxWriteset,
+    maxWriteset: values.maxWriteset,
     acceptedCollations: values.acceptCollation,
     adopts: values.adopt,
     copying: {

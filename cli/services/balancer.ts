@@ -34,7 +34,7 @@ export async function start(values: BalancerValues, lifetime: Lifetime): Promise
 }
 
 export async function serveSql(
-  links: Pick<BalancerOptions, 'certifier' | 'agentFor'>,
+  links: Pick<BalancerOptions, 'certifier' | 'agentFor' | 'name'>,
   values: BalancingValues,
   lifetime: Lifetime,
 ): Promise<Balancer> {

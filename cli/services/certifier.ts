@@ -1,3 +1,4 @@
+import type { CopyBase } from '../../certifier/backup/frames.js';
 import { type Certifier, startCertifier } from '../../certifier/certifier.js';
 import { certifierApi } from '../../certifier/http/api.js';
 import { startLeadership } from '../../certifier/leadership.js';
@@ -18,7 +19,7 @@ export async function start(values: CertifierValues, lifetime: Lifetime): Promis
   const { logger } = lifetime;
   const { token, certification: mode } = values;
   const tls = tlsOf(values);
-  const leader = new Leader(values.redis, logger);
+  const leader = new Leader(values, logger);
   const app = await createHttpServer({
     logger,
     ...tokensOf(values),
@@ -51,9 +52,10 @@ export async function startOnFolder(
   folder: DataFolder,
   mode: CertificationMode,
   lifetime: Lifetime,
+  copyBase?: CopyBase,
 ): Promise<Certifier> {
   const store = await openSqliteLog(folder.logFile);
-  const certifier = await startCertifier({ store, mode, logger: lifetime.logger });
+  const certifier = await startCertifier({ store, mode, logger: lifetime.logger, copyBase });
   lifetime.adopt(certifier);
   return certifier;
 }

@@ -24,7 +24,7 @@ export async function start(values: NodeValues, lifetime: Lifetime): Promise<voi
   const { name, token, tlsCa: ca, log: logUrl, certification: mode } = values;
   const { database } = serverAddress(values.postgres);
   parseEtcdUrl(logUrl);
-  const leader = new Leader(values.redis, logger);
+  const leader = new Leader(values, logger);
   let leading: Candidate | null = null;
   let agent: Agent | null = null;
 
@@ -35,7 +35,7 @@ export async function start(values: NodeValues, lifetime: Lifetime): Promise<voi
     replica.name === name ? (agent ?? undefined) : agents.agentFor(replica);
   // Clients' last transactions need all that is started after the balancer, so that must stop after it.
   const stopLast = lifetime.here();
-  const balancer = await serveSql({ certifier, agentFor }, values, lifetime);
+  const balancer = await serveSql({ name, certifier, agentFor }, values, lifetime);
 
   const whyNotReady = () => (certifier.connected ? balancer.whyNotReady() : 'it cannot reach a leader');
   const app = await createHttpServer({ logger, ...tokensOf(values), tls: tlsOf(values), whyNotReady });

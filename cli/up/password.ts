@@ -15,14 +15,14 @@ interface FrontDoor {
   readonly host: string;
   readonly port: number;
   readonly tls: boolean;
+  readonly database: string;
 }
 
 /** Makes ONECOPY_PASSWORD take effect on an existing cluster. Returns the password, or null if SQL changed it. */
 export async function settlePassword(
   values: UpValues,
   balancer: Balancer,
-  folder: DataFolder,
-  secrets: Secrets,
+  { folder, secrets, database }: { folder: DataFolder; secrets: Secrets; database: string },
   logger: Logger,
 ): Promise<string | null> {
   const password = values.password ?? secrets.password;
@@ -32,7 +32,7 @@ export async function settlePassword(
     return secrets.password;
   }
   const host = isWildcard(values.host) ? '127.0.0.1' : values.host;
-  const door = { host, port: balancer.port, tls: values.tlsCert !== undefined };
+  const door = { host, port: balancer.port, tls: values.tlsCert !== undefined, database };
   if (password === secrets.password && (await isPassword(door, password))) return password;
   if (values.password === undefined) return null;
   await setPassword(door, secrets.agentPassword, password);
@@ -40,14 +40,15 @@ export async function settlePassword(
   return password;
 }
 
-export function postgresUrl(password: string | null, authority: string): string {
-  if (password === null) return `postgres://postgres@${authority}/postgres`;
+export function postgresUrl(password: string | null, authority: string, database: string): string {
+  const place = `${authority}/${encodeURIComponent(database)}`;
+  if (password === null) return `postgres://postgres@${place}`;
   // A shell would act on the marks that `encodeURIComponent` leaves.
   const escaped = encodeURIComponent(password).replace(
     /[!'()*]/g,
     (mark) => `%${mark.charCodeAt(0).toString(16).toUpperCase()}`,
   );
-  return `postgres://postgres:${escaped}@${authority}/postgres`;
+  return `postgres://postgres:${escaped}@${place}`;
 }
 
 /** False only when the cluster says that this is not the password of user `postgres`. */
@@ -77,14 +78,14 @@ async function setPassword(door: FrontDoor, agentPassword: string, password: str
 }
 
 async function asUser(
-  { host, port, tls }: FrontDoor,
+  { host, port, tls, database }: FrontDoor,
   user: string,
   password: string,
   sql: string,
 ): Promise<void> {
   // The certificate is our own, and need not name the address that we listen on.
   const ssl = tls && { rejectUnauthorized: false };
-  const client = new pg.Client({ host, port, user, password, database: 'postgres', ssl });
+  const client = new pg.Client({ host, port, user, password, database, ssl });
   client.on('error', () => {});
   try {
     await client.connect();

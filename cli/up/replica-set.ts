@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { BaseSink } from '../../certifier/backup/frames.js';
 import type { Certifier } from '../../certifier/certifier.js';
 import { MAX_COPIES } from '../../certifier/jobs/jobs.js';
 import type { CopyReplica, Jobs, Progress } from '../../certifier/jobs/model.js';
@@ -7,8 +8,10 @@ import { Healer } from '../../replica-agent/copy/healer.js';
 import { messageOf, OperatorError } from '../../shared/errors.js';
 import type { AgentLink } from '../../shared/links/agent-link.js';
 import type { ReplicaState } from '../../shared/links/certifier-link.js';
+import type { Size } from '../../shared/size.js';
 import type { Lifetime } from '../process/lifetime.js';
 import { copyPhysically } from '../replica-copy/physical.js';
+import { sendFiles } from './base-copy.js';
 import { JOB_STORE_PORT } from './job-store.js';
 import { LocalReplica } from './replica.js';
 import type { Site } from './site.js';
@@ -23,7 +26,7 @@ export interface ReplicaSetOptions {
   readonly site: Site;
   readonly certifier: Certifier;
   readonly lifetime: Lifetime;
-  readonly maxWritesetBytes: number;
+  readonly maxWriteset: Size;
   readonly acceptedCollations: readonly string[] | undefined;
   /** Whether a replica that has failed or is lost is copied afresh without being asked for. */
   readonly rebuilds: boolean;
@@ -101,6 +104,10 @@ export class ReplicaSet {
       }
     });
 
+  sendFiles(name: string, sink: BaseSink): Promise<void> {
+    return sendFiles(this.#replica(name), sink);
+  }
+
   /** Removes a member, and then its server and data. */
   remove(name: string, force?: boolean): Promise<void> {
     return this.#exclusively(name, async () => {
@@ -169,11 +176,11 @@ export class ReplicaSet {
   }
 
   #startAgent(replica: LocalReplica): Promise<void> {
-    const { certifier, maxWritesetBytes, acceptedCollations } = this.#options;
+    const { certifier, maxWriteset, acceptedCollations } = this.#options;
     const { name } = replica;
     return replica.startAgent({
       certifier: certifier.link,
-      maxWritesetBytes,
+      maxWriteset,
       acceptedCollations,
       onBehindLog: () => this.#unfit(name, 'it is behind the log'),
       onFailed: () => this.#unfit(name, 'it has failed'),

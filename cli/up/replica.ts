@@ -17,7 +17,7 @@ export class LocalReplica {
   #agent: Agent | undefined;
 
   constructor(name: string, port: number, site: Site, logger: Logger) {
-    const { runtime, directories, agentPassword } = site;
+    const { runtime, directories, agentPassword, database } = site;
     this.name = name;
     this.server = { directory: directories.replica(name), logFile: directories.logFile(name), port };
     this.address = {
@@ -25,7 +25,7 @@ export class LocalReplica {
       port,
       user: AGENT_ROLE,
       password: agentPassword,
-      database: 'postgres',
+      database,
     };
     this.#site = site;
     this.#logger = logger;

@@ -6,4 +6,6 @@ export interface Site {
   readonly runtime: Runtime;
   readonly directories: Directories;
   readonly agentPassword: string;
+  /** The cluster's first: `postgres`, unless it was restored from a backup of other servers. */
+  readonly database: string;
 }

@@ -6,6 +6,7 @@ import { transactionsApi } from '../../load-balancer/http/api.js';
 import { createHttpServer } from '../../shared/http/server.js';
 import { tokensOf } from '../../shared/http/token.js';
 import type { ReplicaView } from '../../shared/links/certifier-link.js';
+import { scheduledBackup } from '../backup/schedule.js';
 import type { UpValues } from '../config/settings.js';
 import { Runtime } from '../embedded/runtime.js';
 import { publishAddress } from '../process/address-file.js';
@@ -18,6 +19,7 @@ import { Directories } from './directories.js';
 import { jobStoreAddress, startJobStore } from './job-store.js';
 import { postgresUrl, settlePassword } from './password.js';
 import { ReplicaSet } from './replica-set.js';
+import { firstDatabaseOf } from './restored.js';
 import { newSecret, readSecrets, type Secrets, saveSecrets } from './secrets.js';
 import type { Site } from './site.js';
 
@@ -28,14 +30,18 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
   // node-postgres would apply the user's PGSSLMODE or PGOPTIONS to our links to our own servers.
   for (const name of Object.keys(process.env)) if (/^PG[A-Z]/.test(name)) delete process.env[name];
   const { folder, site, secrets } = await openSite(values, lifetime);
-  const certifier = await startOnFolder(folder, values.certification, lifetime);
+  const certifier = await startOnFolder(folder, values.certification, lifetime, async (name, sink) => {
+    await replicas.sendFiles(name, sink);
+    const { password } = readSecrets(folder.path, true) ?? secrets;
+    return { kind: 'files', major: site.runtime.major, password };
+  });
 
   let jobs: Jobs | null = null;
-  const replicas = new ReplicaSet({
+  const replicas: ReplicaSet = new ReplicaSet({
     site,
     certifier,
     lifetime,
-    maxWritesetBytes: values.maxWriteset,
+    maxWriteset: values.maxWriteset,
     acceptedCollations: values.acceptCollation,
     rebuilds: values.rebuild === 'auto',
     jobs: () => jobs,
@@ -64,14 +70,15 @@ export async function start(values: UpValues, lifetime: Lifetime): Promise<void>
   await replicas.start();
   const password = wasNew
     ? secrets.password
-    : await settlePassword(values, balancer, folder, secrets, logger);
+    : await settlePassword(values, balancer, { folder, secrets, database: site.database }, logger);
 
   const queue = values.redis ? ({ kind: 'redis', url: values.redis } as const) : jobStoreAddress(site);
-  const started = startJobs({ admin, queue, logger, copyReplica: replicas.copy });
+  const backup = scheduledBackup(values, admin, logger);
+  const started = startJobs({ admin, queue, logger, backup, copyReplica: replicas.copy });
   jobs = started;
   lifetime.defer(() => started.stop());
 
-  const sqlUrl = postgresUrl(password, authority(values.host, balancer.port));
+  const sqlUrl = postgresUrl(password, authority(values.host, balancer.port), site.database);
   publishAddress(folder, { url, token: secrets.token, certificate: tls?.cert, sqlUrl }, lifetime);
   announce({ ...describe(values, admin), sql: sqlUrl, dashboard: url });
 }
@@ -92,6 +99,7 @@ async function openSite(
 ): Promise<{ folder: DataFolder; site: Site; secrets: Secrets }> {
   const folder = DataFolder.open(values.data, 'up');
   lifetime.defer(() => folder.close());
+  const database = firstDatabaseOf(folder.path);
   const runtime = await Runtime.open(folder.path, values.pgBin);
   lifetime.defer(() => runtime.close());
   const directories = new Directories(folder, runtime);
@@ -105,7 +113,7 @@ async function openSite(
     token: values.token ?? stored?.token ?? newSecret(),
     agentPassword: stored?.agentPassword ?? newSecret(),
   });
-  return { folder, site: { runtime, directories, agentPassword: secrets.agentPassword }, secrets };
+  return { folder, site: { runtime, directories, database, agentPassword: secrets.agentPassword }, secrets };
 }
 
 function withRemove(admin: CertifierAdmin, remove: CertifierAdmin['remove']): CertifierAdmin {

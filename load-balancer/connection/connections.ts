@@ -18,6 +18,10 @@ export class Connections {
     this.#context = context;
   }
 
+  get size(): number {
+    return this.#all.size;
+  }
+
   get stopping(): boolean {
     return this.#stopping;
   }

@@ -1,5 +1,6 @@
 import { SqlError } from '../../shared/errors.js';
 import type { Login } from '../../shared/links/agent-link.js';
+import { sizeText } from '../../shared/size.js';
 import { Backend } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import type { Client } from '../connection/client.js';
@@ -54,7 +55,7 @@ export class MemoryClient implements Client {
 
   #refuse(): void {
     this.connection.end(
-      new SqlError('54000', `the results are larger than ${MAX_RESULT_BYTES} bytes`, {
+      new SqlError('54000', `the results are larger than ${sizeText(MAX_RESULT_BYTES)}`, {
         detail: 'Nothing was written.',
         hint: 'Ask for fewer rows, or use a SQL connection.',
       }),

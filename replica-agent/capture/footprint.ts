@@ -1,6 +1,7 @@
 import type { StatementShape } from '../../shared/certification.js';
 import { SqlError } from '../../shared/errors.js';
 import { type JoinRead, type Read, type Readset, wholeTable } from '../../shared/readset.js';
+import type { Size } from '../../shared/size.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { Execution, QueryPlan, Reads } from '../analysis/plan.js';
 import type { Catalog } from '../catalog/catalog.js';
@@ -14,10 +15,10 @@ const MAX_SHAPES = 16;
 /** A JavaScript Map, which nets the rows, holds 16 million entries at most. */
 const MAX_ROW_CHANGES = 8_000_000;
 
-export function writesetTooLarge(limitBytes: number): SqlError {
+export function writesetTooLarge(limit: Size): SqlError {
   return new SqlError('54000', 'the transaction changes too much to replicate', {
-    detail: `A writeset may hold ${limitBytes} bytes of old and new rows, and ${MAX_ROW_CHANGES} changes.`,
-    hint: 'Split the work into several transactions, or raise the writeset limit.',
+    detail: `A writeset may hold ${limit.text} of old and new rows, and ${MAX_ROW_CHANGES} changes.`,
+    hint: 'Split the work into several transactions, or raise --max-writeset.',
   });
 }
 

@@ -1,5 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import type { ActivityRow, ClientsMessage, ClientsReply, ClientsRequest } from '../../shared/clients.js';
+import {
+  type ActivityRow,
+  type BusyClients,
+  type ClientsMessage,
+  type ClientsReply,
+  type ClientsRequest,
+  MAX_BUSY_CLIENTS,
+  oldestFirst,
+} from '../../shared/clients.js';
 import type { ReplicaView } from '../../shared/links/certifier-link.js';
 import { type Frame, HEADER_BYTES } from '../../shared/wire/frames.js';
 import type { LocalClients } from './local-clients.js';
@@ -40,6 +48,27 @@ export class Clients {
     const sessions = [...here.clients, ...replies.flatMap((reply) => reply.found)];
     const inUse = new Map(sessions.sort((a, b) => b.quietMs - a.quietMs).map(({ row }) => [row.pid, row]));
     return { rows: [...here.others, ...inUse.values()], silent };
+  }
+
+  /** Those of this replica alone. */
+  async busy(): Promise<BusyClients> {
+    const { name: replica, local } = this.#options;
+    const rows = (await local.list()).clients.map(({ row }) => row).filter(({ state }) => state !== 'idle');
+    const since = (time: unknown): number => Math.max(0, Date.now() - Date.parse(String(time)) || 0);
+    const clients = rows.map((row) => ({
+      pid: row.pid,
+      replica,
+      database: String(row.datname),
+      user: String(row.usename),
+      application: String(row.application_name),
+      state: String(row.state),
+      query: String(row.query),
+      stateMs: since(row.state === 'active' ? row.query_start : row.state_change),
+      transactionMs: since(row.xact_start),
+      awaits: row.wait_event_type === 'Lock' ? String(row.wait_event) : null,
+      blockers: row.blockers as readonly number[],
+    }));
+    return { clients: oldestFirst(clients).slice(0, MAX_BUSY_CLIENTS), count: clients.length };
   }
 
   async ownerOf(pid: number): Promise<{ user: unknown; silent: readonly string[] }> {

@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { OperatorError } from '../../shared/errors.js';
 import type { TableCopy, TableDescription } from '../../shared/links/certifier-link.js';
+import { sizeText } from '../../shared/size.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import { connectAdmin, disconnect } from '../backend/admin.js';
 import type { SideConnection } from '../backend/side-connection.js';
@@ -80,7 +81,7 @@ export class Inspector {
       for (let bytes = 0, full = true; full; ) {
         const fetched = await client.query<{ image: string }>(`FETCH ${FETCH_ROWS} FROM images`);
         for (const { image } of fetched.rows) bytes += image.length;
-        if (bytes > maxBytes) throw new OperatorError(`${table} takes more than ${maxBytes} bytes`);
+        if (bytes > maxBytes) throw new OperatorError(`${table} takes more than ${sizeText(maxBytes)}`);
         rows.push(...fetched.rows.map(({ image }) => image));
         full = fetched.rows.length === FETCH_ROWS;
       }

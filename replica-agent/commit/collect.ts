@@ -17,7 +17,7 @@ import { deferredByName } from './deferred-by-name.js';
 import { withNewKeys } from './new-keys.js';
 import { sequenceSteps } from './sequence-steps.js';
 
-type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequencer' | 'sequences' | 'maxWritesetBytes'>;
+type Replica = Uses<'name' | 'catalog' | 'membership' | 'sequencer' | 'sequences' | 'maxWriteset'>;
 
 export interface Collected {
   readonly request: Pick<CertificationRequest, 'readset' | 'guards' | 'checks' | 'depends' | 'writeset'>;
@@ -146,7 +146,7 @@ export class Collector {
     });
     await this.#backend.sync();
     if (refusal) throw refusal;
-    if (footprint.overLimit) throw writesetTooLarge(this.#replica.maxWritesetBytes);
+    if (footprint.overLimit) throw writesetTooLarge(this.#replica.maxWriteset);
   }
 
   async #hash(sql: string): Promise<string | null> {

@@ -47,7 +47,7 @@ export async function checkSource(source: pg.ClientBase, cluster: ClusterFacts):
 export async function checkTarget(target: pg.ClientBase, cluster: ClusterFacts): Promise<void> {
   const node = await readInstallation(target);
   if (!node) {
-    const [object] = await column(target, USER_OBJECTS);
+    const object = await firstUserObject(target);
     if (object === undefined) return;
     throw new OperatorError(
       `the target database is not empty (it has ${object}): drop it, or name another server`,
@@ -65,6 +65,10 @@ export async function checkTarget(target: pg.ClientBase, cluster: ClusterFacts):
       `the target has version ${node.applied} and the log ends at ${cluster.version}, so it may hold the only copy of some commits: drop its database yourself if it does not`,
     );
   }
+}
+
+export async function firstUserObject(client: pg.ClientBase): Promise<string | undefined> {
+  return (await column(client, USER_OBJECTS))[0];
 }
 
 /** Everything in a schema depends on it, so this needs no list of the kinds of object. */

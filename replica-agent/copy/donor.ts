@@ -1,10 +1,10 @@
 import { open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { OperatorError } from '../../shared/errors.js';
-import type { DonorRequest } from '../../shared/rebuild.js';
+import type { DonorRequest, Offer } from '../../shared/rebuild.js';
 import { majorOf } from './checks.js';
 import { withServer } from './connect.js';
-import { dumpWithRetries, filesOf, type ServerDump } from './dump.js';
+import { dumpWithRetries, filesOf } from './dump.js';
 import { freshFolder } from './folder.js';
 import { Programs } from './programs.js';
 import type { ServerUrl } from './server-url.js';
@@ -16,13 +16,6 @@ const MAX_DUMPS = 2;
 /** A replica that has not asked for more by then has died. */
 const IDLE_MS = 60_000;
 
-/** The answer to a `dump` request. */
-export interface Offer {
-  readonly dump: ServerDump;
-  /** Of the pg_dump that wrote it, which an older pg_restore may not read. */
-  readonly programMajor: number;
-}
-
 interface Loan {
   /** Names its folder, so that what a killed agent left is removed by the next dump. */
   readonly slot: number;
@@ -32,7 +25,7 @@ interface Loan {
   idle?: NodeJS.Timeout;
 }
 
-/** Dumps this agent's server for a replica that is being rebuilt, which thus needs no login there. */
+/** Dumps this agent's server for a backup, or for a replica that is being rebuilt, which thus needs no login there. */
 export class Donor {
   readonly #server: ServerUrl;
   readonly #pgBin: string | undefined;
@@ -52,7 +45,7 @@ export class Donor {
     try {
       const offer = await loan.offer;
       if (request.kind === 'dump') return offer;
-      if (!filesOf(offer.dump).includes(request.file)) throw new OperatorError('the dump has no such file');
+      if (!offer.files.includes(request.file)) throw new OperatorError('the dump has no such file');
       return await readPiece(join(await loan.folder, request.file), request.offset);
     } finally {
       clearTimeout(loan.idle);
@@ -64,7 +57,7 @@ export class Donor {
     for (const id of this.#loans.keys()) void this.#close(id);
   }
 
-  #open(id: string, targetMajor: number): Loan {
+  #open(id: string, targetMajor: number | null): Loan {
     const taken = [...this.#loans.values()].map(({ slot }) => slot);
     const slot = [...Array(MAX_DUMPS).keys()].find((free) => !taken.includes(free));
     if (slot === undefined) throw new OperatorError(`${MAX_DUMPS} copies are being taken from it already`);
@@ -76,13 +69,14 @@ export class Donor {
     return loan;
   }
 
-  async #dump(folder: string, targetMajor: number, signal: AbortSignal): Promise<Offer> {
+  async #dump(folder: string, target: number | null, signal: AbortSignal): Promise<Offer> {
     const major = await withServer('source', this.#server.config, majorOf);
+    const targetMajor = target ?? major;
     if (major > targetMajor)
       throw new OperatorError(`the source runs PostgreSQL ${major}, which is newer than ${targetMajor}`);
     const programs = await Programs.find(major, targetMajor, this.#pgBin);
     const dump = await dumpWithRetries(this.#server, { programs, folder, signal, report: () => {} });
-    return { dump, programMajor: programs.major };
+    return { dump, files: filesOf(dump), major, programMajor: programs.major };
   }
 
   async #close(id: string): Promise<void> {

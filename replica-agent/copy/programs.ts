@@ -13,6 +13,11 @@ export interface Invocation {
   progress?(line: string): void;
 }
 
+/** Where Debian's and Red Hat's packages put a release's programs. */
+export function packagedBins(major: number): string[] {
+  return [`/usr/lib/postgresql/${major}/bin`, `/usr/pgsql-${major}/bin`];
+}
+
 /** pg_dump and pg_restore of one installation. */
 export class Programs {
   readonly major: number;
@@ -25,10 +30,7 @@ export class Programs {
 
   /** An older pg_dump cannot read the source, and a newer one writes what the target may not understand. */
   static async find(oldest: number, newest: number, pgBin: string | undefined): Promise<Programs> {
-    const packaged = [newest, oldest].flatMap((major) => [
-      `/usr/lib/postgresql/${major}/bin`,
-      `/usr/pgsql-${major}/bin`,
-    ]);
+    const packaged = [newest, oldest].flatMap(packagedBins);
     for (const bin of pgBin === undefined ? ['', ...packaged] : [pgBin]) {
       const answer = await promisify(execFile)(join(bin, 'pg_dump'), ['--version']).catch(() => undefined);
       const major = Number(/\(PostgreSQL\) (\d+)/.exec(answer?.stdout ?? '')?.[1]);

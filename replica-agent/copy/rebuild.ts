@@ -3,11 +3,10 @@ import { createWriteStream } from 'node:fs';
 import { mkdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import type { RebuildLink } from '../../shared/rebuild.js';
+import type { Offer, RebuildLink } from '../../shared/rebuild.js';
 import { claimTarget } from './checks.js';
 import { withServer } from './connect.js';
-import type { Offer } from './donor.js';
-import { filesOf } from './dump.js';
+import { filesOf, type ServerDump } from './dump.js';
 import { freshFolder } from './folder.js';
 import { Programs } from './programs.js';
 import { holdingLog } from './progress.js';
@@ -38,7 +37,7 @@ export function rebuildFromDonor({ target, pgBin, link, signal }: Rebuild): Prom
           kind: 'dump',
           id,
           targetMajor,
-        })) as Offer;
+        })) as Offer<ServerDump>;
         const programs = await Programs.find(programMajor, targetMajor, pgBin);
         for (const file of filesOf(dump)) {
           const read = (offset: number) => link.askDonor(donor, { kind: 'read', id, file, offset });

@@ -196,3 +196,9 @@ export function adoptCopy(
 ): Promise<void> {
   return install(client, { clusterId: copy.clusterId, name: null, applied: copy.version }, null, copy.state);
 }
+
+/** Leaves a plain database. No agent may be running it. */
+export async function uninstall(client: pg.ClientBase): Promise<void> {
+  if (await readInstallation(client))
+    await client.query('SELECT pg_onecopy.uninstall(); DROP SCHEMA pg_onecopy CASCADE');
+}

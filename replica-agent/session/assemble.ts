@@ -108,7 +108,7 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
   });
 
   const explainer = new Explainer(replica, needs, indexing);
-  const copyIn = new CopyIn({ inbox, outbox, backend, maxWritesetBytes: replica.maxWritesetBytes });
+  const copyIn = new CopyIn({ inbox, outbox, backend, maxWriteset: replica.maxWriteset });
   const homing: Homing = new Homing({ replica, routed: login.homes ?? false, state, control, inbox, outbox });
   const changeover = new Changeover({ replica, backend, state, statements });
   const gate = new Gate({

@@ -39,7 +39,7 @@ export function outsideBlock(command: string): string {
 }
 
 export interface TransactionControlOptions {
-  readonly replica: Uses<'membership' | 'sequencer' | 'maxWritesetBytes'>;
+  readonly replica: Uses<'membership' | 'sequencer' | 'maxWriteset'>;
   readonly backend: ClientBackend;
   readonly outbox: Pick<Outbox, 'push' | 'barrier'>;
   readonly state: Pick<BackendState, 'defaultIsolation' | 'isolationPolicy' | 'dirty'>;
@@ -82,7 +82,7 @@ export class TransactionControl {
       readOnly: undefined,
       phase: PENDING,
     };
-    this.#tx = new Transaction({ ...usual, ...given }, replica.maxWritesetBytes);
+    this.#tx = new Transaction({ ...usual, ...given }, replica.maxWriteset.bytes);
     return this.#tx;
   }
 

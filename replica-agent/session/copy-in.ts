@@ -1,3 +1,4 @@
+import type { Size } from '../../shared/size.js';
 import { type Frame, protocolViolation } from '../../shared/wire/frames.js';
 import { encodeCopyFail, FLUSH, Frontend } from '../../shared/wire/frontend.js';
 import type { ClientBackend } from '../backend/client-backend.js';
@@ -13,7 +14,7 @@ export interface CopyInOptions {
   readonly inbox: Inbox;
   readonly outbox: Pick<Outbox, 'flush'>;
   readonly backend: ClientBackend;
-  readonly maxWritesetBytes: number;
+  readonly maxWriteset: Size;
 }
 
 /** Feeds a client's COPY data to its backend, at the pace of the slower of the two. */
@@ -66,14 +67,14 @@ export class CopyIn {
   }
 
   #feed(): void {
-    const { inbox, backend, maxWritesetBytes } = this.#options;
+    const { inbox, backend, maxWriteset } = this.#options;
     const frames: Frame[] = [];
     for (let frame = inbox.peek(); frame && this.#flowing && !this.#blocked; frame = inbox.peek()) {
       inbox.take();
       if (frame[0] === Frontend.CopyData) {
         frames.push(frame);
         this.#bytesLeft -= frame.length;
-        if (this.#bytesLeft < 0) this.fail(writesetTooLarge(maxWritesetBytes));
+        if (this.#bytesLeft < 0) this.fail(writesetTooLarge(maxWriteset));
       } else if (frame[0] === Frontend.CopyDone || frame[0] === Frontend.CopyFail) {
         this.#finish([...frames, frame]);
       } else if (frame[0] !== Frontend.Sync && frame[0] !== Frontend.Flush) {

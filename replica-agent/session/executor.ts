@@ -36,7 +36,7 @@ import { takesSnapshot } from './traits.js';
 import type { Unit } from './units.js';
 
 export interface ExecutorOptions {
-  readonly replica: Uses<'catalog' | 'sequencer' | 'early' | 'leftovers' | 'totals' | 'maxWritesetBytes'>;
+  readonly replica: Uses<'catalog' | 'sequencer' | 'early' | 'leftovers' | 'totals' | 'maxWriteset'>;
   readonly backend: ClientBackend;
   readonly outbox: Outbox;
   readonly statements: Pick<Statements, 'bind'>;
@@ -172,7 +172,7 @@ export class Executor {
     const { catalog } = replica;
     const { footprint } = tx;
     const changesBefore = footprint.changes.length;
-    const overLimit = (): void => backend.interrupt(writesetTooLarge(replica.maxWritesetBytes));
+    const overLimit = (): void => backend.interrupt(writesetTooLarge(replica.maxWriteset));
     const relay = new Relay(outbox, rewrite && { rewrite, footprint, overLimit });
 
     control.enter(tx, takesSnapshot(statement.plan));
@@ -227,7 +227,7 @@ export class Executor {
     const validating = validator.finish();
     if (validating) await validating;
     checkRefreshes(plan && tables ? () => soughtBy(plan, executionOf(job, null), relay.hadRows) : undefined);
-    if (footprint.overLimit) throw writesetTooLarge(replica.maxWritesetBytes);
+    if (footprint.overLimit) throw writesetTooLarge(replica.maxWriteset);
     this.#notePortal(job, executes, relay.completed);
     if (!plan) return relay.ending;
     if (catalog !== replica.catalog || replica.sequencer.schemaInFlux) await this.#recheckPlan(job, plan, tx);

@@ -26,7 +26,7 @@ function isQuotedIn(text: string, name: string): boolean {
   return text.split(/\s?["«»„“”]\s?/).includes(name) || text.includes(`"${name}"`);
 }
 
-type Replica = Uses<'catalog' | 'sequencer' | 'sequences' | 'maxWritesetBytes'>;
+type Replica = Uses<'catalog' | 'sequencer' | 'sequences' | 'maxWriteset'>;
 
 /** Turns the backend's errors into the client's. */
 export class Explainer {
@@ -57,7 +57,7 @@ export class Explainer {
         hint: 'Run DISCARD as a statement of its own.',
       });
     }
-    if (fields.n === 'onecopy_writeset') return writesetTooLarge(this.#replica.maxWritesetBytes);
+    if (fields.n === 'onecopy_writeset') return writesetTooLarge(this.#replica.maxWriteset);
     const ours = fields.W?.startsWith('PL/pgSQL function pg_onecopy.') && fields.C === '0A000';
     if (!ours && (shift === 0 || fields.P === undefined)) return error;
     const position = Number(fields.P);

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import { Packr } from 'msgpackr';
 import type { WebSocket } from 'ws';
 import { messageOf, SqlError } from '../errors.js';
+import { sizeText } from '../size.js';
 import { LARGE_MESSAGE_BYTES, Liveness, TICK_MS } from './liveness.js';
 import { BATCH_BYTES, MAX_MESSAGE_BYTES } from './protocol.js';
 
@@ -87,7 +88,7 @@ export class Channel {
     // The encoder would keep the buffer that it grew for ever.
     packr.useBuffer(Buffer.allocUnsafeSlow(FRESH_BUFFER_BYTES));
     if (bytes > MAX_MESSAGE_BYTES) {
-      const detail = `It has ${bytes} bytes, and the limit is ${MAX_MESSAGE_BYTES}.`;
+      const detail = `It has ${bytes} bytes, and the limit is ${sizeText(MAX_MESSAGE_BYTES)}.`;
       throw new SqlError('54000', 'message is too large to send between components', { detail });
     }
     this.#flush();

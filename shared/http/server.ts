@@ -10,6 +10,7 @@ import Fastify, {
 import type { Logger } from 'pino';
 import { Registry } from 'prom-client';
 import { z } from 'zod';
+import { sizeText } from '../size.js';
 import { HttpError, toHttpError } from './errors.js';
 import { formatJson, parseJson } from './json.js';
 import { BODY_LIMITS } from './json-survey.js';
@@ -149,7 +150,7 @@ function notFound({ method, url }: FastifyRequest): never {
 function sendError(error: unknown, reply: FastifyReply): void {
   let known =
     error instanceof errorCodes.FST_ERR_CTP_BODY_TOO_LARGE
-      ? new HttpError(413, 'too_large', `the body is larger than ${reply.routeOptions.bodyLimit} bytes`)
+      ? new HttpError(413, 'too_large', `the body is larger than ${sizeText(reply.routeOptions.bodyLimit)}`)
       : toHttpError(error);
   if (!known) {
     reply.log.error({ err: error, route: reply.routeOptions.url }, 'an HTTP request failed');

@@ -5,7 +5,7 @@ import type {
   StatementShape,
   Verdict,
 } from '../certification.js';
-import type { ClientsMessage } from '../clients.js';
+import type { BusyClients, ClientsMessage } from '../clients.js';
 import type { Database, DatabaseId } from '../databases.js';
 import { SqlError } from '../errors.js';
 import type { Image } from '../image.js';
@@ -30,6 +30,15 @@ export interface CertifierLink {
   committedAs(idempotencyKey: string): Promise<Version | null>;
   /** Adds to the counters that only balancers can keep. */
   count(counts: ClientCounts): void;
+  /** A balancer's sign of life, each second. */
+  attend(report: BalancerReport): void;
+}
+
+export interface BalancerReport {
+  readonly name: string;
+  readonly connections: number;
+  /** It has been stopped, and is not to be missed. */
+  readonly leaving: boolean;
 }
 
 export interface ReplicaHello {
@@ -228,7 +237,8 @@ export interface ReplicaPort {
   condemned(reason: string): void;
   /** Applies the trial's steps and rolls them back. */
   witness(trial: Trial): Promise<Testimony>;
-  /** Serves a dump to a replica that is being rebuilt. */
+  activity?(): Promise<BusyClients>;
+  /** Serves a dump to a backup, or to a replica that is being rebuilt. */
   donate?(request: DonorRequest): Promise<unknown>;
   /** Stops applying at `version` just long enough to open a snapshot there. Null if it is already past. */
   openSnapshot(version: Version, database?: DatabaseId): Promise<string | null>;

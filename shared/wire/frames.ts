@@ -1,4 +1,5 @@
 import { SqlError } from '../errors.js';
+import { sizeText } from '../size.js';
 
 /** One whole message of the PostgreSQL protocol: type byte, length, body. Never changed once made. */
 export type Frame = Buffer;
@@ -55,7 +56,7 @@ export class FrameReader {
     const length = data.readInt32BE(at + 1);
     if (length < 4) throw protocolViolation('invalid message length');
     if (length > this.maxFrameBytes) {
-      const detail = `It has ${length} bytes, and the limit is ${this.maxFrameBytes}.`;
+      const detail = `It has ${length} bytes, and the limit is ${sizeText(this.maxFrameBytes)}.`;
       throw new SqlError('54000', 'message is too large', { detail, severity: 'FATAL' });
     }
     return length + 1;

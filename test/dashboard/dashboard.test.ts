@@ -3,6 +3,7 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vit
 import type { CertDbStatus } from '../../certifier/admin.js';
 import type { Overview } from '../../certifier/dashboard/overview.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
+import { onecopy } from '../support/command.js';
 import { findProgram, needs } from '../support/needs.js';
 import { until } from '../support/until.js';
 
@@ -54,7 +55,7 @@ describe.runIf(needs('chromium'))('the dashboard in Chromium', () => {
     page.locator(selector, { hasText: text }).first().waitFor();
 
   async function tuplesShown(page: Page): Promise<number> {
-    const [, tuples = ''] = /([\d,]+) tuple/.exec(await page.locator('#tiles').innerText()) ?? [];
+    const [, tuples = ''] = /Tuples kept\s*([\d,]+)/.exec(await page.locator('#horizon').innerText()) ?? [];
     return Number(tuples.replaceAll(',', ''));
   }
 
@@ -133,6 +134,28 @@ describe.runIf(needs('chromium'))('the dashboard in Chromium', () => {
     expect(await page.locator('main img, #notice img').count()).toBe(0);
     expect(await page.content()).not.toContain('hunter2');
     expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(360);
+  });
+
+  test('it shows the balancer, who waits for whom, and the age of the last backup', async () => {
+    const page = await signedIn();
+    await shows(page, '#processes', /leading certifier.*balancer with \d+ connection/);
+    await shows(page, '#tiles', /Last backup\s*none/);
+    const [holder, waiter] = [await cluster.connect(), await cluster.connect()];
+    const pid = await holder.value('SELECT pg_backend_pid()');
+    await holder.run('INSERT INTO items VALUES (-1)', 'BEGIN', 'SELECT FROM items WHERE id = -1 FOR UPDATE');
+    const waiting = waiter.run(`DELETE FROM items WHERE id = -1 /* ${MARKUP} */`);
+    await shows(
+      page,
+      '#clients',
+      new RegExp(`holds up 1 other.*FOR UPDATE.*waits for a row\\s*behind ${pid}.*DELETE`),
+    );
+    await shows(page, '#clients', MARKUP);
+    await holder.run('COMMIT');
+    await waiting;
+    await shows(page, '#clients', 'No statement is running');
+
+    await onecopy(['backup', `--data=${cluster.data}`, `--to=${cluster.data}/backups`]).exited;
+    await shows(page, '#tiles', /Last backup\s*(just now|\d+ s ago)/);
   });
 
   test('the keyboard alone verifies, drains and edits retention, while the page refreshes', async () => {

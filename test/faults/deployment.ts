@@ -62,7 +62,7 @@ export class Deployment {
       typeof layout.replicas === 'number' ? await this.#newCopies(layout.replicas) : layout.replicas;
     this.log = await this.newServer({ fsync: 'on' });
     while (this.certifiers.length < layout.certifiers) await this.#addCertifier(layout.certifierEnv);
-    while (this.balancers.length < layout.balancers) await this.#addBalancer();
+    while (this.balancers.length < layout.balancers) await this.addBalancer();
     for (const [at, server] of servers.entries())
       await this.startAgent(`r${at + 1}`, server, layout.agentEnv);
     await this.untilServing();
@@ -207,7 +207,7 @@ export class Deployment {
     this.certifiers.push({ service, port, toLog });
   }
 
-  async #addBalancer(): Promise<void> {
+  async addBalancer(): Promise<void> {
     const [port, toCertifiers] = [await freePort(), await this.#toCertifiers()];
     const flags = { port, 'http-port': 0, certifier: urlsOf(toCertifiers) };
     const service = this.#run(`balancer ${this.balancers.length + 1}`, 'balancer', flags);

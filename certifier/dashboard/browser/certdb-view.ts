@@ -87,7 +87,10 @@ export function typedRetention(): Retention {
 
 export function collectionPreview({ tuples, bytes: size, horizon, aborts }: Collection): HTMLElement {
   return stack(
-    facts({ 'Would free': `${plural(tuples, 'tuple')}, ${bytes(size)}`, 'New horizon': count(horizon) }),
+    facts({
+      'Would free': `${plural(tuples, 'tuple')}, ${bytes(size)}`,
+      'Oldest snapshot then allowed': count(horizon),
+    }),
     aborts.length > 0 &&
       h('p', { class: 'bad' }, `${plural(aborts.length, 'open transaction')} would abort on writing:`),
     table(aborts, 'No open transaction would abort.', [

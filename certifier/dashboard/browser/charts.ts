@@ -31,7 +31,7 @@ const CHARTS: Readonly<Record<string, readonly Line[]>> = {
     line('reads', 'Read-only', 'green', 'rate'),
   ],
   'latency-chart': [line('p50Ms', 'Median', 'blue', 'ms'), line('p99Ms', '99th percentile', 'violet', 'ms')],
-  'lag-chart': [line('lag', 'Furthest behind', 'amber', 'count')],
+  'lag-chart': [line('lagMs', 'Furthest behind', 'amber', 'ms')],
   'certdb-chart': [line('bytes', 'Bytes', 'blue', 'bytes'), line('tuples', 'Tuples', 'violet', 'count')],
   'contention-chart': [
     line('losses', 'Lost', 'amber', 'rate'),

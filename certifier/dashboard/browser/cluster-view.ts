@@ -2,7 +2,8 @@ import type { ReplicaState } from '../../../shared/links/certifier-link.js';
 import type { ClusterEvent, ReplicaStatus } from '../../admin.js';
 import type { Forecast, Overview, Point } from '../overview.js';
 import { byId, h, render } from './dom.js';
-import { ago, bytes, count, duration, percent, plural } from './format.js';
+import { ago, count, duration, percent } from './format.js';
+import { processTable } from './health.js';
 import { describeVerification, lastVerification } from './jobs-view.js';
 import { badge, button, empty, facts, note, stack, type Tone, table } from './widgets.js';
 
@@ -35,6 +36,7 @@ const SMOOTHED_POINTS = 3;
 export function showCluster(overview: Overview, points: readonly Point[]): void {
   render('tiles', ...tiles(overview, points.slice(-SMOOTHED_POINTS)));
   render('replicas', replicaTable(overview));
+  render('processes', processTable(overview));
   render('events', eventTable(overview));
   render('forecast', forecast(overview.forecast));
   byId('add-replica').hidden = !overview.maintenance.canCopyReplicas;
@@ -45,7 +47,7 @@ export function showCluster(overview: Overview, points: readonly Point[]): void 
   );
 }
 
-function tiles({ status, certdb }: Overview, recent: readonly Point[]): HTMLElement[] {
+function tiles({ status, nowMs }: Overview, recent: readonly Point[]): HTMLElement[] {
   const rate = (field: 'commits' | 'reads' | 'clientAborts') =>
     count(recent.reduce((sum, point) => sum + point[field], 0) / Math.max(recent.length, 1));
   const serving = status.replicas.filter(({ state }) => state === 'serving').length;
@@ -58,14 +60,23 @@ function tiles({ status, certdb }: Overview, recent: readonly Point[]): HTMLElem
       h('dd', { class: `figure ${tone}` }, figure),
       h('dd', {}, h('small', {}, remark)),
     );
+  const { lastBackup } = status;
   const allServe = serving === status.replicas.length;
   return [
     tile('Serving', `${serving} of ${status.replicas.length}`, 'replicas', allServe ? '' : 'warn'),
     tile('Commits a second', rate('commits'), `and ${rate('reads')} read-only`),
     tile('Aborts a second', rate('clientAborts'), 'that clients saw'),
-    tile('Certification', p50Ms ? duration(p50Ms) : '–', p99Ms ? `p99 ${duration(p99Ms)}` : 'nothing yet'),
-    tile('CertDB', bytes(certdb.bytes), plural(certdb.tuples, 'tuple')),
-    tile('Version', count(status.version), `${status.mode.toUpperCase()}, epoch ${status.epoch}`),
+    tile(
+      'Commit check',
+      p50Ms ? duration(p50Ms) : '–',
+      p99Ms ? `99% within ${duration(p99Ms)}` : 'nothing yet',
+    ),
+    tile(
+      'Last backup',
+      lastBackup ? ago(lastBackup.atMs, nowMs) : 'none',
+      lastBackup ? `up to version ${count(lastBackup.version)}` : 'see "onecopy backup"',
+    ),
+    tile('Version', count(status.version), 'entries in the log so far'),
   ];
 }
 

@@ -26,9 +26,9 @@ export function showConflicts(overview: Overview): void {
     facts({
       'Lost at the certifier': count(totals.conflicts),
       'Lost on a replica': count(replicas.reduce((sum, replica) => sum + replica.totals.localAborts, 0)),
-      'Snapshot too old': count(totals.tooOld),
-      Replays: count(totals.replays),
-      'Rescued by a replay': count(totals.rescued),
+      'Open for too long to be checked': count(totals.tooOld),
+      'Run again by a balancer': count(totals.replays),
+      'Hidden from the client that way': count(totals.rescued),
       'Aborts that clients saw': count(totals.aborts),
     }),
   );
@@ -55,7 +55,7 @@ export function showConflicts(overview: Overview): void {
       { title: 'Lane', cell: (lane) => code(lane.name) },
       { title: 'State', cell: (lane) => (lane.held ? badge('busy', 'held') : badge('muted', 'free')) },
       { title: 'Waiting', class: 'end', cell: (lane) => count(lane.waiting) },
-      { title: 'Grants', class: 'end', cell: (lane) => count(lane.grants) },
+      { title: 'Turns so far', class: 'end', cell: (lane) => count(lane.grants) },
     ]),
   );
   render('extended', extendedTables(overview));

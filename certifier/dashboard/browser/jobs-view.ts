@@ -6,7 +6,12 @@ import { ago, bytes, count, duration, plural } from './format.js';
 import { badge, bar, table } from './widgets.js';
 
 const TONE_OF_STATE = { waiting: 'muted', running: 'busy', completed: 'good', failed: 'bad' } as const;
-const TITLES = { collect: 'Collect CertDB', 'truncate-log': 'Truncate the log', verify: 'Verify replicas' };
+const TITLES = {
+  collect: 'Collect CertDB',
+  'truncate-log': 'Truncate the log',
+  verify: 'Verify replicas',
+  backup: 'Back up',
+};
 const BACKENDS = { redis: 'Redis', postgres: 'PostgreSQL' };
 /** More would bury the rest of the sentence. */
 const DIFFERENCES_SHOWN = 5;
@@ -39,7 +44,8 @@ function describeQueue({ queue, schedule }: JobsReport): string {
   const [collect, truncate, verify] = [schedule.collect, schedule['truncate-log'], schedule.verify].map(
     duration,
   );
-  return `${where}; collects every ${collect}, truncates every ${truncate}, verifies every ${verify}`;
+  const backups = schedule.backup ? `, backs up every ${duration(schedule.backup)}` : '';
+  return `${where}; collects every ${collect}, truncates every ${truncate}, verifies every ${verify}${backups}`;
 }
 
 function titleOf(task: Task): string {
@@ -50,6 +56,7 @@ function outcomeOf({ state, progress, result, error }: Job): Content | Content[]
   if (state === 'running') return progress && [progress.message, bar(progress.fraction, 'Progress')];
   if (!result) return error && h('span', { class: 'bad' }, error);
   if ('tuples' in result) return `Freed ${plural(result.tuples, 'tuple')}, ${bytes(result.bytes)}.`;
+  if ('savedVersion' in result) return `Saved up to version ${count(result.savedVersion)}.`;
   if ('removed' in result) return `Removed ${plural(result.removed, 'version')}.`;
   return 'differences' in result ? describeVerification(result) : 'It is serving.';
 }

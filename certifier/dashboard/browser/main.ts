@@ -1,5 +1,6 @@
 import type { Overview, Point } from '../overview.js';
 import { ACTIONS, type Action } from './actions.js';
+import { showActivity } from './activity-view.js';
 import { Refusal, session } from './api.js';
 import { showCertDb } from './certdb-view.js';
 import { drawCharts } from './charts.js';
@@ -8,7 +9,8 @@ import { showConflicts } from './conflicts-view.js';
 import { byId, type Content, render } from './dom.js';
 import { Feed } from './feed.js';
 import { timeOfDay } from './format.js';
-import { describeVerification, lastVerification, showJobs } from './jobs-view.js';
+import { alerts } from './health.js';
+import { showJobs } from './jobs-view.js';
 import { alert, badge, type Tone } from './widgets.js';
 
 const NOTICE_MS = 8000;
@@ -28,38 +30,12 @@ function update(overview: Overview, points: readonly Point[]): void {
   byId('main').hidden = false;
   showConnection('good', 'Live', ...alerts(overview));
   showCluster(overview, points);
+  void showActivity();
   showCertDb(overview);
   showConflicts(overview);
   showJobs(overview);
   const rangeMs = Number(byId<HTMLSelectElement>('range').value) * 60_000;
   drawCharts(points, rangeMs, overview.nowMs);
-}
-
-function alerts(overview: Overview): Content[] {
-  const { queue } = overview.maintenance;
-  const verification = lastVerification(overview)?.result;
-  const down = overview.status.replicas.filter(({ state }) => state === 'failed' || state === 'offline');
-  return [
-    redundancyAlert(overview),
-    verification?.differences[0] &&
-      alert('bad', `The replicas differ: ${describeVerification(verification)}`),
-    ...down.map(({ name, state, reason }) =>
-      alert('bad', `Replica ${name} is ${state}${reason ? `: ${reason}` : '.'}`),
-    ),
-    queue.state === 'down' &&
-      alert('warn', `The job queue is down (${queue.reason}). Commits go on, and jobs run without retries.`),
-  ];
-}
-
-function redundancyAlert({ status: { replicas, leader } }: Overview): Content {
-  const serving = replicas.filter(({ state }) => state === 'serving');
-  if (serving.length === replicas.length) return null;
-  if (serving.length === 0) return alert('bad', 'No replica serves, so clients cannot work.');
-  if (serving.length === 1)
-    return alert('warn', `Only ${serving[0]?.name} serves. If it is lost, service stops.`);
-  const reached = replicas.filter(({ state }) => state !== 'offline').length;
-  const lastQuorum = leader !== undefined && reached < replicas.length && reached - 1 <= replicas.length / 2;
-  return lastQuorum && alert('warn', 'A machine does not answer. The loss of another may stop the cluster.');
 }
 
 function failed(error: unknown): void {

@@ -4,6 +4,7 @@ import type { HttpServer } from '../../../shared/http/server.js';
 import type { CertifierAdmin } from '../../admin.js';
 import type { Leader } from '../leader.js';
 import {
+  activityResponse,
   conflictsResponse,
   eventsResponse,
   jobResponse,
@@ -48,6 +49,12 @@ export function clusterRoutes(app: HttpServer, leader: Leader): void {
     '/v1/events',
     { schema: { summary: 'What has happened to the cluster', response: { 200: eventsResponse } } },
     async () => ({ events: leader.admin.events() }),
+  );
+
+  app.get(
+    '/v1/activity',
+    { schema: { summary: 'Running statements and lock waits', response: { 200: activityResponse } } },
+    async () => leader.admin.activity(),
   );
 
   app.post(

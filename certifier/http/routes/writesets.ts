@@ -8,10 +8,11 @@ import type { Version } from '../../../shared/writeset.js';
 import type { CertifierAdmin } from '../../admin.js';
 import type { Leader } from '../leader.js';
 import { formatEvent } from '../stream/events.js';
-import { EventSender } from '../stream/sender.js';
+import { StreamSender } from '../stream/sender.js';
 
 /** Each stream formats every writeset anew, on the thread that certifies. */
 export const MAX_STREAMS = 32;
+const EVENTS = { mediaType: 'text/event-stream', beat: ':\n\n' };
 
 const versionText = z
   .string()
@@ -26,11 +27,11 @@ const schema = {
     until: versionText.optional().describe('Ends the stream after this version.'),
   }),
   headers: z.looseObject({ 'last-event-id': versionText.optional().describe('Overrides `after`.') }),
-  response: textResponse('text/event-stream'),
+  response: textResponse(EVENTS.mediaType),
 };
 
 export function writesetRoutes(app: HttpServer, leader: Leader): void {
-  const senders = new Set<EventSender>();
+  const senders = new Set<StreamSender>();
   app.addHook('preClose', async () => {
     for (const sender of senders) sender.end();
   });
@@ -48,7 +49,7 @@ export function writesetRoutes(app: HttpServer, leader: Leader): void {
 
     reply.hijack();
     for (const [name, value] of Object.entries(reply.getHeaders())) reply.raw.setHeader(name, value ?? '');
-    const sender = new EventSender(reply.raw);
+    const sender = new StreamSender(reply.raw, EVENTS);
     senders.add(sender);
     try {
       await relay(admin, after, query.until ?? Number.POSITIVE_INFINITY, database, sender);
@@ -68,7 +69,7 @@ async function relay(
   after: Version,
   until: Version,
   database: DatabaseId,
-  sender: EventSender,
+  sender: StreamSender,
 ): Promise<void> {
   if (after >= until) return;
   for await (const refresh of admin.stream(after, sender.signal)) {

@@ -7,18 +7,26 @@ const HEARTBEAT_MS = 15_000;
 /** A reader that takes nothing for this long gives up its place. It can resume where it was. */
 const STALL_TIMEOUT_MS = 60_000;
 
-/** Writes server-sent events no faster than they are read. */
-export class EventSender {
+export interface StreamFormat {
+  readonly mediaType: string;
+  /** What a reader passes over. */
+  readonly beat: string | Uint8Array;
+}
+
+/** Writes events no faster than they are read. */
+export class StreamSender {
+  readonly #format: StreamFormat;
   readonly #response: ServerResponse;
   readonly #closed = new AbortController();
   readonly #heartbeat: NodeJS.Timeout;
   #insideEvent = false;
 
-  constructor(response: ServerResponse) {
+  constructor(response: ServerResponse, format: StreamFormat) {
+    this.#format = format;
     this.#response = response;
     this.#heartbeat = setInterval(() => this.#beat(), HEARTBEAT_MS);
     response.once('close', () => this.end());
-    response.writeHead(200, { 'content-type': 'text/event-stream', 'x-accel-buffering': 'no' });
+    response.writeHead(200, { 'content-type': format.mediaType, 'x-accel-buffering': 'no' });
     this.#beat();
   }
 
@@ -28,7 +36,7 @@ export class EventSender {
   }
 
   /** Rejects once the stream has ended. */
-  async send(pieces: Iterable<string>): Promise<void> {
+  async send(pieces: Iterable<string | Uint8Array>): Promise<void> {
     this.#insideEvent = true;
     for (const piece of pieces) {
       this.signal.throwIfAborted();
@@ -46,7 +54,7 @@ export class EventSender {
   }
 
   #beat(): void {
-    if (!this.#insideEvent) this.#response.write(':\n\n');
+    if (!this.#insideEvent) this.#response.write(this.#format.beat);
   }
 
   async #drained(): Promise<void> {

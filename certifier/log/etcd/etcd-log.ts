@@ -9,6 +9,7 @@ import {
   type Extent,
   type LogBatch,
   type LogHead,
+  type LogPeer,
   type LogStore,
   MAX_PARTS,
   type Memo,
@@ -29,6 +30,7 @@ import { compact, makeRoom, shrinkOneMember } from './space.js';
 const LEASE_MS = 1500;
 /** Closing must not wait for an etcd that has gone silent. */
 const MAX_CLOSE_MS = 1000;
+const PROBE_MS = 2000;
 const TIDY_EVERY_MS = 5000;
 
 /** With the largest writeset on top, these fit etcd's default quota of 2 GiB. A memo takes up to 400 bytes. */
@@ -116,6 +118,19 @@ class EtcdLog implements LogStore {
 
   async nodes(): Promise<string[]> {
     return (await enrolled(this.#keys)).map(({ name }) => name);
+  }
+
+  peers(): Promise<LogPeer[]> {
+    const { gateway } = this.#keys;
+    return Promise.all(
+      gateway.address.endpoints.map(async (endpoint) => {
+        // One that is cut off from the others has no leader.
+        const status = await gateway
+          .callAt<{ leader?: string }>(endpoint, 'maintenance/status', {}, PROBE_MS)
+          .catch(() => null);
+        return { role: 'etcd', name: endpoint.host, answers: Boolean(status?.leader) };
+      }),
+    );
   }
 
   bequeath(node: string): void {

@@ -2,6 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { Outcome } from '../../certification.js';
 import { OperatorError } from '../../errors.js';
 import type {
+  BalancerReport,
   CertifierLink,
   ClientCounts,
   ClusterView,
@@ -109,6 +110,10 @@ class Client implements CertifierClient {
     this.#outbox.rpc?.note('count', counts);
   }
 
+  attend(report: BalancerReport): void {
+    this.#outbox.rpc?.note('attend', report);
+  }
+
   close(): void {
     this.#stop.abort();
     this.#outbox.rpc?.close('the link is no longer needed');
@@ -186,6 +191,7 @@ class Client implements CertifierClient {
       },
       condemned: (seat, reason) => this.#ports.get(seat)?.condemned(reason),
       witness: (seat, trial) => port(seat).witness(trial),
+      activity: async (seat) => (await port(seat).activity?.()) ?? { clients: [], count: 0 },
       donate: async (seat, request) => {
         const answer = port(seat).donate?.(request);
         if (!answer) throw new OperatorError('the replica cannot be copied');

@@ -179,6 +179,7 @@ export class Stage {
       join: () => Promise.reject(new Error('a balancer does not join')),
       outcome: () => this.outcome(),
       committedAs: async () => null,
+      attend: () => {},
       count: (counts) => {
         for (const name of ['replays', 'rescued', 'aborts'] as const) this.counts[name] += counts[name];
       },
