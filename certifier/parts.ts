@@ -9,7 +9,7 @@ import { Balancers } from './cluster/balancers.js';
 import { Events } from './cluster/events.js';
 import type { ClusterParts } from './cluster/member-link.js';
 import { MembershipChanges } from './cluster/membership.js';
-import { presenceRecorder } from './cluster/presence.js';
+import { recordPresence } from './cluster/presence.js';
 import { Quarantine } from './cluster/quarantine.js';
 import { Roster } from './cluster/roster.js';
 import { Votes } from './cluster/votes.js';
@@ -111,7 +111,7 @@ export async function assembleParts(
       `${name} took the lead${from}, at version ${head.lastVersion}`,
     );
   }
-  roster.watch(presenceRecorder(events, log));
+  recordPresence(roster, events, log);
   const quarantine = new Quarantine({ state, roster, events });
   const votes = new Votes({ log, state, roster, events, quarantine });
   const witnesses = new Witnesses({ log, pipeline, roster, events });

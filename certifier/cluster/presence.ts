@@ -1,24 +1,50 @@
-import type { ClusterView } from '../../shared/links/certifier-link.js';
+import type { ReplicaView } from '../../shared/links/certifier-link.js';
 import type { CommitLog } from '../log/commit-log.js';
 import type { Events } from './events.js';
+import type { Roster } from './roster.js';
 
-/** A watcher of the roster that records replicas' leaving service and coming back. To rejoin a new leader is no news. */
-export function presenceRecorder(
+/** A replica that has not rejoined a new leader by then has gone, perhaps with the old one. */
+const REJOIN_MS = 5000;
+
+/** Records replicas' leaving service and coming back. To rejoin a new leader is no news. */
+export function recordPresence(
+  roster: Roster,
   events: Events,
-  log: Pick<CommitLog, 'closed'>,
-): (view: ClusterView) => void {
+  log: Pick<CommitLog, 'closed' | 'store'>,
+): void {
   const serves = new Map<string, boolean>();
-  return ({ replicas }) => {
+  const left = ({ name, state }: ReplicaView): void => {
+    serves.set(name, false);
+    events.record('replica-left', [name], `${name} has left service, and is ${state}`);
+  };
+  const awaited = new Set<string>();
+  for (const member of roster.members) {
+    const { name } = member;
+    const last = events.recent.find(
+      ({ kind, replicas }) => kind.startsWith('replica-') && replicas.includes(name),
+    );
+    if (last?.kind === 'replica-left') serves.set(name, false);
+    else if (member.condemned !== null) continue;
+    else if (name === log.store.silentNode) left(member.view());
+    else if (log.store.kind !== 'sqlite') awaited.add(name);
+  }
+  setTimeout(() => {
+    for (const member of log.closed ? [] : roster.members)
+      if (awaited.has(member.name) && member.state === 'offline' && !serves.has(member.name))
+        left(member.view());
+  }, REJOIN_MS).unref();
+
+  roster.watch(({ replicas }) => {
     for (const name of serves.keys())
       if (!replicas.some((replica) => replica.name === name)) serves.delete(name);
-    for (const { name, state } of log.closed ? [] : replicas) {
+    for (const replica of log.closed ? [] : replicas) {
+      const { name, state } = replica;
       // A failure, and the rebuild that ends it, have events of their own.
       if (state === 'failed') serves.delete(name);
       const [before, now] = [serves.get(name), state === 'serving'];
-      if (before !== undefined || now) serves.set(name, now);
-      if (before === true && !now)
-        events.record('replica-left', [name], `${name} has left service, and is ${state}`);
+      if (now) serves.set(name, true);
+      if (before === true && !now) left(replica);
       if (before === false && now) events.record('replica-returned', [name], `${name} serves again`);
     }
-  };
+  });
 }

@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-/** The leader trusts a renewal for this share of the lease. The rest is margin for clocks' rates. */
-const TRUSTED_SHARE = 2 / 3;
+/** The leader trusts a renewal for this share of the lease. The rest is margin for clocks' rates, and patience with a leader that is busy. */
+const TRUSTED_SHARE = 1 / 2;
+/** A leader whose process has ended is not waited for beyond this share. Were it alive, it would have stopped trusting by then. */
+const SHARE_IF_GONE = 0.6;
 const RENEWALS_PER_LEASE = 6;
 const POLLS_PER_LEASE = 12;
 /** A leader that cannot reach its log for this many leases steps down by itself. */
@@ -22,6 +24,8 @@ export interface Sighting {
 /** Where a store keeps the lease. */
 export interface LeaseRecord {
   look(): Promise<Sighting>;
+  /** A guess, on which nothing but the time of a takeover depends. */
+  holderIsGone?(): Promise<boolean>;
   /** Resolves with the new epoch, or with null if there has been a beat since the last look. */
   take(): Promise<number | null>;
   /** Resolves with false once another has taken it. */
@@ -52,7 +56,12 @@ export class Lease {
       const { beat, leased } = await record.look();
       const moment = now();
       if (beat !== seen.beat) seen = { beat, atMs: moment.monotonicMs };
-      const epoch = !leased || moment.monotonicMs - seen.atMs >= leaseMs ? await record.take() : null;
+      const silentMs = moment.monotonicMs - seen.atMs;
+      const free =
+        !leased ||
+        silentMs >= leaseMs ||
+        (silentMs >= leaseMs * SHARE_IF_GONE && (await record.holderIsGone?.()));
+      const epoch = free ? await record.take() : null;
       if (epoch !== null) return new Lease(record, leaseMs, epoch, moment);
       await sleep(leaseMs / POLLS_PER_LEASE, undefined, { signal });
     }

@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import type { Overview } from '../../certifier/dashboard/overview.js';
 import { Deployment } from '../faults/deployment.js';
 import { TOKEN } from '../faults/service.js';
 import { serverWithPgDump } from '../replica-copy/pg-dump.js';
@@ -40,6 +41,10 @@ describe.runIf(bin)("backups of an operator's own servers", () => {
       env: { ONECOPY_TOKEN: TOKEN },
     });
     await follower.printed(/following/);
+    const { logPeers } = await cluster.admin<Overview>('GET', '/dashboard/overview');
+    expect(logPeers).toEqual([
+      { role: 'standby', name: expect.stringMatching(/^process \d+ on /), answers: true },
+    ]);
     await (await cluster.leader()).service.process.stop();
     await db.run("ALTER TYPE mood ADD VALUE 'tired'", "INSERT INTO customers (mood) VALUES ('tired')");
     await (await cluster.connect({}, 0, 'other')).run('CREATE TABLE notes AS SELECT 7 AS n');

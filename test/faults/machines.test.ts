@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import type { ClusterEvent, ClusterStatus } from '../../certifier/admin.js';
+import type { Overview } from '../../certifier/dashboard/overview.js';
 import { Random, SEED } from '../history/random.js';
 import { Traffic } from '../history/traffic.js';
 import { codeOf } from '../history/workload.js';
@@ -77,6 +78,15 @@ describe.runIf(bin && needs('etcd', '/proc/self'))('three nodes on etcd', { time
         console.log(
           `${machine.name}: all clients wrote again after ${Math.round(performance.now() - killedAtMs)} ms`,
         );
+      await until(async () => {
+        const { events } = await cluster.ask<{ events: ClusterEvent[] }>('/v1/events');
+        const { logPeers, status } = await cluster.ask<Overview>('/dashboard/overview');
+        const [latest] = events.filter(({ replicas }) => replicas.includes(machine.name));
+        const answering = [logPeers, status.balancers].map(
+          (all) => all.filter(({ answers }) => answers).length,
+        );
+        return latest?.kind === 'replica-left' && answering.join() === '2,2';
+      });
       await machine.wipe();
       await machine.restart();
       await recovered();

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { Command, MAIN, onecopy, PROJECT_ROOT } from '../support/command.js';
+import { tempFolder } from '../support/folders.js';
 import { needs } from '../support/needs.js';
 
 /** A marked shell block, and the block of output that may follow it. */
@@ -33,36 +34,40 @@ describe.runIf(needs('bash', 'curl', 'psql'))('the examples in the docs', () => 
   });
   afterAll(() => cluster.stop());
 
-  test.each(['README.md', 'docs/http-api.md', 'docs/http-transactions.md', 'docs/getting-started.md'])(
-    '%s',
-    async (page) => {
-      const examples = [...readFileSync(join(PROJECT_ROOT, page), 'utf8').matchAll(EXAMPLE)];
-      expect(examples.length).toBeGreaterThan(0);
-      const script = examples
-        .map(([, commands]) => `${commands}echo '${END_OF_EXAMPLE}'\n`)
-        .join('')
-        .replace(/\b(6480|6432)\b/g, (port) =>
-          port === '6432' ? String(cluster.port) : new URL(cluster.httpUrl).port,
-        )
-        .replace(/npx onecopy|^onecopy(?= )/gm, `"${process.execPath}" "${MAIN}"`);
-      const env = {
-        ONECOPY_TOKEN: cluster.token,
-        ONECOPY_PASSWORD: cluster.password,
-        ONECOPY_DATA: cluster.data,
-        PGPASSWORD: cluster.password,
-      };
-      const { code, stdout, stderr } = await new Command('bash', ['-ec', script], { cwd: PROJECT_ROOT, env })
-        .exited;
-      expect(code, stdout + stderr).toBe(0);
+  test.each([
+    'README.md',
+    'docs/http-api.md',
+    'docs/http-transactions.md',
+    'docs/getting-started.md',
+    'docs/backups.md',
+  ])('%s', async (page) => {
+    const examples = [...readFileSync(join(PROJECT_ROOT, page), 'utf8').matchAll(EXAMPLE)];
+    expect(examples.length).toBeGreaterThan(0);
+    const script = examples
+      .map(([, commands]) => `${commands}echo '${END_OF_EXAMPLE}'\n`)
+      .join('')
+      .replace(/\b(6480|6432)\b/g, (port) =>
+        port === '6432' ? String(cluster.port) : new URL(cluster.httpUrl).port,
+      )
+      .replace(/npx onecopy|^onecopy(?= )/gm, `"${process.execPath}" "${MAIN}"`);
+    const env = {
+      ONECOPY_TOKEN: cluster.token,
+      ONECOPY_PASSWORD: cluster.password,
+      ONECOPY_DATA: cluster.data,
+      PGPASSWORD: cluster.password,
+    };
+    const { code, stdout, stderr } = await new Command('bash', ['-ec', script], { cwd: tempFolder(), env })
+      .exited;
+    expect(code, stdout + stderr).toBe(0);
 
-      const outputs = stdout.split(END_OF_EXAMPLE);
-      for (const [place, [, , format, shown = '']] of examples.entries()) {
-        const printed = outputs[place] ?? '';
-        if (format === 'json') expectShown(JSON.parse(printed), JSON.parse(shown), [printed.trim()]);
-        else for (const line of shown.split('\n')) expect(printed).toContain(line.trim());
-      }
-    },
-  );
+    const outputs = stdout.split(END_OF_EXAMPLE);
+    for (const [place, [, , format, shown = '']] of examples.entries()) {
+      const printed = outputs[place] ?? '';
+      if (format === 'json') expectShown(JSON.parse(printed), JSON.parse(shown), [printed.trim()]);
+      else if (format && !shown.includes('…')) expect(printed.trim()).toBe(shown.trim());
+      else for (const line of shown.split(/[\n…]/)) expect(printed).toContain(line.trim());
+    }
+  });
 });
 
 test('the outside store refuses write skew, on a certifier with no replica', async () => {

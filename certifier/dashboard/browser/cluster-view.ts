@@ -108,7 +108,9 @@ function replicaTable({ status, maintenance }: Overview): HTMLElement {
     {
       title: 'Commits behind',
       class: 'end optional',
-      cell: (row) => count(Math.max(0, status.version - row.appliedVersion)),
+      // A new leader knows nothing of one that has not reported to it.
+      cell: ({ appliedVersion }) =>
+        appliedVersion > 0 ? count(Math.max(0, status.version - appliedVersion)) : '–',
     },
     { title: 'Sessions', class: 'end', cell: (row) => count(row.sessions) },
     { title: 'Read-only', class: 'end optional', cell: (row) => count(row.totals.readOnly) },

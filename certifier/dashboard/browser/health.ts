@@ -17,9 +17,7 @@ function processes({ status: { leader, replicas, balancers }, logPeers }: Overvi
     const balancer = balancers.find((each) => each.name === name);
     const answers = balancer?.answers ?? false;
     const certifier = name === leader ? 'leading certifier' : 'standby certifier';
-    const role = answers
-      ? `${certifier}, balancer with ${plural(balancer?.connections ?? 0, 'connection')}`
-      : 'machine';
+    const role = answers ? `${certifier}, ${plural(balancer?.connections ?? 0, 'client')}` : 'machine';
     return {
       name,
       role,

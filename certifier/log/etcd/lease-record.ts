@@ -1,10 +1,13 @@
 import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import type { LeaseRecord, Sighting } from '../lease.js';
 import { DamagedLog, LOG_FORMAT } from '../store.js';
 import { HEAD, type Head, NEW_HEAD, parseHead } from './head.js';
 import { END, type Keyspace } from './keyspace.js';
 
 const LEASE = 'lease';
+const PROBE_MS = 100;
 
 /** A certifier that is part of a node. */
 export interface Candidate {
@@ -53,6 +56,22 @@ export class EtcdLeaseRecord implements LeaseRecord {
     this.#sighted((lease?.leased && lease.holder) || null);
     const reserved = lease?.heir !== undefined && lease.heir !== this.#own.holder?.name;
     return { beat: revisions.join(), leased: lease?.leased === true || reserved };
+  }
+
+  async holderIsGone(): Promise<boolean> {
+    const address = this.#seen?.lease?.leased && this.#seen.lease.holder?.address;
+    if (!address) return false;
+    const { hostname, port, protocol } = new URL(address);
+    const socket = connect(
+      Number(port) || (protocol === 'https:' ? 443 : 80),
+      hostname.replace(/^\[|\]$/g, ''),
+    );
+    return once(socket, 'connect', { signal: AbortSignal.timeout(PROBE_MS) })
+      .then(
+        () => false,
+        (error: NodeJS.ErrnoException) => error.code === 'ECONNREFUSED',
+      )
+      .finally(() => socket.destroy());
   }
 
   async take(): Promise<number | null> {

@@ -151,7 +151,13 @@ class Client implements CertifierClient {
       lastFailures.clear();
       const ended = this.#use(leader.channel);
       reached();
-      const reason = await ended;
+      // A leader whose machine has died falls silent, which takes longer to notice than a takeover does.
+      const watch = setInterval(() => {
+        const named = urls();
+        if (named.length > 0 && !named.some(({ href }) => href === leader.url.href))
+          leader.channel.close('another certifier has taken over');
+      }, REDIAL_MS);
+      const reason = await ended.finally(() => clearInterval(watch));
       if (!signal.aborted) logger.warn({ certifier: leader.url.origin, reason }, 'lost the certifier');
       await delay(REDIAL_MS, undefined, { signal }).catch(() => {});
     }
