@@ -30,11 +30,19 @@ export class Events {
     return this.#state.current.events;
   }
 
-  record(kind: ClusterEvent['kind'], replicas: readonly string[], message: string): void {
+  record(
+    kind: ClusterEvent['kind'],
+    replicas: readonly string[],
+    message: string,
+    level: 'warn' | 'info' = 'warn',
+  ): void {
     const event = { atMs: Date.now(), kind, replicas, message: shortened(message) };
     this.#state.update({ events: [event, ...this.recent].slice(0, MAX_EVENTS) });
     // Other messages may quote a key, and values stay out of the process's log.
-    this.#logger.warn({ event: kind, replicas }, PLAIN_KINDS.includes(kind) ? message : 'see GET /v1/events');
+    this.#logger[level](
+      { event: kind, replicas },
+      PLAIN_KINDS.includes(kind) ? message : 'see GET /v1/events',
+    );
   }
 }
 

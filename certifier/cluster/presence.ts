@@ -17,19 +17,18 @@ export function recordPresence(
     serves.set(name, false);
     events.record('replica-left', [name], `${name} has left service, and is ${state}`);
   };
-  const awaited = new Set<string>();
+  const awaited = new Set(roster.members.map(({ name }) => name));
   for (const member of roster.members) {
     const { name } = member;
     const last = events.recent.find(
       ({ kind, replicas }) => kind.startsWith('replica-') && replicas.includes(name),
     );
     if (last?.kind === 'replica-left') serves.set(name, false);
-    else if (member.condemned !== null) continue;
+    else if (member.condemned !== null) awaited.delete(name);
     else if (name === log.store.silentNode) left(member.view());
-    else if (log.store.kind !== 'sqlite') awaited.add(name);
   }
   setTimeout(() => {
-    for (const member of log.closed ? [] : roster.members)
+    for (const member of log.closed || log.store.kind === 'sqlite' ? [] : roster.members)
       if (awaited.has(member.name) && member.state === 'offline' && !serves.has(member.name))
         left(member.view());
   }, REJOIN_MS).unref();
@@ -44,7 +43,9 @@ export function recordPresence(
       const [before, now] = [serves.get(name), state === 'serving'];
       if (now) serves.set(name, true);
       if (before === true && !now) left(replica);
-      if (before === false && now) events.record('replica-returned', [name], `${name} serves again`);
+      // With no standby, every start would warn of this.
+      const level = now && awaited.delete(name) && log.store.kind === 'sqlite' ? 'info' : 'warn';
+      if (before === false && now) events.record('replica-returned', [name], `${name} serves again`, level);
     }
   });
 }

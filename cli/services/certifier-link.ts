@@ -10,9 +10,10 @@ import type { Lifetime } from '../process/lifetime.js';
 export function linkToCertifier(
   values: Omit<FollowingValues, 'certifier'> & { readonly certifier: CertifierClientOptions['urls'] },
   lifetime: Lifetime,
+  local?: CertifierClientOptions['local'],
 ): CertifierClient {
   const { certifier: urls, token, tlsCa: ca } = values;
-  const link = connectCertifier({ urls, token, ca, logger: lifetime.logger });
+  const link = connectCertifier({ urls, local, token, ca, logger: lifetime.logger });
   link.reached.catch((error) => lifetime.fail(error));
   lifetime.defer(() => link.close());
   return link;

@@ -4,6 +4,7 @@ import { parseEtcdUrl } from '../../certifier/log/etcd/address.js';
 import type { Candidate } from '../../certifier/log/etcd/lease-record.js';
 import { transactionsApi } from '../../load-balancer/http/api.js';
 import type { Agent } from '../../replica-agent/agent.js';
+import type { ChannelServer } from '../../shared/channel/accept.js';
 import { connectAgents } from '../../shared/channel/agent/client.js';
 import { acceptAgentLinks } from '../../shared/channel/agent/server.js';
 import { acceptCertifierLinks } from '../../shared/channel/certifier/server.js';
@@ -28,7 +29,12 @@ export async function start(values: NodeValues, lifetime: Lifetime): Promise<voi
   let leading: Candidate | null = null;
   let agent: Agent | null = null;
 
-  const certifier = linkToCertifier({ ...values, certifier: () => leading?.address }, lifetime);
+  let ownLinks: ChannelServer | undefined;
+  const certifier = linkToCertifier(
+    { ...values, certifier: () => leading?.address },
+    lifetime,
+    () => ownLinks?.connect() ?? null,
+  );
   const agents = connectAgents({ token, ca, logger });
   lifetime.defer(() => agents.close());
   const agentFor = (replica: ReplicaView) =>
@@ -45,10 +51,11 @@ export async function start(values: NodeValues, lifetime: Lifetime): Promise<voi
   // Before the lease: a certifier that nobody can reach must not take the lead.
   const url = await listenHttp(app, values, stopLast);
   const address = advertised(values, url);
-  for (const links of [
-    acceptCertifierLinks(app.server, () => leader.certifier?.link ?? null, { ...tokensOf(values), logger }),
-    acceptAgentLinks(app.server, () => agent, { ...tokensOf(values), logger }),
-  ])
+  ownLinks = acceptCertifierLinks(app.server, () => leader.certifier?.link ?? null, {
+    ...tokensOf(values),
+    logger,
+  });
+  for (const links of [ownLinks, acceptAgentLinks(app.server, () => agent, { ...tokensOf(values), logger })])
     stopLast.defer(() => links.close());
 
   const sighted = (found: Candidate | null): void => {

@@ -2,8 +2,9 @@ import { type IncomingMessage, type Server, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import { WebSocketServer } from 'ws';
 import { TokenGate } from '../http/token.js';
-import { Channel } from './channel.js';
+import { type Channel, SocketChannel } from './channel.js';
 import { TICK_MS } from './liveness.js';
+import { MemoryChannel } from './memory-channel.js';
 import {
   type ChannelKind,
   channelPath,
@@ -18,6 +19,8 @@ import {
 const MAX_CHANNELS = 1024;
 
 export interface ChannelServer {
+  /** A channel from this very process, or null while there is no link. */
+  connect(): Channel | null;
   /** Drops every channel. Call it before closing the HTTP server, which would wait for them. */
   close(): void;
 }
@@ -45,7 +48,11 @@ export function acceptChannels<Link>(
   const gate = new TokenGate(options);
   const channels = new Map<Channel, Link>();
   const dropAllBut = (kept: Link | null): void => {
-    for (const [channel, link] of channels) if (link !== kept) channel.close(service.absence);
+    for (const [channel, link] of channels) {
+      if (link === kept) continue;
+      channels.delete(channel);
+      channel.close(service.absence);
+    }
   };
   const watchdog = setInterval(() => dropAllBut(service.current()), TICK_MS).unref();
 
@@ -62,7 +69,7 @@ export function acceptChannels<Link>(
     else if (channels.size >= MAX_CHANNELS) refuse(socket, [503, `it has ${MAX_CHANNELS} channels open`]);
     else {
       upgrader.handleUpgrade(request, socket, head, (webSocket) => {
-        const channel = new Channel(webSocket, socket);
+        const channel = new SocketChannel(webSocket, socket);
         channels.set(channel, link);
         webSocket.once('close', () => channels.delete(channel));
         service.serve(channel, link);
@@ -70,8 +77,18 @@ export function acceptChannels<Link>(
     }
   };
   server.on('upgrade', upgrade);
+  let open = true;
   return {
+    connect() {
+      const link = open ? service.current() : null;
+      if (link === null) return null;
+      const [ours, theirs] = MemoryChannel.pair();
+      channels.set(ours, link);
+      service.serve(ours, link);
+      return theirs;
+    },
     close() {
+      open = false;
       server.off('upgrade', upgrade);
       clearInterval(watchdog);
       dropAllBut(null);

@@ -18,13 +18,22 @@ export interface ChannelListener {
   closed(reason: string): void;
 }
 
+export interface Channel {
+  /** The same object for as long as messages join a batch that has not left. */
+  readonly batch: object;
+  /** The side that accepted a channel says nothing until it is asked, so no message comes before this. */
+  listen(listener: ChannelListener): void;
+  send(message: readonly unknown[]): void;
+  close(reason: string): void;
+}
+
 /**
  * Carries arrays over a WebSocket, one write per turn of the event loop, and ends when the peer is
  * silent. A frame that holds a bare number is a heartbeat: the size of what its sender is busy with.
  */
-export class Channel {
+export class SocketChannel implements Channel {
   /** They share one event loop, so a large message on one keeps all of them quiet. */
-  static readonly #open = new Set<Channel>();
+  static readonly #open = new Set<SocketChannel>();
 
   readonly #webSocket: WebSocket;
   readonly #liveness = new Liveness();
@@ -38,18 +47,16 @@ export class Channel {
   constructor(webSocket: WebSocket, socket: Socket) {
     this.#webSocket = webSocket;
     this.#ticker = setInterval(() => this.#tick(socket.bytesRead), TICK_MS);
-    Channel.#open.add(this);
+    SocketChannel.#open.add(this);
     webSocket.on('message', (frame) => this.#receive(frame as Buffer));
     webSocket.on('error', (error) => this.close(error.message));
     webSocket.on('close', () => this.close('the connection closed'));
   }
 
-  /** The same object for as long as messages join a batch that has not left. */
   get batch(): object {
     return this.#batch;
   }
 
-  /** The side that accepted a channel says nothing until it is asked, so no message comes before this. */
   listen(listener: ChannelListener): void {
     this.#listener = listener;
     const reason = this.#closedBecause;
@@ -69,7 +76,7 @@ export class Channel {
     if (this.#closedBecause !== undefined) return;
     this.#closedBecause = reason;
     clearInterval(this.#ticker);
-    Channel.#open.delete(this);
+    SocketChannel.#open.delete(this);
     this.#batch = [];
     this.#webSocket.terminate();
     this.#listener?.closed(reason);
@@ -97,7 +104,7 @@ export class Channel {
 
   #busyWith(bytes: number): void {
     this.#liveness.excuse(bytes);
-    for (const channel of Channel.#open) channel.#heartbeat(bytes);
+    for (const channel of SocketChannel.#open) channel.#heartbeat(bytes);
   }
 
   #heartbeat(busyBytes: number): void {

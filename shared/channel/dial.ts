@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { WebSocket } from 'ws';
 import { OperatorError } from '../errors.js';
-import { Channel } from './channel.js';
+import { type Channel, SocketChannel } from './channel.js';
 import { SILENCE_MS } from './liveness.js';
 import {
   type ChannelKind,
@@ -55,7 +55,7 @@ export function dial(url: URL, options: ClientOptions, signal: AbortSignal): Pro
     webSocket.once('upgrade', ({ socket }: { socket: Socket }) => {
       webSocket.once('open', () => {
         signal.removeEventListener('abort', abort);
-        resolve(new Channel(webSocket, socket));
+        resolve(new SocketChannel(webSocket, socket));
       });
     });
   });

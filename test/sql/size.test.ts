@@ -103,7 +103,10 @@ describe('past the writeset limit', () => {
     ],
   ])('%s fails with 54000 and leaves nothing', async (_, write) => {
     await db.run('CREATE TABLE IF NOT EXISTS refused (id int, n int, v text)');
-    await expect(write()).rejects.toMatchObject({ code: '54000' });
+    await expect(write()).rejects.toMatchObject({
+      code: '54000',
+      detail: expect.stringContaining('hold 16MB of'),
+    });
     expect(await db.run("SELECT count(*)::int, to_regclass('made') AS made FROM refused")).toEqual([
       { count: 0, made: null },
     ]);

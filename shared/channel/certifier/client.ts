@@ -24,6 +24,8 @@ import { type CertifierRpc, Outbox, PATIENCE_MS } from './outbox.js';
 export interface CertifierClientOptions extends ClientOptions {
   /** The HTTP addresses of the leader and its standbys, in any order, or a way to ask which leads now. */
   readonly urls: readonly string[] | (() => string | undefined);
+  /** A channel to the certifier of this process, while it leads. */
+  local?(): Channel | null;
   /** How long a call waits for a certifier. */
   readonly patienceMs?: number;
 }
@@ -146,7 +148,8 @@ class Client implements CertifierClient {
     while (!signal.aborted) {
       const leader = await findLeader(urls, this.#options, signal, failed);
       if (!leader || signal.aborted) return leader?.channel.close('the link is no longer needed');
-      logger.info({ certifier: leader.url.origin }, 'linked to the certifier');
+      const certifier = leader.url?.origin ?? 'in this process';
+      logger.info({ certifier }, 'linked to the certifier');
       everLinked = true;
       lastFailures.clear();
       const ended = this.#use(leader.channel);
@@ -154,11 +157,11 @@ class Client implements CertifierClient {
       // A leader whose machine has died falls silent, which takes longer to notice than a takeover does.
       const watch = setInterval(() => {
         const named = urls();
-        if (named.length > 0 && !named.some(({ href }) => href === leader.url.href))
+        if (leader.url && named.length > 0 && !named.some(({ href }) => href === leader.url?.href))
           leader.channel.close('another certifier has taken over');
       }, REDIAL_MS);
       const reason = await ended.finally(() => clearInterval(watch));
-      if (!signal.aborted) logger.warn({ certifier: leader.url.origin, reason }, 'lost the certifier');
+      if (!signal.aborted) logger.warn({ certifier, reason }, 'lost the certifier');
       await delay(REDIAL_MS, undefined, { signal }).catch(() => {});
     }
   }
