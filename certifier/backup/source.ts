@@ -123,8 +123,9 @@ export class BackupRun {
     });
     if (donor.connection !== connection || donor.state === 'failed')
       throw new OperatorError(`${donor.name} left service while it was being copied`);
+    const atMs = Date.now() - 1;
     const version = await log.latest();
-    await this.#send({ kind: 'base', span: { after, version, atMs: Date.now() }, contents });
+    await this.#send({ kind: 'base', span: { after, version, atMs }, contents });
   }
 
   /** Spares the homes, if it can. */

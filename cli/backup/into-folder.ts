@@ -32,12 +32,12 @@ export async function claimFolder(path: string, database: string, lifetime: Life
   lifetime.defer(() => folder.close());
   check();
   folder.write(RESTORED_FILE, { finished: false, database });
-  await clear(path);
-  lifetime.defer(() => unfinished() && clear(path));
+  await clearFolder(path);
+  lifetime.defer(() => unfinished() && clearFolder(path));
   return folder;
 }
 
-async function clear(path: string): Promise<void> {
+export async function clearFolder(path: string): Promise<void> {
   const replicas = join(path, 'replicas');
   for (const name of existsSync(replicas) ? readdirSync(replicas) : [])
     await endOrphans(join(replicas, name));

@@ -13,7 +13,7 @@ import {
   unfinishedName,
 } from '../../replica-agent/copy/restore.js';
 import type { ServerUrl } from '../../replica-agent/copy/server-url.js';
-import { readMarks } from '../../replica-agent/databases/marks.js';
+import { readMarks, unmark } from '../../replica-agent/databases/marks.js';
 import { readInstallation, uninstall } from '../../replica-agent/install/install.js';
 import { OperatorError } from '../../shared/errors.js';
 import { AGENT_ROLE } from '../embedded/initdb.js';
@@ -53,12 +53,19 @@ export async function checkServer(
 export function intoServer(
   target: ServerUrl,
   { plan, site, pgBin, lifetime: { signal }, say }: Recovery,
-  { url }: Recovered,
+  { url, displaced }: Recovered,
   changePasswords: boolean,
 ): Promise<string[]> {
   return withServer('target', target.outside.config, async (server) => {
     const { major } = site.runtime;
     const programs = await Programs.find(major, await checkServer(server, target, major), pgBin);
+    const others = await withServer('source', url.config, (source) => readMarks(source, url.database));
+    if (others.some(({ name }) => name === target.database)) {
+      throw new OperatorError(
+        `the URL names the place for the backup's first database, "${url.database}", but the backup has a "${target.database}" too: ` +
+          'end it with another name, and both are restored',
+      );
+    }
     if (!changePasswords)
       await withServer('source', url.config, (source) =>
         refuseToChangePasswords(source, server, target.database),
@@ -67,7 +74,7 @@ export function intoServer(
     await mkdir(folder, { recursive: true, mode: 0o700 });
     const workshop = { programs, folder, signal, report: () => {} };
     say('copying to the server');
-    const dump = await withoutOurLogin(await dumpWithRetries(url, workshop), server);
+    const dump = await withoutOurLogin(await dumpWithRetries(url, workshop), server, displaced);
     try {
       const differing = await restoreCopy(server, target, dump, plan.catalog.clusterId, workshop);
       for (const name of [UNFINISHED_DATABASE, ...dump.others.map(unfinishedName)])
@@ -78,6 +85,12 @@ export function intoServer(
       await server.query(`DROP DATABASE IF EXISTS ${server.escapeIdentifier(target.database)}`);
       await server.query('BEGIN');
       await nameCopies(server, target.database, dump);
+      for (const { name, allowsConnections } of dump.others) {
+        await unmark(server, name);
+        await server.query(
+          `ALTER DATABASE ${server.escapeIdentifier(name)} ALLOW_CONNECTIONS ${allowsConnections}`,
+        );
+      }
       await server.query('COMMIT');
       // The server may have roles of its own.
       return differing
@@ -92,10 +105,16 @@ export function intoServer(
 }
 
 /** The role that we recovered as may own objects, so it must exist. But it must not replace a login, or add one. */
-async function withoutOurLogin(dump: ServerDump, server: pg.Client): Promise<ServerDump> {
+async function withoutOurLogin(
+  dump: ServerDump,
+  server: pg.Client,
+  displaced: Recovered['displaced'],
+): Promise<ServerDump> {
   const exists =
     (await column(server, 'SELECT 1 FROM pg_authid WHERE rolname = $1', [AGENT_ROLE])).length > 0;
-  const ours = exists ? [] : [{ name: AGENT_ROLE, options: 'SUPERUSER NOLOGIN', verifier: null }];
+  const ours = exists
+    ? []
+    : [displaced ?? { name: AGENT_ROLE, options: 'SUPERUSER NOLOGIN', verifier: null }];
   const roles = [...dump.globals.roles.filter(({ name }) => name !== AGENT_ROLE), ...ours];
   return { ...dump, globals: { ...dump.globals, roles } };
 }

@@ -1,7 +1,7 @@
 import { OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import { type Base, CATALOG_FILE, type Catalog, readCatalog, type Segment } from './catalog.js';
-import { checkBase, readLog, readSegment } from './reader.js';
+import { checkBase, DamagedSegment, readLog, readSegment } from './reader.js';
 
 export type Moment = { readonly version: Version } | { readonly atMs: number };
 
@@ -21,6 +21,22 @@ export const timeOf = (atMs: number): string => new Date(atMs).toISOString();
 export async function planRestore(folder: string, until?: Moment, baseFile?: string): Promise<RestorePlan> {
   const catalog = readCatalog(folder);
   if (!catalog) throw new OperatorError(`${folder} holds no backup: it has no ${CATALOG_FILE}`);
+  return planWith(folder, catalog, until, baseFile).catch((error: unknown) => {
+    if (!(error instanceof DamagedSegment)) throw error;
+    const { message, wholeUpTo } = error;
+    const usable = catalog.bases.some(({ version }) => version <= wholeUpTo);
+    throw new OperatorError(
+      `${message}; ${usable ? `--until ${wholeUpTo} restores what comes before` : 'the oldest base copy is of no use without it'}`,
+    );
+  });
+}
+
+async function planWith(
+  folder: string,
+  catalog: Catalog,
+  until?: Moment,
+  baseFile?: string,
+): Promise<RestorePlan> {
   const { segments } = catalog;
   const bases = catalog.bases.filter(({ file }) => file === (baseFile ?? file));
   const [oldest, end] = [bases[0], segments.at(-1)];

@@ -11,6 +11,15 @@ import { messageOf, OperatorError } from '../../shared/errors.js';
 import type { Version } from '../../shared/writeset.js';
 import { type Base, DamagedBackup, type Listed, type Segment, shortfall } from './catalog.js';
 
+export class DamagedSegment extends DamagedBackup {
+  readonly wholeUpTo: Version;
+
+  constructor(folder: string, file: string, fault: string, wholeUpTo: Version) {
+    super(folder, file, fault);
+    this.wholeUpTo = wholeUpTo;
+  }
+}
+
 async function* bytesOf(folder: string, { file, bytes }: Listed): AsyncGenerator<Buffer> {
   try {
     if (bytes > 0) yield* createReadStream(join(folder, file), { end: bytes - 1, highWaterMark: 2 ** 20 });
@@ -39,7 +48,7 @@ export async function* readSegment(folder: string, segment: Segment): AsyncGener
     else if (!(error instanceof DamagedLog)) throw error;
   }
   const named = shortfall(folder, segment) ?? fault;
-  throw new DamagedBackup(folder, segment.file, `${named}; the log is whole up to --until ${after}`);
+  throw new DamagedSegment(folder, segment.file, named, after);
 }
 
 /** The entries after `after`, up to `upTo`, from segments that have no gap between them. */

@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path';
 import type { BaseContents } from '../../certifier/backup/frames.js';
 import { withServer } from '../../replica-agent/copy/connect.js';
 import type { ServerDump } from '../../replica-agent/copy/dump.js';
+import type { Globals } from '../../replica-agent/copy/globals.js';
 import { Programs } from '../../replica-agent/copy/programs.js';
 import { nameCopies, restoreCopy } from '../../replica-agent/copy/restore.js';
 import { ServerUrl } from '../../replica-agent/copy/server-url.js';
@@ -33,6 +34,8 @@ export interface Recovered {
   readonly url: ServerUrl;
   readonly server: ServerProcess;
   readonly contents: BaseContents;
+  /** An ordinary role of the base copy that has the name of our superuser. */
+  readonly displaced: Globals['roles'][number] | undefined;
 }
 
 /** Makes the first replica of a site from a base copy and the log. */
@@ -75,7 +78,9 @@ export async function recover(recovery: Recovery): Promise<Recovered> {
   say(`applying the log up to version ${version}`);
   const address = { host: runtime.sockets, port: PORT, user: AGENT_ROLE, password: '', database };
   await replayLog(plan, address, logger, signal);
-  return { url, server, contents };
+  const roles = contents.kind === 'dump' ? (contents.dump as ServerDump).globals.roles : [];
+  const displaced = roles.find(({ name, options }) => name === AGENT_ROLE && options.includes('NOSUPERUSER'));
+  return { url, server, contents, displaced };
 }
 
 async function loadDump(

@@ -14,7 +14,7 @@ import type { Refresh, Version } from '../../shared/writeset.js';
 import type { RestorePlan } from './plan.js';
 import { readLog } from './reader.js';
 
-/** No replica can have had this name, so every entry is another's, and every sequence stands where the log has it. */
+/** No replica can have had this name, so every entry is another's, and every sequence stands where the log has it. `take_values` knows it. */
 const NAME = '(restore)';
 /** How much of the log the agent is given before it must have applied it. */
 const WINDOW_BYTES = 16 * 2 ** 20;

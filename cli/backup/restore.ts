@@ -1,17 +1,19 @@
 import { existsSync } from 'node:fs';
-import { chmod, mkdtemp, rm } from 'node:fs/promises';
+import { chmod, lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { withServer } from '../../replica-agent/copy/connect.js';
 import { Programs, packagedBins } from '../../replica-agent/copy/programs.js';
 import { ServerUrl } from '../../replica-agent/copy/server-url.js';
 import { messageOf, OperatorError } from '../../shared/errors.js';
+import { AGENT_ROLE } from '../embedded/initdb.js';
 import { Runtime } from '../embedded/runtime.js';
-import type { DataFolder } from '../process/data-folder.js';
+import { type DataFolder, lock } from '../process/data-folder.js';
 import { type Lifetime, runService } from '../process/lifetime.js';
 import { Directories } from '../up/directories.js';
+import { RESTORED_FILE } from '../up/restored.js';
 import { newSecret } from '../up/secrets.js';
-import { claimFolder, intoFolder } from './into-folder.js';
+import { claimFolder, clearFolder, intoFolder } from './into-folder.js';
 import { checkServer, intoServer } from './into-server.js';
 import type { RestorePlan } from './plan.js';
 import { type Recovery, recover } from './recover.js';
@@ -19,6 +21,8 @@ import { type Recovery, recover } from './recover.js';
 export type Destination =
   | { readonly kind: 'folder'; readonly path: string; readonly replicas: number }
   | { readonly kind: 'server'; readonly url: string; readonly changePasswords: boolean };
+
+const SCRATCH = 'onecopy-restore-';
 
 type Job = Pick<Recovery, 'plan' | 'pgBin' | 'say'>;
 
@@ -48,8 +52,11 @@ async function toFolder(
   for (const name of Object.keys(process.env)) if (/^PG[A-Z]/.test(name)) delete process.env[name];
   const folder = await claimFolder(path, job.plan.catalog.database, lifetime);
   const recovery = await prepare(job, folder, job.pgBin, lifetime);
-  await intoFolder(folder, recovery, await recover(recovery), replicas);
-  return [];
+  const recovered = await recover(recovery);
+  await intoFolder(folder, recovery, recovered, replicas);
+  return recovered.displaced
+    ? [`role ${AGENT_ROLE} is now the agents' superuser, and has lost its password`]
+    : [];
 }
 
 async function toServer(
@@ -64,7 +71,8 @@ async function toServer(
     checkServer(server, target, major),
   );
   await Programs.find(major, targetMajor, pgBin);
-  const scratch = await mkdtemp(join(tmpdir(), 'onecopy-restore-'));
+  await clearAbandoned();
+  const scratch = await mkdtemp(join(tmpdir(), SCRATCH));
   lifetime.defer(() => rm(scratch, { recursive: true, force: true }));
   await chmod(scratch, 0o711);
   const folder = await claimFolder(scratch, plan.catalog.database, lifetime);
@@ -75,6 +83,20 @@ async function toServer(
     );
   }
   return intoServer(target, recovery, await recover(recovery), changePasswords);
+}
+
+/** A restore that was killed has left a running server and a whole copy, where the next needs the room. */
+async function clearAbandoned(): Promise<void> {
+  const clear = async (path: string): Promise<void> => {
+    const found = await lstat(path);
+    if (!found.isDirectory() || found.uid !== process.getuid?.() || !existsSync(join(path, RESTORED_FILE)))
+      return;
+    const held = lock(path, 'its restore is running');
+    await clearFolder(path).finally(() => held.close());
+    await rm(path, { recursive: true });
+  };
+  for (const name of await readdir(tmpdir()))
+    if (name.startsWith(SCRATCH)) await clear(join(tmpdir(), name)).catch(() => {});
 }
 
 /** The system's own PostgreSQL has its extensions. Undefined stands for the embedded one. */

@@ -123,6 +123,8 @@ export class Staging {
       this.#withServer(async (client) => {
         const given = {
           ...options,
+          // A copy of this server's files that is under way would get the template's later rows in the new database too.
+          ...(options.strategy?.toLowerCase() === 'file_copy' && { strategy: 'wal_log' }),
           ...(owner !== null && { owner }),
           template: source?.marked.name ?? 'template0',
         };

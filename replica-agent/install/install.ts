@@ -122,11 +122,7 @@ export async function install(
   try {
     await client.query(`SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL session_replication_role = replica;
       SET LOCAL synchronous_commit = on; SET LOCAL standard_conforming_strings = on; SET LOCAL onecopy.inside = on`);
-    // Our DDL is neither to be captured nor to fire users' triggers. Nobody else sees them off.
-    const triggers = await client.query(
-      'SELECT jsonb_object_agg(oid, evtenabled) AS enabled FROM pg_event_trigger',
-    );
-    await client.query("UPDATE pg_event_trigger SET evtenabled = 'D'");
+    const enableTriggers = await disableEventTriggers(client);
     if (fresh) {
       await client.query(script('tables'));
       await client.query(script('scratch'));
@@ -155,15 +151,25 @@ export async function install(
        FROM jsonb_array_elements($1) step`,
       [JSON.stringify(copied)],
     );
-    await client.query(
-      'UPDATE pg_event_trigger SET evtenabled = coalesce($1::jsonb ->> oid::text, \'A\')::"char"',
-      [triggers.rows[0].enabled],
-    );
+    await enableTriggers();
     await client.query('COMMIT');
   } catch (error) {
     await client.query('ROLLBACK').catch(() => {});
     throw error;
   }
+}
+
+/** Our DDL is neither to be captured nor to fire users' triggers. Inside a transaction, nobody else sees them off. */
+async function disableEventTriggers(client: pg.ClientBase): Promise<() => Promise<unknown>> {
+  const { rows } = await client.query(
+    'SELECT jsonb_object_agg(oid, evtenabled) AS enabled FROM pg_event_trigger',
+  );
+  await client.query("UPDATE pg_event_trigger SET evtenabled = 'D'");
+  return () =>
+    client.query(
+      'UPDATE pg_event_trigger SET evtenabled = coalesce($1::jsonb ->> oid::text, \'A\')::"char"',
+      [rows[0].enabled],
+    );
 }
 
 /** It takes a good part of a second, for each database, so it is skipped if this very code went into this very release. */
@@ -199,6 +205,10 @@ export function adoptCopy(
 
 /** Leaves a plain database. No agent may be running it. */
 export async function uninstall(client: pg.ClientBase): Promise<void> {
-  if (await readInstallation(client))
-    await client.query('SELECT pg_onecopy.uninstall(); DROP SCHEMA pg_onecopy CASCADE');
+  if (!(await readInstallation(client))) return;
+  await client.query('BEGIN');
+  const enableTriggers = await disableEventTriggers(client);
+  await client.query('SELECT pg_onecopy.uninstall(); DROP SCHEMA pg_onecopy CASCADE');
+  await enableTriggers();
+  await client.query('COMMIT');
 }

@@ -1,4 +1,6 @@
 import { randomUUID } from 'node:crypto';
+import { statSync, truncateSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import type { Frame } from '../../certifier/backup/frames.js';
 import { encodeChunks } from '../../certifier/log/chunks.js';
@@ -61,6 +63,22 @@ describe('a folder of backups', () => {
     for (const early of [0, 1199]) expect(await at(early)).toContain('before the start');
     for (const lost of [2051, 2101, 2299]) expect(await at(lost)).toContain('lacks versions 21 to 21');
     expect(await at(3551)).toContain('past the end');
+  });
+
+  test('names a moment before damage only if that can be restored', async () => {
+    const { folder, writer } = await archive([
+      begin(10),
+      base(10, 12),
+      log(10, 11),
+      log(11, 13),
+      log(13, 14),
+    ]);
+    const path = join(folder, writer.catalog.segments[0]?.file ?? '');
+    truncateSync(path, statSync(path).size - 1);
+    await expect(planRestore(folder)).rejects.toThrow(/is cut short.*--until 13 restores/);
+    expect((await planRestore(folder, { version: 13 })).version).toBe(13);
+    truncateSync(path, 5);
+    await expect(planRestore(folder)).rejects.toThrow('is of no use without it');
   });
 
   test('lists no base copy before the log has reached it', async () => {

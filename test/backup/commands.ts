@@ -33,7 +33,16 @@ export async function restored(from: string, flags: readonly string[], replicas 
   return cluster;
 }
 
+/** It would refuse our own DDL. */
+const GUARD = [
+  `CREATE FUNCTION guard() RETURNS event_trigger LANGUAGE plpgsql AS $$
+   BEGIN IF tg_tag IN ('DROP SCHEMA', 'DROP TRIGGER') THEN RAISE 'no drops in production'; END IF; END $$`,
+  'CREATE EVENT TRIGGER guard ON ddl_command_end EXECUTE FUNCTION guard()',
+  'ALTER EVENT TRIGGER guard ENABLE ALWAYS',
+];
+
 export const SHOP = [
+  ...GUARD,
   "CREATE TYPE mood AS ENUM ('glad', 'sad')",
   "CREATE TABLE customers (id serial PRIMARY KEY, mood mood DEFAULT 'glad', photo oid)",
   'CREATE TABLE ticks (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, writer int, n int)',

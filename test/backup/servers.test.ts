@@ -48,6 +48,7 @@ describe.runIf(bin)("backups of an operator's own servers", () => {
     await (await cluster.leader()).service.process.stop();
     await db.run("ALTER TYPE mood ADD VALUE 'tired'", "INSERT INTO customers (mood) VALUES ('tired')");
     await (await cluster.connect({}, 0, 'other')).run('CREATE TABLE notes AS SELECT 7 AS n');
+    await db.run('CREATE DATABASE closed ALLOW_CONNECTIONS false');
     const before = [...load.acknowledged];
     const moment = `--until=${(await cluster.status()).version}`;
     const after = [...load.acknowledged];
@@ -61,8 +62,10 @@ describe.runIf(bin)("backups of an operator's own servers", () => {
       /^restored version \d+, committed at \S+\n$/,
     );
     expect(await fails(into(at('copy', target.url)))).toContain('is not empty');
+    await expect(target.connect({ database: 'closed' })).rejects.toMatchObject({ code: '55000' });
     const plain = await target.connect({ database: 'copy' });
     expect(await plain.run("SELECT FROM pg_namespace WHERE nspname ~ 'onecopy'")).toEqual([]);
+    expect(await plain.run('TABLE pg_db_role_setting')).toEqual([]);
     await (await target.connect(target.agentAddress)).run('SELECT');
     expect(await (await target.connect({ database: 'other' })).value('TABLE notes')).toBe(7);
 

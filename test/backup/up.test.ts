@@ -9,7 +9,7 @@ import { onecopy } from '../support/command.js';
 import { until } from '../support/until.js';
 import { expectTicks, fails, restored, SHOP, scratch, succeeds, Ticking } from './commands.js';
 
-describe('backups of `up`', () => {
+describe('backups of `up`', { timeout: 240_000 }, () => {
   let cluster: Cluster;
   const backup = (to: string, ...flags: string[]) => [
     'backup',
@@ -40,6 +40,14 @@ describe('backups of `up`', () => {
       'ALTER TABLE customers ADD name text',
     );
     await cluster.run("INSERT INTO customers (name) SELECT repeat('x', 2000) FROM generate_series(1, 997)");
+    const [one, other] = [await cluster.connect('r1'), await cluster.connect('r2')];
+    await one.run(
+      'CREATE SEQUENCE round CYCLE',
+      "CREATE TABLE laps (id int PRIMARY KEY DEFAULT nextval('round'))",
+    );
+    await one.run('BEGIN', 'INSERT INTO laps DEFAULT VALUES');
+    await other.run('INSERT INTO laps SELECT FROM generate_series(1, 5)');
+    await one.run('COMMIT', 'INSERT INTO laps DEFAULT VALUES');
     for (const database of ['early', 'late']) {
       const db = await cluster.connect({ database });
       await db.run('CREATE TABLE notes (id serial PRIMARY KEY)', 'INSERT INTO notes DEFAULT VALUES');
@@ -64,6 +72,8 @@ describe('backups of `up`', () => {
     expect(
       await copy.run("SELECT count(*)::int, max(convert_from(lo_get(photo), 'utf8')) FROM customers"),
     ).toEqual([{ count: 1000, max: 'face' }]);
+    expect(await copy.run("SELECT nextval('round') > max(id) AS fresh FROM laps")).toEqual([{ fresh: true }]);
+    await expect(copy.run('CREATE SCHEMA s', 'DROP SCHEMA s')).rejects.toThrow('no drops in production');
     expect(await copy.run('TABLE glad')).toEqual([]);
     expect(await (await copy.connect({ user: 'ann', password: 'hers' })).value('SELECT user')).toBe('ann');
     for (const replica of ['r1', 'r2']) {

@@ -276,7 +276,7 @@ describe('faults', () => {
     await cluster.killReplica('r3');
     await admin.run('CREATE DATABASE early');
     await runIn({ database: 'early' }, 'CREATE TABLE t AS SELECT 1 AS n');
-    await admin.run('CREATE DATABASE late TEMPLATE early');
+    await admin.run('CREATE DATABASE late TEMPLATE early STRATEGY FILE_COPY');
     await runIn({ database: 'early' }, 'INSERT INTO t VALUES (2)');
     await admin.run('DROP DATABASE early', 'ALTER DATABASE late RENAME TO early');
     await runIn({ database: 'early' }, 'INSERT INTO t VALUES (3)');

@@ -157,6 +157,7 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_onecopy.uninstall() RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   statement text;
+  muted jsonb := pg_onecopy.mute_event_triggers();
 BEGIN
   PERFORM onecopy_setval('pg_onecopy.pass', -1);
   FOR statement IN
@@ -170,4 +171,5 @@ BEGIN
     EXECUTE statement;
   END LOOP;
   PERFORM pg_onecopy.unwrap_builtins();
+  PERFORM pg_onecopy.unmute_event_triggers(muted);
 END $$;

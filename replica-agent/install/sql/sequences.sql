@@ -121,7 +121,12 @@ BEGIN
   reset := CASE WHEN s.barred THEN reset OR s.cycles ELSE reset AND s.owner IS NULL AND NOT EXISTS (
     SELECT FROM pg_lock_status() WHERE relation = seq AND mode = 'RowExclusiveLock' AND pid <> onecopy_pg_backend_pid()
       AND database = (SELECT oid FROM pg_database WHERE datname = current_database())) END;
-  IF NOT reset AND ((here.last - last) * sign(s.declared) >= 0 OR s.cycles) THEN RETURN; END IF;
+  IF NOT reset AND s.cycles THEN
+    -- Each replica goes round by itself. A restore has only the log, in which a step of over half the range backwards is a new round.
+    IF (SELECT name FROM pg_onecopy.node) IS DISTINCT FROM '(restore)' THEN RETURN; END IF;
+    reset := (here.last - last) * sign(s.declared) > (SELECT (seqmax::numeric - seqmin) / 2 FROM pg_sequence WHERE seqrelid = seq);
+  END IF;
+  IF NOT reset AND (here.last - last) * sign(s.declared) >= 0 THEN RETURN; END IF;
   IF s.barred THEN
     UPDATE pg_onecopy.sequence_states SET last_value = CASE WHEN called THEN last ELSE last + declared END, is_called = called
       WHERE sequence = seq;
