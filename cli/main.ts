@@ -24,7 +24,8 @@ import { addCommand, variableOf } from './config/command.js';
 import { readEnvFile } from './config/environment.js';
 
 // A commit runs through much code, little of it often. At V8's own pace that takes a minute of load to optimise.
-setFlagsFromString('--interrupt-budget=30000');
+// Later releases do not have this flag, and would complain of it.
+if (process.versions.node.startsWith('20.')) setFlagsFromString('--interrupt-budget=30000');
 
 const { description, version } = createRequire(import.meta.url)('../../package.json');
 
