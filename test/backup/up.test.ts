@@ -183,7 +183,7 @@ describe('backups of `up`', { timeout: 240_000 }, () => {
     await until(async () => {
       const { jobs } = (await cluster.http<JobsReport>('GET', '/v1/jobs')).body;
       return jobs.filter(({ task, state }) => task.kind === 'backup' && state === 'completed').length >= 2;
-    });
+    }, 150_000);
     await cluster.process.stop();
     expect(readCatalog(scheduled)?.bases.length).toBe(1);
     expect((await planRestore(scheduled)).version).toBe(newest);

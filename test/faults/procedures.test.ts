@@ -9,7 +9,9 @@ import type { Postgres } from '../support/postgres.js';
 import { Deployment } from './deployment.js';
 
 const bin = serverWithPgDump();
-const MANUAL = readFileSync(new URL('../../docs/operations.md', import.meta.url), 'utf8');
+const MANUAL = ['operations', 'backups']
+  .map((page) => readFileSync(new URL(`../../docs/${page}.md`, import.meta.url), 'utf8'))
+  .join('');
 
 /** The first block of code under a heading of the manual. */
 function codeUnder(heading: string): string {
@@ -36,7 +38,7 @@ describe.runIf(bin)('the procedure in the manual', () => {
   test('for a backup gives a plain server the same database', async () => {
     const plain = await cluster.newServer();
     const balancer = `127.0.0.1:${cluster.balancers[0]?.port}/postgres`;
-    const commands = codeUnder('Backup and restore')
+    const commands = codeUnder('Dumps')
       .replace('balancer:6432/app', balancer)
       .replace('-h balancer -p 6432', `-h 127.0.0.1 -p ${cluster.balancers[0]?.port}`)
       .replace('-l app', '-l postgres');
