@@ -1,7 +1,8 @@
-/** What one agent asks of the donor, the replica whose dump it takes. The certifier passes it on unread. */
-export type DonorRequest = {
-  readonly id: string;
-} /** Without a target it is a dump for the donor's own release. */ & (
+/**
+ * What is asked of the donor, the replica whose dump is taken. The certifier passes an agent's request on unread.
+ * A dump without a target is for the donor's own release.
+ */
+export type DonorRequest = { readonly id: string } & (
   | { readonly kind: 'dump'; readonly targetMajor: number | null }
   | { readonly kind: 'read'; readonly file: string; readonly offset: number }
   | { readonly kind: 'close' }
@@ -30,4 +31,14 @@ export interface RebuildLink {
   rebuildFailed(reason: string): Promise<void>;
   /** Compares the copy, which has caught up, with the other replicas. */
   confirmRebuild(): Promise<Confirmation>;
+}
+
+/** One file of a dump, as `read` requests bring it. */
+export async function* pieces(read: (offset: number) => Promise<unknown>): AsyncGenerator<Uint8Array> {
+  for (let offset = 0; ; ) {
+    const piece = (await read(offset)) as Uint8Array;
+    if (piece.length === 0) return;
+    offset += piece.length;
+    yield piece;
+  }
 }

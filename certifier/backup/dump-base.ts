@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { Offer } from '../../shared/rebuild.js';
+import { type Offer, pieces } from '../../shared/rebuild.js';
 import type { Healing } from '../upkeep/healing.js';
 import type { CopyBase } from './frames.js';
 
@@ -11,12 +11,10 @@ export function dumpBase(donors: Pick<Healing, 'askDonor'>): CopyBase {
       const offer = await donors.askDonor(replica, { kind: 'dump', id, targetMajor: null });
       const { dump, files, major, programMajor } = offer as Offer;
       for (const file of files) {
-        for (let offset = 0, more = true; more; ) {
-          const piece = (await donors.askDonor(replica, { kind: 'read', id, file, offset })) as Uint8Array;
-          await sink.piece(file, piece);
-          offset += piece.length;
-          more = piece.length > 0;
-        }
+        // So that an empty file is there too.
+        await sink.piece(file, new Uint8Array());
+        const read = (offset: number) => donors.askDonor(replica, { kind: 'read', id, file, offset });
+        for await (const piece of pieces(read)) await sink.piece(file, piece);
       }
       return { kind: 'dump', major, programMajor, dump };
     } finally {

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { statSync } from 'node:fs';
-import { open, rename } from 'node:fs/promises';
+import { open, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { BaseContents, BaseSpan, Overruled } from '../../certifier/backup/frames.js';
 import { OperatorError } from '../../shared/errors.js';
@@ -64,13 +64,8 @@ export function readCatalog(folder: string): Catalog | undefined {
 /** Durably, and all at once. */
 export async function writeCatalog(folder: string, catalog: Catalog): Promise<void> {
   const draft = join(folder, `${CATALOG_FILE}.new`);
-  const file = await open(draft, 'w', 0o600);
-  try {
-    await file.writeFile(JSON.stringify({ format: FORMAT, sha256: digestOf(catalog), ...catalog }, null, 1));
-    await file.sync();
-  } finally {
-    await file.close();
-  }
+  const text = JSON.stringify({ format: FORMAT, sha256: digestOf(catalog), ...catalog }, null, 1);
+  await writeFile(draft, text, { mode: 0o600, flush: true });
   await rename(draft, join(folder, CATALOG_FILE));
   const parent = await open(folder);
   await parent.sync().finally(() => parent.close());

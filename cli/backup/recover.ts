@@ -7,6 +7,7 @@ import type { Globals } from '../../replica-agent/copy/globals.js';
 import { Programs } from '../../replica-agent/copy/programs.js';
 import { nameCopies, restoreCopy } from '../../replica-agent/copy/restore.js';
 import { ServerUrl } from '../../replica-agent/copy/server-url.js';
+import { unname } from '../../replica-agent/install/install.js';
 import { OperatorError } from '../../shared/errors.js';
 import { AGENT_ROLE, initDirectory } from '../embedded/initdb.js';
 import { type ServerProcess, startServer } from '../embedded/server.js';
@@ -73,8 +74,7 @@ export async function recover(recovery: Recovery): Promise<Recovered> {
     say('loading the base copy');
     await loadDump(recovery, contents, url, unpacked);
     await rm(unpacked, { recursive: true });
-  } else
-    await withServer('target', url.config, (copy) => copy.query('UPDATE pg_onecopy.node SET name = NULL'));
+  } else await withServer('target', url.config, unname);
   say(`applying the log up to version ${version}`);
   const address = { host: runtime.sockets, port: PORT, user: AGENT_ROLE, password: '', database };
   await replayLog(plan, address, logger, signal);

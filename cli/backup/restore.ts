@@ -7,7 +7,7 @@ import { Programs, packagedBins } from '../../replica-agent/copy/programs.js';
 import { ServerUrl } from '../../replica-agent/copy/server-url.js';
 import { messageOf, OperatorError } from '../../shared/errors.js';
 import { AGENT_ROLE } from '../embedded/initdb.js';
-import { Runtime } from '../embedded/runtime.js';
+import { dropClientVariables, Runtime } from '../embedded/runtime.js';
 import { type DataFolder, lock } from '../process/data-folder.js';
 import { type Lifetime, runService } from '../process/lifetime.js';
 import { Directories } from '../up/directories.js';
@@ -48,8 +48,7 @@ async function toFolder(
   { path, replicas }: Extract<Destination, { kind: 'folder' }>,
   lifetime: Lifetime,
 ): Promise<string[]> {
-  // As under `up`, the user's PGSSLMODE or PGOPTIONS are not meant for our own servers.
-  for (const name of Object.keys(process.env)) if (/^PG[A-Z]/.test(name)) delete process.env[name];
+  dropClientVariables();
   const folder = await claimFolder(path, job.plan.catalog.database, lifetime);
   const recovery = await prepare(job, folder, job.pgBin, lifetime);
   const recovered = await recover(recovery);

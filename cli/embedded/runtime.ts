@@ -88,6 +88,11 @@ export class Runtime {
   }
 }
 
+/** node-postgres would apply the user's PGSSLMODE or PGOPTIONS to our links to our own servers. */
+export function dropClientVariables(): void {
+  for (const name of Object.keys(process.env)) if (/^PG[A-Z]/.test(name)) delete process.env[name];
+}
+
 /** The rest of our environment holds secrets, and PG variables that would change what the server does. */
 function processOptions(account: Account | null) {
   const { PATH, LD_LIBRARY_PATH, DYLD_LIBRARY_PATH } = process.env;

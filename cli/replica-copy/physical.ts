@@ -2,10 +2,10 @@ import { existsSync } from 'node:fs';
 import { copyFile, mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type pg from 'pg';
-import { column, withServer } from '../../replica-agent/copy/connect.js';
+import { withServer } from '../../replica-agent/copy/connect.js';
 import { type CopyControl, holdingLog } from '../../replica-agent/copy/progress.js';
+import { unname } from '../../replica-agent/install/install.js';
 import type { ServerAddress } from '../../replica-agent/options.js';
-import { invariant } from '../../shared/errors.js';
 import { handOver } from '../embedded/account.js';
 import { syncDirectory } from '../embedded/initdb.js';
 import { endOrphans } from '../embedded/orphans.js';
@@ -88,10 +88,7 @@ async function recoverAndUnname(copy: PhysicalCopy, directory: string): Promise<
   const server = await startServer(runtime, { ...target, directory }, copy.signal);
   try {
     const address = { ...copy.source.address, host: runtime.sockets, port: target.port };
-    const rows = await withServer('target', address, (client) =>
-      column(client, 'UPDATE pg_onecopy.node SET name = NULL RETURNING 1'),
-    );
-    invariant(rows.length === 1, 'a replica has one row in pg_onecopy.node');
+    await withServer('target', address, unname);
   } finally {
     await server.stop();
   }

@@ -8,7 +8,7 @@ import { tokensOf } from '../../shared/http/token.js';
 import type { ReplicaView } from '../../shared/links/certifier-link.js';
 import { scheduledBackup } from '../backup/schedule.js';
 import type { UpValues } from '../config/settings.js';
-import { Runtime } from '../embedded/runtime.js';
+import { dropClientVariables, Runtime } from '../embedded/runtime.js';
 import { publishAddress } from '../process/address-file.js';
 import { DataFolder } from '../process/data-folder.js';
 import type { Lifetime } from '../process/lifetime.js';
@@ -27,8 +27,7 @@ import type { Site } from './site.js';
 export async function start(values: UpValues, lifetime: Lifetime): Promise<void> {
   const { logger } = lifetime;
   const tls = tlsOf(values);
-  // node-postgres would apply the user's PGSSLMODE or PGOPTIONS to our links to our own servers.
-  for (const name of Object.keys(process.env)) if (/^PG[A-Z]/.test(name)) delete process.env[name];
+  dropClientVariables();
   const { folder, site, secrets } = await openSite(values, lifetime);
   const certifier = await startOnFolder(folder, values.certification, lifetime, async (name, sink) => {
     await replicas.sendFiles(name, sink);

@@ -3,7 +3,7 @@ import { createWriteStream } from 'node:fs';
 import { mkdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import type { Offer, RebuildLink } from '../../shared/rebuild.js';
+import { type Offer, pieces, type RebuildLink } from '../../shared/rebuild.js';
 import { claimTarget } from './checks.js';
 import { withServer } from './connect.js';
 import { filesOf, type ServerDump } from './dump.js';
@@ -61,13 +61,4 @@ export function rebuildFromDonor({ target, pgBin, link, signal }: Rebuild): Prom
       await rm(folder, { recursive: true, force: true });
     }
   });
-}
-
-async function* pieces(read: (offset: number) => Promise<unknown>): AsyncGenerator<Uint8Array> {
-  for (let offset = 0; ; ) {
-    const piece = (await read(offset)) as Uint8Array;
-    if (piece.length === 0) return;
-    offset += piece.length;
-    yield piece;
-  }
 }

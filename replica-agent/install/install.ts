@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import pg from 'pg';
-import { OperatorError } from '../../shared/errors.js';
+import { invariant, OperatorError } from '../../shared/errors.js';
 import { IMAGE_SETTINGS } from '../../shared/image.js';
 import type { Version } from '../../shared/writeset.js';
 import { IS_HIDDEN } from '../indexes/hidden.js';
@@ -201,6 +201,12 @@ export function adoptCopy(
   copy: { readonly clusterId: string; readonly version: Version; readonly state?: unknown },
 ): Promise<void> {
   return install(client, { clusterId: copy.clusterId, name: null, applied: copy.version }, null, copy.state);
+}
+
+/** Lets an agent of any name take on a copy of a replica's files. */
+export async function unname(client: pg.ClientBase): Promise<void> {
+  const { rowCount } = await client.query('UPDATE pg_onecopy.node SET name = NULL');
+  invariant(rowCount === 1, 'a replica has one row in pg_onecopy.node');
 }
 
 /** Leaves a plain database. No agent may be running it. */

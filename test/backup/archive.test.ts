@@ -8,7 +8,7 @@ import { entryOf } from '../../certifier/log/entry.js';
 import { planRestore } from '../../cli/backup/plan.js';
 import { readLog } from '../../cli/backup/reader.js';
 import { ArchiveWriter } from '../../cli/backup/writer.js';
-import { scratch } from './commands.js';
+import { tempFolder } from '../support/folders.js';
 
 /** Version n is committed at 100n ms. */
 function log(after: number, last: number, rows = 0): Frame[] {
@@ -31,7 +31,7 @@ const base = (after: number, version: number): Frame => ({
 });
 
 async function archive(frames: readonly (Frame | Frame[])[], keep?: number) {
-  const folder = scratch();
+  const folder = tempFolder();
   const writer = new ArchiveWriter(folder, keep);
   onTestFinished(() => writer.close());
   for (const frame of frames.flat()) await writer.take(frame);

@@ -1,16 +1,8 @@
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { Cluster } from '../support/cluster.js';
 import { type CommandOptions, onecopy } from '../support/command.js';
 import type { Connection } from '../support/connection.js';
-
-export function scratch(): string {
-  const folder = mkdtempSync(join(tmpdir(), 'onecopy-backups-'));
-  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
-  return folder;
-}
+import { tempFolder } from '../support/folders.js';
 
 export async function succeeds(args: readonly string[], options?: CommandOptions): Promise<string> {
   const { code, stdout, stderr } = await onecopy(args, options).exited;
@@ -26,7 +18,7 @@ export async function fails(args: readonly string[]): Promise<string> {
 
 /** Restores to a new data folder, and runs it until the test ends. */
 export async function restored(from: string, flags: readonly string[], replicas = 1): Promise<Cluster> {
-  const cluster = new Cluster(scratch(), { replicas });
+  const cluster = new Cluster(tempFolder(), { replicas });
   await succeeds(['restore', `--from=${from}`, `--data=${cluster.data}`, `--replicas=${replicas}`, ...flags]);
   onTestFinished(() => cluster.stop());
   await cluster.start();

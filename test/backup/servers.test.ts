@@ -4,9 +4,10 @@ import { Deployment } from '../faults/deployment.js';
 import { TOKEN } from '../faults/service.js';
 import { serverWithPgDump } from '../replica-copy/pg-dump.js';
 import { onecopy } from '../support/command.js';
+import { tempFolder } from '../support/folders.js';
 import { PASSWORDS } from '../support/postgres.js';
 import { until } from '../support/until.js';
-import { expectTicks, fails, restored, SHOP, scratch, succeeds, Ticking } from './commands.js';
+import { expectTicks, fails, restored, SHOP, succeeds, Ticking } from './commands.js';
 
 const bin = serverWithPgDump() ?? '';
 
@@ -35,7 +36,7 @@ describe.runIf(bin)("backups of an operator's own servers", () => {
     await db.run('CREATE DATABASE other');
     const load = new Ticking([await cluster.connect({}, 0, 'app')]);
 
-    const from = scratch();
+    const from = tempFolder();
     const urls = cluster.certifiers.map(({ port }) => `http://127.0.0.1:${port}`);
     const follower = onecopy(['backup', `--url=${urls}`, `--to=${from}`, '--follow'], {
       env: { ONECOPY_TOKEN: TOKEN },

@@ -6,8 +6,9 @@ import { readCatalog } from '../../cli/backup/catalog.js';
 import { planRestore } from '../../cli/backup/plan.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import { onecopy } from '../support/command.js';
+import { tempFolder } from '../support/folders.js';
 import { until } from '../support/until.js';
-import { expectTicks, fails, restored, SHOP, scratch, succeeds, Ticking } from './commands.js';
+import { expectTicks, fails, restored, SHOP, succeeds, Ticking } from './commands.js';
 
 describe('backups of `up`', { timeout: 240_000 }, () => {
   let cluster: Cluster;
@@ -26,7 +27,7 @@ describe('backups of `up`', { timeout: 240_000 }, () => {
   afterAll(() => cluster.stop());
 
   test('rows that were deleted under load come back as of the moment before', async () => {
-    const folder = scratch();
+    const folder = tempFolder();
     await cluster.run('CREATE DATABASE early');
     const load = new Ticking(await Promise.all(['r1', 'r2'].map((name) => cluster.connect(name))));
     await until(() => load.total > 20);
@@ -96,7 +97,7 @@ describe('backups of `up`', { timeout: 240_000 }, () => {
   });
 
   test('a later backup brings the log since the last, which was kept for it, and damage is named', async () => {
-    const folder = scratch();
+    const folder = tempFolder();
     await cluster.http('PATCH', '/v1/certdb/retention', { logVersions: 0 });
     await succeeds(backup(folder));
     await cluster.run('CREATE TABLE steps (n int)', 'INSERT INTO steps VALUES (1)');
@@ -119,7 +120,7 @@ describe('backups of `up`', { timeout: 240_000 }, () => {
       [newest, undefined],
     ] as const) {
       for (const damage of [flip, shorten, rmSync]) {
-        const damaged = scratch();
+        const damaged = tempFolder();
         cpSync(folder, damaged, { recursive: true });
         damage(join(damaged, file));
         const base = file === log ? oldest : undefined;
@@ -130,7 +131,7 @@ describe('backups of `up`', { timeout: 240_000 }, () => {
       }
     }
 
-    const data = scratch();
+    const data = tempFolder();
     const restore = (...flags: string[]) =>
       fails(['restore', `--from=${folder}`, `--data=${data}`, ...flags]);
     expect(await restore('--until=1')).toMatch(
@@ -158,7 +159,7 @@ describe('backups of `up`', { timeout: 240_000 }, () => {
   });
 
   test('a restore that is killed leaves a folder that `up` refuses, and can be run again', async () => {
-    const [folder, data] = [scratch(), scratch()];
+    const [folder, data] = [tempFolder(), tempFolder()];
     await succeeds(backup(folder));
     const args = ['restore', `--from=${folder}`, `--data=${data}`, '--replicas=1'];
     const restore = onecopy(args);
@@ -169,7 +170,7 @@ describe('backups of `up`', { timeout: 240_000 }, () => {
   });
 
   test('a follower outlasts a restart, has its folder to itself, and a job backs up on schedule', async () => {
-    const [followed, scheduled] = [scratch(), scratch()];
+    const [followed, scheduled] = [tempFolder(), tempFolder()];
     const follower = onecopy(backup(followed, '--follow'));
     onTestFinished(async () => void (await follower.stop('SIGKILL')));
     await follower.printed(/following/);
