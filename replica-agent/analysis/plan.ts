@@ -188,7 +188,7 @@ export interface Rewrite {
   readonly looksUpOld: boolean;
   /** Columns that every inserted row fills from their sequence. */
   readonly sequences: readonly number[];
-  /** `REWRITTEN_MARK`, the statement's own text unchanged, then what was added. */
+  /** `REWRITTEN_MARK`, then the statement's own text with what was added. */
   sql(statement: Statement): string;
 }
 

@@ -28,7 +28,7 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
   let sql = unmarked(prepared?.sql ?? '');
   const imported = importedBy(plan);
   if (imported !== null) sql = importSql(imported);
-  else if (rewrite) sql = rewrite.sql(statement as Statement);
+  else if (rewrite) sql = prepared?.rewritten(rewrite, statement as Statement) ?? '';
   else if (plan.kind === 'query' && plan.substitute && !(plan.ddl?.concurrently && tx?.explicit)) {
     sql = unmarked(plan.substitute(statement as Statement));
   }

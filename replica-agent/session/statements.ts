@@ -2,7 +2,7 @@ import { SqlError } from '../../shared/errors.js';
 import type { PreparedStatement } from '../../shared/links/agent-link.js';
 import { type Frame, HEADER_BYTES } from '../../shared/wire/frames.js';
 import { decodeParse } from '../../shared/wire/frontend.js';
-import type { Parameters, Plan, Statement } from '../analysis/plan.js';
+import type { Parameters, Plan, Rewrite, Statement } from '../analysis/plan.js';
 import { SEAL } from '../commit/calls.js';
 import type { Outbox } from './outbox.js';
 import { requireUtf8, significant } from './units.js';
@@ -37,6 +37,7 @@ export class Prepared {
   resolvedTypes: readonly number[] | null = null;
   #analysed: Analysed | null = null;
   #reading: Reading | null = null;
+  #rewritten: { readonly of: Statement; readonly sql: string } | null = null;
 
   constructor(name: string, sql: string, types: readonly number[], frame: Frame | null, offset = 0) {
     this.name = name;
@@ -57,6 +58,12 @@ export class Prepared {
     const { name, sql, types } = decodeParse(frame, encoding);
     if (encoding === 'utf8') requireUtf8(sql, frame, HEADER_BYTES + name.length + 1);
     return new Prepared(significant(name), sql, types, frame);
+  }
+
+  /** The same string each time, which then compares with the backend's text at no cost. */
+  rewritten(rewrite: Rewrite, statement: Statement): string {
+    if (this.#rewritten?.of !== statement) this.#rewritten = { of: statement, sql: rewrite.sql(statement) };
+    return this.#rewritten.sql;
   }
 
   analyse(reading: Reading): Analysed {

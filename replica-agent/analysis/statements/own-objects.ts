@@ -1,6 +1,7 @@
 import type { DeleteStmt, Node, RangeVar, SelectStmt } from 'libpg-query';
 import { OWN_SCHEMA } from '../../catalog/model.js';
 import type { Names } from '../names.js';
+import { REWRITTEN_MARK } from '../plan.js';
 import type { Source } from '../text/source.js';
 import { isToken } from '../text/tokens.js';
 import { each, walk } from '../text/tree.js';
@@ -28,13 +29,14 @@ const USERS_ROWS: Readonly<Record<string, (row: string) => string>> = {
   pg_event_trigger: (row) => `pg_catalog.strpos(${row}.evtname, '_onecopy_') OPERATOR(pg_catalog.=) 0`,
 };
 
-const inserted = (text: string): string => `/*onecopy(*/${text}/*)*/`;
+/** Marks text that is put inside a client's statement. */
+export const inserted = (text: string): string => `/*onecopy(*/${text}/*)*/`;
 const INSERTED = /\/\*onecopy\(\*\/.*?(\/\*\)\*\/|$)/gs;
 
 /** How many of the characters before this position in a statement are not its client's. */
 export function insertedBefore(sql: string, position: number): number {
   const before = sql.slice(0, position);
-  return before.length - before.replace(INSERTED, '').length;
+  return before.length - before.replace(REWRITTEN_MARK, '').replace(INSERTED, '').length;
 }
 
 /** Whether it names a catalog that lists objects of ours. */

@@ -7,6 +7,7 @@ import { REWRITTEN_MARK, type Rewrite } from '../plan.js';
 import type { Environment, Findings } from '../reads/findings.js';
 import { as, each, walk } from '../text/tree.js';
 import { isUtc } from '../values/time.js';
+import { NOTED_OLD, notingOld } from './noted-old.js';
 
 /** From this version on, RETURNING can name the old row. */
 const OLD_IN_RETURNING = 180000;
@@ -22,11 +23,18 @@ export function rewriteOf(node: Node, found: Findings): Rewrite | null {
   const others = rangeNames([as(node, 'UpdateStmt')?.fromClause, as(node, 'DeleteStmt')?.usingClause]);
   if (others.has(name)) return null;
 
-  const printer = printsAsImage(relation, environment) ? 'pg_catalog.record_out' : `${OWN_SCHEMA}.image`;
-  const image = (range: string) => `${printer}(${pg.escapeIdentifier(range)}.*)`;
+  const alike = printsAsImage(relation, environment);
+  const image = (range: string) =>
+    `${alike ? 'pg_catalog.record_out' : `${OWN_SCHEMA}.image`}(${pg.escapeIdentifier(range)}.*)`;
   const images = [image(name)];
-  const looksUpOld = command === 'update' && environment.catalog.serverVersion < OLD_IN_RETURNING;
-  if (command === 'update') {
+  const update = as(node, 'UpdateStmt');
+  const lacksOld = update && environment.catalog.serverVersion < OLD_IN_RETURNING;
+  const noting = lacksOld
+    ? notingOld(update, alike ? `pg_catalog.textin(${image(name)})` : image(name))
+    : null;
+  const looksUpOld = Boolean(lacksOld && !noting);
+  if (noting) images.unshift(NOTED_OLD);
+  else if (update) {
     const old = looksUpOld
       ? oldByIdentity(write, name, found, image)
       : oldByName(statement.returningClause, others.add(name), image);
@@ -43,7 +51,7 @@ export function rewriteOf(node: Node, found: Findings): Rewrite | null {
     returning,
     looksUpOld,
     sequences,
-    sql: ({ sql }) => REWRITTEN_MARK + sql + suffix,
+    sql: ({ sql }) => REWRITTEN_MARK + (noting ? noting(sql) : sql) + suffix,
   };
 }
 
