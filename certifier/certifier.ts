@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { READ_LEASE_MS } from '../shared/links/certifier-link.js';
 import { messageOf } from '../shared/errors.js';
 import type { CertifierLink, Membership, ReplicaHello, ReplicaPort } from '../shared/links/certifier-link.js';
 import type { CertifierAdmin } from './admin.js';
@@ -31,10 +33,13 @@ export async function startCertifier(options: CertifierOptions): Promise<Certifi
   });
   const fail = (error: unknown) => (certifier ? certifier.fail(error) : abandon(error));
   void options.store.lost.then(fail);
+  const { epoch, vacantMs = 0 } = options.store;
+  // An agent may still trust a read lease of the last leader's.
+  const lapsed = epoch > 1 && sleep(Math.max(0, READ_LEASE_MS - vacantMs));
   try {
     const parts = await Promise.race([assembleParts(options, fail), failedEarly]);
     // A new cluster's id must be durable before anybody hears it.
-    await Promise.race([parts.log.synced(), failedEarly]);
+    await Promise.race([Promise.all([parts.log.synced(), lapsed]), failedEarly]);
     certifier = new LeadingCertifier(parts);
     return certifier;
   } catch (error) {

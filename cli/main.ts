@@ -26,6 +26,8 @@ import { readEnvFile } from './config/environment.js';
 // A commit runs through much code, little of it often. At V8's own pace that takes a minute of load to optimise.
 // Later releases do not have this flag, and would complain of it.
 if (process.versions.node.startsWith('20.')) setFlagsFromString('--interrupt-budget=30000');
+// An idle minute would otherwise have V8 drop all the code that it has optimised, and start slowly again.
+setFlagsFromString('--no-memory-reducer');
 
 const { description, version } = createRequire(import.meta.url)('../../package.json');
 

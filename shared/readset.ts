@@ -79,3 +79,8 @@ export interface Readset {
 export function wholeTable(table: TableName): Read {
   return { table, where: TRUE, columns: 'all' };
 }
+
+/** Spelled out, since a spread of objects in many shapes is slow, and every commit makes several of these. */
+export function readSince({ table, where, columns, images }: Read, since: Version): Read {
+  return images ? { table, where, columns, since, images } : { table, where, columns, since };
+}

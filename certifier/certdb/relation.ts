@@ -1,6 +1,8 @@
 import { type Fields, type Image, parseImage } from '../../shared/image.js';
-import type { Read } from '../../shared/readset.js';
+import type { Predicate, Read } from '../../shared/readset.js';
 import type { Column, RowChanges, Version } from '../../shared/writeset.js';
+import { ChangedRows } from '../../shared/meets.js';
+import { tupleCount } from './bulk.js';
 import { Condition, seekOf } from './condition.js';
 import type { Engine, Query } from './engine.js';
 import { Timeline } from './timeline.js';
@@ -10,6 +12,8 @@ import { columnNames, placeholders, pushKeys } from './tuple.js';
 const MASK_BITS = 31;
 /** Scanning this many tuples costs about as much as keeping an index. */
 const MAX_SCAN_TUPLES = 64;
+/** Storing this many holds other commits up for some milliseconds. */
+const MAX_WAITING_TUPLES = 1000;
 /** Each index slows every write to the table. */
 const MAX_INDEXES = 4;
 /** An open range meets many older tuples in an index, so it uses one only when this share is new. */
@@ -36,6 +40,8 @@ export class Relation {
   readonly #insertOne: Query;
   readonly #insertPair: Query;
   readonly #indexed = new Set<number>();
+  #waiting: { readonly version: Version; readonly afterId: number; readonly rows: ChangedRows }[] = [];
+  #storedThrough: Version = 0;
 
   constructor(engine: Engine, columns: readonly Column[]) {
     this.columns = columns;
@@ -49,18 +55,48 @@ export class Relation {
     this.#insertPair = engine.prepare(`INSERT OR FAIL INTO ${this.#name} VALUES ${row}, ${row}`);
   }
 
-  /** False when an image does not fit the columns; the caller must then take the whole table as changed. */
-  record(version: Version, changes: RowChanges): boolean {
-    let id = this.tuples.total;
-    let fits = true;
-    for (const image of changes.deleted) fits &&= this.#addLone(++id, version, 0, image);
-    for (const image of changes.inserted) fits &&= this.#addLone(++id, version, 1, image);
-    for (const [before, after] of changes.updated) {
-      fits &&= this.#addPair(id + 1, version, parseImage(before), parseImage(after));
-      id += 2;
+  /** The tuples wait outside SQLite until a search needs them, or there are enough to store at a small cost for each. */
+  record(version: Version, changes: RowChanges): void {
+    const afterId = this.tuples.total;
+    this.#waiting.push({ version, afterId, rows: new ChangedRows(changes) });
+    this.tuples.add(version, tupleCount(changes));
+  }
+
+  get crowded(): boolean {
+    return this.tuples.total - (this.#waiting[0]?.afterId ?? this.tuples.total) > MAX_WAITING_TUPLES;
+  }
+
+  /** True only if a look at the few tuples after `snapshot` shows that none is inside the predicate. */
+  surelyMisses({ where }: Read, snapshot: Version): boolean {
+    const waiting = this.#waiting;
+    if (snapshot < this.#storedThrough) return false;
+    for (let at = waiting.length - 1; at >= 0; at -= 1) {
+      const change = waiting[at];
+      if (!change || change.version <= snapshot) break;
+      const newer = this.tuples.total - change.afterId;
+      if (newer > MAX_SCAN_TUPLES || !this.#engine.afford(sizeOf(where)) || change.rows.mayMeet(where)) return false;
     }
-    this.tuples.add(version, id - this.tuples.total);
-    return fits;
+    return true;
+  }
+
+  /** Must precede any search. Returns the versions with an image that does not fit the columns, which have then changed the whole table. */
+  store(): Version[] {
+    const unfit: Version[] = [];
+    for (const { version, afterId, rows } of this.#waiting) {
+      const { deleted, inserted, updated } = rows.changes;
+      let id = afterId;
+      let fits = true;
+      for (const image of deleted) fits &&= this.#addLone(++id, version, 0, image);
+      for (const image of inserted) fits &&= this.#addLone(++id, version, 1, image);
+      for (const [before, after] of updated) {
+        fits &&= this.#addPair(id + 1, version, parseImage(before), parseImage(after));
+        id += 2;
+      }
+      if (!fits) unfit.push(version);
+      this.#storedThrough = version;
+    }
+    this.#waiting = [];
+    return unfit;
   }
 
   /** A version after `snapshot` that changed what `read` saw, or 0. */
@@ -85,6 +121,7 @@ export class Relation {
 
   forget(upTo: Version): void {
     if (this.tuples.heldUpTo(upTo) === 0) return;
+    this.#waiting = this.#waiting.filter(({ version }) => version > upTo);
     const sql = `DELETE FROM ${this.#name} WHERE id <= ?`;
     (this.#engine.cached(sql) ?? this.#engine.cache(sql, sql)).run(this.tuples.totalAt(upTo));
     this.tuples.forget(upTo);
@@ -178,4 +215,9 @@ export class Relation {
 function setBit(words: number[], offset: number, column: number): void {
   const word = offset + Math.floor(column / MASK_BITS);
   words[word] = (words[word] as number) | (1 << (column % MASK_BITS));
+}
+
+function sizeOf(where: Predicate): number {
+  if (where.kind === 'in') return where.values.length;
+  return where.kind === 'and' || where.kind === 'or' ? where.terms.reduce((size, term) => size + sizeOf(term), 1) : 1;
 }

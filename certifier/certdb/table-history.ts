@@ -55,8 +55,15 @@ export class TableHistory {
     // Columns change only with an alteration. If nobody declared one, it happened all the same.
     if (this.relation && !sameKinds(this.relation.columns, changes.columns)) this.alter(version);
     this.relation ??= new Relation(this.#engine, changes.columns);
-    if (!this.relation.record(version, changes)) this.changeWhole(version);
+    this.relation.record(version, changes);
+    if (this.relation.crowded) this.store();
     this.#touch(version, imageBytes(changes) + tupleCount(changes) * TUPLE_OVERHEAD_BYTES);
+  }
+
+  /** Brings `relation` and `wholeChangedAt` up to date. */
+  store(): void {
+    const unfit = this.relation?.store() ?? [];
+    if (unfit.length > 0) this.#wholeChanges = [...new Set([...this.#wholeChanges, ...unfit])].sort((a, b) => a - b);
   }
 
   addMarks(version: Version, keys: readonly string[]): void {
@@ -67,12 +74,15 @@ export class TableHistory {
 
   readWinner(read: Read, snapshot: Version): Version {
     if (this.changedAt <= snapshot || read.where.kind === 'false') return 0;
+    if (this.wholeChangedAt <= snapshot && (this.relation?.surelyMisses(read, snapshot) ?? true)) return 0;
+    this.store();
     if (this.wholeChangedAt > snapshot) return this.wholeChangedAt;
     return this.relation?.winner(read, snapshot) ?? 0;
   }
 
   readWinners(read: Read, snapshot: Version): Version[] {
     if (this.changedAt <= snapshot || read.where.kind === 'false') return [];
+    this.store();
     const whole = this.#wholeChanges.filter((version) => version > snapshot);
     return whole.concat(this.relation?.winners(read, snapshot) ?? []);
   }

@@ -131,6 +131,10 @@ export class MemberLink implements Membership, Connection {
     return this.#refusal ? Promise.reject(this.#refusal) : this.#parts.log.latest();
   }
 
+  lease(recall: () => Promise<void>): Version | null {
+    return this.#refusal ? null : this.#parts.log.lease(this, recall);
+  }
+
   report(progress: ReplicaProgress): void {
     // The log is cut by these numbers, so one that the log cannot have given out is not believed.
     const believable =

@@ -4,6 +4,7 @@ import { BehindLog } from '../../shared/links/certifier-link.js';
 import type { Version } from '../../shared/writeset.js';
 import { CHUNK_BYTES, encodeChunks } from './chunks.js';
 import type { Entry } from './entry.js';
+import { ReadLeases } from './read-leases.js';
 import { pageAfter, readPage } from './reader.js';
 import type { Chunk, LogHead, LogStore, Memo } from './store.js';
 
@@ -43,6 +44,7 @@ export class CommitLog {
   pauseMs = 0;
   readonly store: LogStore;
   readonly #events: CommitLogEvents;
+  readonly #leases = new ReadLeases();
   #firstVersion: Version;
   #durableVersion: Version;
   #syncs = 0;
@@ -111,6 +113,13 @@ export class CommitLog {
     );
   }
 
+  /** The newest version, with a lease on it for `holder`. Null while a newer one is on its way, or our lead is in doubt. */
+  lease(holder: object, recall: () => Promise<void>): Version | null {
+    if (this.#closed || this.#filling?.entries.length || this.#writing?.entries.length || !this.store.leads()) return null;
+    this.#leases.grant(holder, recall);
+    return this.#durableVersion;
+  }
+
   checkOpen(): void {
     if (this.#closed) throw noCertifier();
   }
@@ -171,8 +180,11 @@ export class CommitLog {
         this.#writing = batch;
         if (this.pauseMs > 0) await sleep(this.pauseMs);
         this.#filling = null;
+        // Or a read could follow this commit, and miss it on a replica that still trusts its lease.
+        const recalling = batch.entries.length > 0 && this.#leases.recall();
         // Disk first, or a replica could apply a commit that our next restart forgets.
         await this.#write(batch);
+        if (recalling) await recalling;
         if (this.#closed) return;
         this.#durableVersion += batch.entries.length;
         this.#syncs += 1;

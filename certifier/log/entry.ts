@@ -17,7 +17,7 @@ export function entryOf(version: Version, id: string, writeset: Writeset, atMs: 
   for (const { keys } of writeset.marks) {
     bytes += OBJECT_BYTES + keyBytes(keys) + keys.length * STRING_OVERHEAD_BYTES;
   }
-  return { refresh: { version, id, writeset, ...(atMs === undefined ? {} : { atMs }) }, bytes };
+  return { refresh: atMs === undefined ? { version, id, writeset } : { version, id, writeset, atMs }, bytes };
 }
 
 function stepBytes(step: Step): number {

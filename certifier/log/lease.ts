@@ -39,6 +39,8 @@ export interface LeaseRecord {
  */
 export class Lease {
   readonly epoch: number;
+  /** For how long, at least, the last holder had not trusted its lease when this one was taken. */
+  readonly vacantMs: number;
   readonly lost: Promise<Error>;
   readonly #record: LeaseRecord;
   readonly #leaseMs: number;
@@ -62,12 +64,14 @@ export class Lease {
         silentMs >= leaseMs ||
         (silentMs >= leaseMs * SHARE_IF_GONE && (await record.holderIsGone?.()));
       const epoch = free ? await record.take() : null;
-      if (epoch !== null) return new Lease(record, leaseMs, epoch, moment);
+      const vacantMs = Math.max(0, silentMs - leaseMs * TRUSTED_SHARE);
+      if (epoch !== null) return new Lease(record, leaseMs, epoch, moment, vacantMs);
       await sleep(leaseMs / POLLS_PER_LEASE, undefined, { signal });
     }
   }
 
-  private constructor(record: LeaseRecord, leaseMs: number, epoch: number, takenAt: Moment) {
+  private constructor(record: LeaseRecord, leaseMs: number, epoch: number, takenAt: Moment, vacantMs: number) {
+    this.vacantMs = vacantMs;
     this.#record = record;
     this.#leaseMs = leaseMs;
     this.epoch = epoch;

@@ -93,6 +93,7 @@ export async function openPostgresLog({
 class PostgresLog implements LogStore {
   readonly kind = 'postgres';
   readonly epoch: number;
+  readonly vacantMs: number;
   readonly lost: Promise<Error>;
   readonly #lease: Lease;
   readonly #leasePool: pg.Pool;
@@ -101,6 +102,7 @@ class PostgresLog implements LogStore {
 
   constructor(url: string, lease: Lease, leasePool: pg.Pool) {
     this.epoch = lease.epoch;
+    this.vacantMs = lease.vacantMs;
     this.lost = lease.lost;
     this.#lease = lease;
     this.#leasePool = leasePool;

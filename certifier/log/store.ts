@@ -79,6 +79,8 @@ export interface LogStore {
   bequeath?(node: string): void;
   /** Rises each time that the log changes hands. */
   readonly epoch: number;
+  /** For how long, at least, nobody had led when it was opened. */
+  readonly vacantMs?: number;
   /** Resolves if the store is lost to another leader or to a fault. */
   readonly lost: Promise<Error>;
   /** Whether nobody else can have taken over yet. */

@@ -20,21 +20,22 @@ interface Holder {
 export class EarlyCertifier {
   /** The rows that received, unapplied refreshes change. */
   readonly #pending = new Map<string, Version>();
+  /** Those that came while no transaction was following its rows. Most are applied before one does. */
+  readonly #unindexed: Refresh[] = [];
   readonly #holderOfKey = new Map<string, Holder>();
   readonly #holders = new Map<Transaction, Holder>();
 
-  received({ id, version, writeset }: Refresh): void {
-    for (const { table, keys } of writeset.marks) {
-      if (keys.length > MAX_KEYS) continue;
-      for (const key of keys) {
-        this.#pending.set(table + key, version);
-        const holder = this.#holderOfKey.get(table + key);
-        if (holder && holder.id !== id) holder.lose(table, version);
-      }
-    }
+  received(entry: Refresh): void {
+    this.#unindexed.push(entry);
+    if (this.#holders.size > 0) this.#index();
   }
 
+  /** In the order of their versions. */
   applied({ version, writeset }: Refresh): void {
+    if (this.#unindexed[0]?.version === version) {
+      this.#unindexed.shift();
+      return;
+    }
     for (const { table, keys } of writeset.marks) {
       if (keys.length > MAX_KEYS) continue;
       for (const key of keys)
@@ -51,6 +52,7 @@ export class EarlyCertifier {
   changed(tx: Transaction, table: TableName, key: string, lose: Holder['lose']): Version | undefined {
     let holder = this.#holders.get(tx);
     if (!holder) {
+      this.#index();
       holder = { keys: [], lose, id: null };
       this.#holders.set(tx, holder);
     }
@@ -69,5 +71,18 @@ export class EarlyCertifier {
     if (!holder) return;
     this.#holders.delete(tx);
     for (const key of holder.keys) if (this.#holderOfKey.get(key) === holder) this.#holderOfKey.delete(key);
+  }
+
+  #index(): void {
+    for (const { id, version, writeset } of this.#unindexed.splice(0)) {
+      for (const { table, keys } of writeset.marks) {
+        if (keys.length > MAX_KEYS) continue;
+        for (const key of keys) {
+          this.#pending.set(table + key, version);
+          const holder = this.#holderOfKey.get(table + key);
+          if (holder && holder.id !== id) holder.lose(table, version);
+        }
+      }
+    }
   }
 }

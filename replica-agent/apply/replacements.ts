@@ -1,5 +1,6 @@
 import type { Fields } from '../../shared/image.js';
-import type { Predicate, Read } from '../../shared/readset.js';
+import { mayHold } from '../../shared/meets.js';
+import type { Read } from '../../shared/readset.js';
 import type { Column, TableName, Version } from '../../shared/writeset.js';
 
 /** Of older replacements, only the table is remembered. */
@@ -11,25 +12,6 @@ export interface Replacement {
   readonly columns: readonly Column[];
   /** The rows' keys, with null in all other fields. Null where we cannot tell which rows. */
   readonly keys: readonly Fields[] | null;
-}
-
-function mayEqual(column: Column | undefined, stored: string, wanted: string): boolean {
-  if (column?.kind === 'int') return !(Math.abs(Number(stored) - Number(wanted)) > 0);
-  return column?.kind !== 'text' || stored === wanted;
-}
-
-/** False only if the key alone shows that the row fails. */
-function mayMatch(where: Predicate, key: Fields, columns: readonly Column[]): boolean {
-  if ('terms' in where) {
-    const matches = (term: Predicate) => mayMatch(term, key, columns);
-    return where.kind === 'and' ? where.terms.every(matches) : where.terms.some(matches);
-  }
-  if (!('column' in where)) return where.kind === 'true';
-  const stored = key[where.column] ?? null;
-  if (stored === null) return true;
-  const equals = (wanted: string) => mayEqual(columns[where.column], stored, wanted);
-  if (where.kind === 'compare' && where.op === '=') return equals(where.value);
-  return where.kind !== 'in' || where.negated || where.values.some(equals);
 }
 
 /** The replacements that committed on this server, and that a waiting statement may therefore have passed over. */
@@ -57,7 +39,7 @@ export class Replacements {
       const reads = all?.filter((read) => read.table === table);
       if (reads?.length === 0) continue;
       const meets = ({ keys, columns }: Replacement): boolean =>
-        !reads || !keys || keys.some((key) => reads.some(({ where }) => mayMatch(where, key, columns)));
+        !reads || !keys || keys.some((key) => reads.some(({ where }) => mayHold(where, key, columns)));
       const met = this.#kept.findLast(
         (each) => each.version > version && each.table === table && meets(each),
       );

@@ -8,10 +8,14 @@ import {
   type Version,
   type Writeset,
 } from '../../shared/writeset.js';
+import { RecentRows } from './recent-rows.js';
 import { type Replacement, Replacements } from './replacements.js';
 
 /** Refreshes that nobody waits for gather this long, since a larger batch costs less a row. */
 const GATHER_MS = 20;
+/** They gather for longer while batches are at least this large, so a quiet replica is as fresh as ever. */
+const BUSY_BATCH = 5;
+const BUSY_GATHER_MS = 100;
 const MAX_BATCH = 1000;
 /** DDL that is open while more than this many other changes of schema commit loses to them. */
 const MAX_LOCAL_DDL = 100;
@@ -64,13 +68,15 @@ function changeSince(
 
 export function changesSchema({ writeset }: Refresh): boolean {
   const { altered, steps } = writeset;
+  if (altered.length === 0) return false;
   // A sequence that TRUNCATE restarts has a new owner, and owners are read with the catalog.
-  const restarts = altered.length > 0 && steps.some((step) => step.kind === 'owner' && !step.from);
+  const restarts = steps.some((step) => step.kind === 'owner' && !step.from);
   return restarts || altered.some((name) => name === SCHEMA || name === EVERYTHING || name === ROLES);
 }
 
-function changedTables({ writeset: { marks, steps } }: Refresh): TableName[] {
-  return [...marks, ...steps].flatMap((part) => ('table' in part ? part.table : []));
+function noteChanges({ version, writeset: { marks, steps } }: Refresh, changedAt: Map<TableName, Version>): void {
+  for (const { table } of marks) changedAt.set(table, version);
+  for (const step of steps) if (step.kind === 'rows' || step.kind === 'clear') changedAt.set(step.table, version);
 }
 
 /** What it alters in a way that older snapshots can see: all but a view that it only refreshes concurrently. */
@@ -108,6 +114,7 @@ export class Sequencer {
   /** The newest version that altered any relation as a whole. */
   lastAltered: Version = 0;
   readonly replacements = new Replacements();
+  readonly recentRows: RecentRows;
   readonly #alteredAt = new Map<TableName, Version>();
   readonly #changedAt = new Map<TableName, Version>();
   /** The same for changes that came as refreshes, which no lock or constraint of this server has had a say in. */
@@ -123,6 +130,9 @@ export class Sequencer {
   #waiters: Waiter[] = [];
   /** Entries up to this version failed as a batch. */
   #singlyUntil: Version = 0;
+  /** The entry whose transaction has been told to commit. */
+  #inPlace: Refresh | null = null;
+  #lastBatch = 0;
   #running = false;
   #closed = false;
   #gathering: NodeJS.Timeout | null = null;
@@ -132,6 +142,7 @@ export class Sequencer {
     this.applied = applied;
     this.visible = applied;
     this.received = applied;
+    this.recentRows = new RecentRows(applied);
     this.#host = host;
   }
 
@@ -147,6 +158,7 @@ export class Sequencer {
       invariant(entry.version > this.received, `refresh ${entry.version} follows ${this.received}`);
       this.received = entry.version;
       this.#pending.push(entry);
+      this.recentRows.add(entry);
       urgent ||= this.#local.has(entry.id) || entry.writeset.altered.length > 0;
     }
     this.received = Math.max(this.received, through);
@@ -154,7 +166,7 @@ export class Sequencer {
     if (this.#pending.length + this.#stops.length === 0) return;
     urgent ||= this.#stops.length > 0;
     if (urgent || this.#pending.length >= MAX_BATCH) this.#start();
-    else this.#gathering ??= setTimeout(() => this.#gathered(), GATHER_MS);
+    else this.#gather();
   }
 
   expect(id: string, local: LocalCommit): void {
@@ -163,6 +175,11 @@ export class Sequencer {
 
   forget(id: string): void {
     this.#local.delete(id);
+  }
+
+  /** Whether this entry's transaction is about to commit right here, and holds its locks until then. */
+  holdsLocks(entry: Refresh): boolean {
+    return entry === this.#inPlace || this.#local.get(entry.id)?.open === true;
   }
 
   /** Resolves with false if the version has not been applied by the first `expire` after `waitMs`. */
@@ -223,9 +240,14 @@ export class Sequencer {
   forgetChanges(oldestSnapshot: Version): void {
     this.#localDdl = this.#localDdl.filter(({ version }) => version > oldestSnapshot);
     this.replacements.forget(oldestSnapshot);
+    this.recentRows.forget(oldestSnapshot);
     for (const changes of [this.#alteredAt, this.#changedAt, this.#refreshedAt]) {
       for (const [table, version] of changes) if (version <= oldestSnapshot) changes.delete(table);
     }
+  }
+
+  #gather(): void {
+    this.#gathering ??= setTimeout(() => this.#gathered(), this.#lastBatch < BUSY_BATCH ? GATHER_MS : BUSY_GATHER_MS);
   }
 
   #gathered(): void {
@@ -260,13 +282,15 @@ export class Sequencer {
       if (changesSchema(first)) await this.#host.schemaChanged(first);
       this.schemaInFlux = false;
       this.#pending.splice(0, batch.length);
+      this.#lastBatch = batch.length;
+      this.#inPlace = null;
       this.applied = batch.at(-1)?.version ?? this.applied;
       this.stored = this.applied;
       this.#host.advanced(batch);
       this.#settle((waiter) => waiter.version <= this.applied, true);
     }
     this.#running = false;
-    if (this.#pending.length > 0) this.#gathering ??= setTimeout(() => this.#gathered(), GATHER_MS);
+    if (this.#pending.length > 0) this.#gather();
   }
 
   #passOthers(): void {
@@ -295,7 +319,10 @@ export class Sequencer {
       if (this.#localDdl.length > MAX_LOCAL_DDL)
         this.#otherDdlAt = Math.max(this.#otherDdlAt, this.#localDdl.shift()?.version ?? 0);
     }
-    return (await local.commit(entry.version)) || this.#host.holds(entry.version);
+    this.#inPlace = entry;
+    if (await local.commit(entry.version)) return true;
+    this.#inPlace = null;
+    return this.#host.holds(entry.version);
   }
 
   #nextBatch(): Refresh[] {
@@ -314,7 +341,7 @@ export class Sequencer {
     for (const entry of batch) {
       this.visible = entry.version;
       this.schemaInFlux ||= changesSchema(entry);
-      for (const table of changedTables(entry)) this.#changedAt.set(table, entry.version);
+      noteChanges(entry, this.#changedAt);
       for (const table of spoiled(entry)) {
         this.#alteredAt.set(table, entry.version);
         this.lastAltered = entry.version;
@@ -326,7 +353,7 @@ export class Sequencer {
     this.#committing(batch);
     for (const entry of batch) {
       if (changesSchema(entry)) this.#otherDdlAt = entry.version;
-      for (const table of changedTables(entry)) this.#refreshedAt.set(table, entry.version);
+      noteChanges(entry, this.#refreshedAt);
     }
   }
 

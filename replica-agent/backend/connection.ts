@@ -9,6 +9,7 @@ import {
 } from '../../shared/wire/backend.js';
 import { type Frame, FrameReader } from '../../shared/wire/frames.js';
 import { FLUSH, SYNC, TERMINATE } from '../../shared/wire/frontend.js';
+import { FrameSender } from '../../shared/wire/sender.js';
 import type { LoggedIn } from './login.js';
 
 /** Receives the replies to one message, but for an error. */
@@ -81,6 +82,7 @@ export class Connection {
   /** Sees each notice first, and returns what is to be passed on. */
   filterNotice: ((frame: Frame) => Frame | null) | null = null;
   readonly #socket: Socket;
+  readonly #sender: FrameSender;
   readonly #listener: ConnectionListener;
   readonly #reader = new FrameReader();
   #outgoing: Frame[] = [];
@@ -93,6 +95,7 @@ export class Connection {
   constructor({ socket, pid }: LoggedIn, listener: ConnectionListener) {
     this.pid = pid;
     this.#socket = socket;
+    this.#sender = new FrameSender(socket);
     this.#listener = listener;
     socket.on('data', (chunk: Buffer) => this.#receive(chunk));
     socket.on('close', () => this.#lose(new BackendLost(null)));
@@ -142,9 +145,14 @@ export class Connection {
 
   /** Writes COPY messages at once. If the socket is full, returns false and calls `drained` later. */
   copy(frames: readonly Frame[], drained: () => void): boolean {
-    const accepted = this.#socket.write(Buffer.concat(frames));
+    const accepted = this.#sender.send(frames);
     if (!accepted) this.#socket.once('drain', drained);
     return accepted;
+  }
+
+  /** Before a signal that is meant for what has been sent. */
+  hurry(): void {
+    this.#sender.flush();
   }
 
   setPaused(paused: boolean): void {
@@ -153,6 +161,7 @@ export class Connection {
   }
 
   close(): void {
+    this.#sender.flush();
     if (!this.busy && this.#socket.writable) this.#socket.write(TERMINATE);
     this.#lose(new BackendLost(null));
   }
@@ -160,14 +169,9 @@ export class Connection {
   #begin(kind: Exchange['kind'], last: Frame): Promise<void> {
     if (this.#lost) return Promise.reject(this.#lost);
     invariant(!this.#exchange, 'a backend has one exchange at a time');
-    const outgoing = this.#outgoing;
-    if (outgoing.length === 0) {
-      this.#socket.write(last);
-    } else {
-      outgoing.push(last);
-      this.#outgoing = [];
-      this.#socket.write(Buffer.concat(outgoing));
-    }
+    this.#outgoing.push(last);
+    this.#sender.send(this.#outgoing);
+    this.#outgoing = [];
     return new Promise((resolve, reject) => {
       this.#exchange = { kind, resolve, reject };
     });

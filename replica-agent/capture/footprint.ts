@@ -1,6 +1,6 @@
 import type { StatementShape } from '../../shared/certification.js';
 import { SqlError } from '../../shared/errors.js';
-import { type JoinRead, type Read, type Readset, wholeTable } from '../../shared/readset.js';
+import { type JoinRead, type Read, readSince, type Readset, wholeTable } from '../../shared/readset.js';
 import type { Size } from '../../shared/size.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { Execution, QueryPlan, Reads } from '../analysis/plan.js';
@@ -184,26 +184,27 @@ export class Footprint {
   }
 
   reads(): Reads {
-    const reads = [...this.#observed];
+    const reads = this.#observed.slice();
     const joins: JoinRead[] = [];
     const guards: Read[] = [];
     for (const executed of this.executed) {
       executed.filled ??= fill(executed);
       const { filled } = executed;
-      reads.push(...filled.reads);
+      for (const read of filled.reads) reads.push(read);
       for (const join of filled.joins) {
         // It may have joined rows of our own that were rolled back, and that the certifier never sees.
         if (join.reads.some(({ table }) => this.wholeTables.has(table))) reads.push(...join.reads);
         else joins.push(join);
       }
-      guards.push(...filled.guards);
+      for (const guard of filled.guards) guards.push(guard);
     }
     for (const each of this.#triggered.values()) (each.guards ? guards : reads).push(each.read);
-    const whole = Array.from(this.wholeTables, ([table, since]) => dated([wholeTable(table)], since)).flat();
+    const whole: Read[] = [];
+    for (const [table, since] of this.wholeTables) whole.push(...dated([wholeTable(table)], since));
     return {
       reads: bounded(reads, whole),
       joins,
-      guards: bounded(guards, Array.from(this.#wholeGuards, wholeTable)),
+      guards: bounded(guards, [...this.#wholeGuards].map(wholeTable)),
     };
   }
 
@@ -214,7 +215,7 @@ export class Footprint {
 }
 
 function dated(reads: readonly Read[], since: Version): readonly Read[] {
-  return since === 0 ? reads : reads.map((read) => ({ ...read, since }));
+  return since === 0 ? reads : reads.map((read) => readSince(read, since));
 }
 
 /** Guards get no version: the locks that they stand for hold until the commit. */

@@ -36,6 +36,9 @@ const COSTLY_KEYS = 10_000;
 /** A transaction with a snapshot for each statement asks again only when another has just committed. */
 const MAX_REQUESTS = 1000;
 
+/** A request that has not been sent yet. It has all its usual fields from the start, since adding one costs more than setting it. */
+type Draft = { -readonly [Field in keyof CertificationRequest]: CertificationRequest[Field] };
+
 export interface CommitterOptions {
   readonly replica: Uses<
     | 'name'
@@ -184,10 +187,17 @@ export class Committer {
     invariant(tx.snapshot !== null, 'a transaction that did anything has a snapshot');
     const id = replica.nextId();
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
-    let request: CertificationRequest = { id, snapshot: tx.snapshot, ...collected.request, source };
+    const { readset, guards, checks, depends, writeset: written } = collected.request;
+    let request: Draft = {
+      id, snapshot: tx.snapshot, readset, guards, checks, depends, writeset: written, source,
+      lockedSince: undefined, schemaSince: undefined, holder: undefined, lanes: undefined, idempotencyKey: undefined };
     if (replica.sequencer.lastAltered > tx.snapshot)
       request = await this.#options.collector.withNewKeys(request);
-    if (order) request = { ...request, ...(await order.claims(request)) };
+    if (order) {
+      const confirming = order.confirm(request.writeset);
+      if (confirming) await confirming;
+      ({ lockedSince: request.lockedSince, schemaSince: request.schemaSince } = order.claims(request));
+    }
     const { writeset } = request;
     const readOnly = writeset.steps.length + writeset.marks.length === 0;
     const { holdsCursors } = client.session;
@@ -212,13 +222,11 @@ export class Committer {
       tx.on({ kind: 'committing', commit: local });
       replica.early.certifying(tx, id);
       replica.sequencer.expect(id, local);
+      request.holder = lanes.handOver();
+      request.lanes = lanes.ungranted;
+      request.idempotencyKey = this.idempotencyKey;
       const verdict = await replica.membership
-        .certify({
-          ...request,
-          holder: lanes.handOver(),
-          lanes: lanes.ungranted,
-          idempotencyKey: this.idempotencyKey,
-        })
+        .certify(request)
         .catch((error: unknown): Verdict => {
           if (local.version !== null) return { kind: 'commit', version: local.version };
           throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)
@@ -281,7 +289,7 @@ export class Committer {
     tx.on({ kind: 'refused' });
     await backend.interruptible(replica.sequencer.reached(winner, TURN_WAIT_MS));
     await order.renew();
-    return !tx.loss && (await order.claims(request))[since] >= winner;
+    return !tx.loss && order.claims(request)[since] >= winner;
   }
 
   /** It has committed in the log, and not in its own backend. */

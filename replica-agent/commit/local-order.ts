@@ -1,7 +1,7 @@
 import type { CertificationRequest } from '../../shared/certification.js';
 import { ROLES } from '../../shared/databases.js';
 import { invariant } from '../../shared/errors.js';
-import { isRelation, SCHEMA, type Version } from '../../shared/writeset.js';
+import { isRelation, SCHEMA, type TableName, type Version, type Writeset } from '../../shared/writeset.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import type { Footprint } from '../capture/footprint.js';
 import type { Uses } from '../services.js';
@@ -32,19 +32,23 @@ export class LocalOrder {
     this.#aliveAt = footprint.readSince;
   }
 
-  async claims(request: Claims): Promise<{ lockedSince: Version; schemaSince: Version }> {
+  /** Before `claims`. Returns no promise when there is no need to ask the backend. */
+  confirm(writeset: Writeset): Promise<void> | undefined {
     const { sequencer, recent } = this.#replica;
-    const { snapshot, checks, guards, writeset } = request;
     const { applied } = sequencer;
     // Its last statement has waited for one of these, and asking the backend costs less than losing.
-    if (applied > this.#aliveAt && recent.overlaps(writeset, this.#aliveAt, applied + 1)) await this.renew();
+    return applied > this.#aliveAt && recent.overlaps(writeset, this.#aliveAt, applied + 1) ? this.renew() : undefined;
+  }
+
+  claims(request: Claims): { lockedSince: Version; schemaSince: Version } {
+    const { snapshot, checks, guards } = request;
     const aliveAt = Math.max(this.#aliveAt, snapshot);
-    const tables = [...checks, ...guards].map(({ table }) => table);
-    return {
-      // No lock keeps a role from being given a large object.
-      lockedSince: tables.includes(ROLES) || sequencer.refreshedSince(snapshot, tables) ? snapshot : aliveAt,
-      schemaSince: this.#schemaSince(request, aliveAt),
-    };
+    const tables: TableName[] = [];
+    for (const { table } of checks) tables.push(table);
+    for (const { table } of guards) tables.push(table);
+    // No lock keeps a role from being given a large object.
+    const unlocked = tables.includes(ROLES) || this.#replica.sequencer.refreshedSince(snapshot, tables);
+    return { lockedSince: unlocked ? snapshot : aliveAt, schemaSince: this.#schemaSince(request, aliveAt) };
   }
 
   async renew(): Promise<void> {

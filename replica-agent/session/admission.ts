@@ -1,9 +1,9 @@
 import { SqlError } from '../../shared/errors.js';
 import type { TableName, Version } from '../../shared/writeset.js';
-import type { QueryPlan } from '../analysis/plan.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import type { Uses } from '../services.js';
 import type { BackendState } from './backend-state.js';
+import { type Foreseen, isConcerned } from './concerns.js';
 import type { Outbox } from './outbox.js';
 
 /** How long a statement waits for its replica to catch up, as behind a long index build. */
@@ -27,6 +27,7 @@ export interface AdmissionOptions {
   readonly state: Pick<BackendState, 'settings' | 'pinned'>;
   /** Whether the connection could go to another replica. */
   mayMove(): boolean;
+  inTransaction(): boolean;
 }
 
 /** Holds a transaction back until the replica has every commit that its consistency level demands. */
@@ -35,6 +36,8 @@ export class Admission {
   floor: Version = 0;
   readonly #options: AdmissionOptions;
   #askedForAll = false;
+  /** The open transaction was let past the entries up to here, which were none of its concern so far. */
+  #owed: Version = 0;
 
   constructor(options: AdmissionOptions) {
     this.#options = options;
@@ -48,8 +51,8 @@ export class Admission {
     if (version !== null && version > this.floor) this.floor = version;
   }
 
-  /** Returns no promise when there is no need to wait. `reader` is a plain read outside a transaction. */
-  admit(reader: QueryPlan | null): Promise<void> | undefined {
+  /** Returns no promise when there is no need to wait. A `statement` that takes a snapshot of its own waits only for what concerns it. */
+  admit(statement: Foreseen | null): Promise<void> | undefined {
     const { replica, state, backend } = this.#options;
     const { pinned } = state;
     if (pinned !== null && pinned !== replica.name) {
@@ -57,10 +60,10 @@ export class Admission {
         hint: "Wait for it, or SET onecopy.replica = 'any'.",
       });
     }
-    if (state.settings.consistency !== 'strong' || this.#askedForAll) return this.#catchUp(0, reader);
+    if (state.settings.consistency !== 'strong' || this.#askedForAll) return this.#catchUp(0, statement);
     const latest = replica.membership.latest();
-    if (typeof latest === 'number') return this.#catchUp(latest, reader);
-    return backend.interruptible(latest).then((version) => this.#catchUp(version, reader));
+    if (typeof latest === 'number') return this.#catchUp(latest, statement);
+    return backend.interruptible(latest).then((version) => this.#catchUp(version, statement));
   }
 
   /** For a transaction whose statements have all arrived, so that one answer of the certifier serves them all. */
@@ -72,17 +75,30 @@ export class Admission {
 
   transactionEnded(): void {
     this.#askedForAll = false;
+    this.#owed = 0;
   }
 
   /**
+   * Before a later statement of a transaction with a snapshot for each. `tables` are null where we cannot see which it uses.
+   *
    * A neighbour lets go of its locks a moment before we hear that it has committed. A read made in that moment would see
-   * its rows, and yet be dated before them. `tables` are null where we cannot see which the statement uses.
+   * its rows, and yet be dated before them.
    */
-  awaitCommitting(tables: readonly TableName[] | null): Promise<void> | undefined {
+  admitNext(statement: Foreseen | null, tables: readonly TableName[] | null): Promise<void> | undefined {
     const { sequencer } = this.#options.replica;
     const { applied, visible } = sequencer;
-    if (visible <= applied || (tables && !sequencer.changedSince(applied, tables))) return undefined;
+    const needed = Math.max(visible, this.#owed);
+    if (needed <= applied || (statement && !isConcerned(statement, sequencer, needed))) return undefined;
+    if (this.#owed > applied) return this.reach(needed);
+    if (tables && !sequencer.changedSince(applied, tables)) return undefined;
     return this.#options.backend.interruptible(sequencer.reached(visible, MAX_COMMITTING_MS)).then(() => {});
+  }
+
+  /** A neighbour that the transaction was let past, and that has lost its locks since. A constraint may have seen the rows that it replaces. */
+  passedInVain(): Version | null {
+    const { sequencer } = this.#options.replica;
+    const passed = sequencer.pending.findLast((entry) => entry.version <= this.#owed && !sequencer.holdsLocks(entry));
+    return passed?.version ?? null;
   }
 
   async reach(version: Version): Promise<void> {
@@ -98,27 +114,17 @@ export class Admission {
     }
   }
 
-  #catchUp(latest: Version, reader: QueryPlan | null): Promise<void> | undefined {
+  #catchUp(latest: Version, statement: Foreseen | null): Promise<void> | undefined {
     const { replica, state, outbox } = this.#options;
+    const { sequencer } = replica;
     const seen = state.settings.consistency === 'eventual' ? 0 : outbox.seen;
     const needed = Math.max(latest, seen, this.floor, state.settings.version);
-    if (replica.sequencer.applied >= needed) return undefined;
-    if (!reader || !this.#unaffected(reader.tables, needed)) return this.reach(needed);
-    // It reads now what it would read at that version.
+    if (sequencer.applied >= needed) return undefined;
+    const queued = this.belowFloor && !statement?.plan.plain;
+    if (!statement || queued || isConcerned(statement, sequencer, needed)) return this.reach(needed);
+    // It does now what it would do at that version.
     outbox.saw(needed);
+    if (this.#options.inTransaction()) this.#owed = needed;
     return undefined;
-  }
-
-  #unaffected(tables: readonly TableName[], needed: Version): boolean {
-    const { sequencer } = this.#options.replica;
-    if (sequencer.received < needed) return false;
-    for (const { version, writeset } of sequencer.pending) {
-      if (version > needed) break;
-      if (writeset.altered.length > 0) return false;
-      for (const step of writeset.steps) {
-        if (step.kind === 'rows' ? tables.includes(step.table) : tables.length === 0) return false;
-      }
-    }
-    return true;
   }
 }

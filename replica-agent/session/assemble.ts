@@ -53,12 +53,13 @@ export function assemble({ replica, login, peer, outbox, connection, lose }: End
   // The questions that go upwards.
   const place = (): Homing['place'] => homing.place;
   const currentTransaction = (): TransactionControl['tx'] => control.tx;
+  const inTransaction = (): boolean => control.tx !== null;
   const mayMove = (): boolean =>
     reporter.mobility !== 'bound' && !control.tx?.readCommitted && !backend.caller.detour;
 
   const state = new BackendState({ replica, backend, outbox, statements, login, currentTransaction });
   const forwarder = new Forwarder({ backend, outbox, statements, state });
-  const admission = new Admission({ replica, backend, outbox, state, mayMove });
+  const admission = new Admission({ replica, backend, outbox, state, mayMove, inTransaction });
   const lanes = new Lanes({ replica, backend, admission, client: state, whole: login.whole });
   const advisory = new AdvisoryLocks({ replica, backend, admission, client: state, barrier: outbox.barrier });
   const reporter: StateReporter = new StateReporter({

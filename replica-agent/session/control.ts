@@ -68,11 +68,11 @@ export class TransactionControl {
 
   /** The open transaction, or else a new one that ends with the request. */
   current(): Transaction {
-    return this.#tx ?? this.start({});
+    return this.#tx ?? this.start();
   }
 
   /** Starts a transaction in any phase, as when the client's was begun on another backend. */
-  start(given: Partial<State>): Transaction {
+  start(given?: Partial<State>): Transaction {
     const { replica, state } = this.#options;
     const usual: State = {
       explicit: false,
@@ -80,9 +80,10 @@ export class TransactionControl {
       raises: state.isolationPolicy === 'serializable',
       changedOver: false,
       readOnly: undefined,
+      deferrable: undefined,
       phase: PENDING,
     };
-    this.#tx = new Transaction({ ...usual, ...given }, replica.maxWriteset.bytes);
+    this.#tx = new Transaction(given ? { ...usual, ...given } : usual, replica.maxWriteset.bytes);
     return this.#tx;
   }
 

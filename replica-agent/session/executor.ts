@@ -43,7 +43,7 @@ export interface ExecutorOptions {
   readonly state: BackendState;
   readonly forwarder: Pick<Forwarder, 'forward' | 'asQuery'>;
   readonly control: Pick<TransactionControl, 'tx' | 'current' | 'enter' | 'release' | 'mayDescribe'>;
-  readonly admission: Pick<Admission, 'reach'>;
+  readonly admission: Pick<Admission, 'reach' | 'passedInVain'>;
   readonly gate: Gate;
   readonly commands: SessionCommands;
   readonly observer: Observer;
@@ -214,15 +214,18 @@ export class Executor {
         if (tells) throw loss;
       });
       if (plan) observer.failed(tx, plan, executionOf(job, null), error, relay.rows > 0);
-      if (error instanceof BackendError && error.code.startsWith('23')) checkRefreshes();
+      if (error instanceof BackendError && error.code.startsWith('23')) {
+        checkRefreshes();
+        const passed = rewrite && this.#options.admission.passedInVain();
+        if (passed) throw lostTo(rewrite.relation.name, passed);
+      }
       throw this.#options.explainer.explain(error, tx, statement, shiftOf(job, forwarding));
     }
 
     if (plan && executes && !job.portal?.started) {
-      const execution = executionOf(job, plan.bounded ? relay : null);
       const lazy = plan.declares !== null || !relay.completed;
       const locking = tx.perStatement ? { hadRows: relay.hadRows, lazy } : undefined;
-      footprint.record(plan, locking ? { ...execution, locking } : execution);
+      footprint.record(plan, executionOf(job, plan.bounded ? relay : null, locking));
     }
     const validating = validator.finish();
     if (validating) await validating;

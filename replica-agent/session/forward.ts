@@ -36,7 +36,7 @@ export interface Forwarding {
   readonly rewrite: Rewrite | null;
   /** A Query's FETCH from a binary cursor returns binary. */
   readonly binary: boolean;
-  /** Whether the readset will need the types of its parameters. */
+  /** Whether its reads will be wanted, now or the next time, and so the types of its parameters. */
   readonly needsTypes: boolean;
 }
 

@@ -14,6 +14,7 @@ import type { Transaction } from '../transaction/transaction.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
 import type { Changeover } from './changeover.js';
+import { type Foreseen, isForeseeable } from './concerns.js';
 import type { TransactionControl } from './control.js';
 import type { Forwarder } from './forward.js';
 import type { Homing } from './homing.js';
@@ -150,30 +151,42 @@ export class Gate {
 
   /** Lanes first and freshness second, so that the snapshot includes the lane's last holder. */
   #admit(job: Job): Promise<void> | undefined {
-    const { control, admission, lanes, advisory, state } = this.#options;
+    const { control, admission, lanes, advisory } = this.#options;
     const { unit, statement } = job;
     const plan = statement.plan.kind === 'query' ? statement.plan : null;
-    if (this.runsAlone(job)) return admission.admit(plan?.plain && !state.stale ? plan : null);
+    if (this.runsAlone(job)) return admission.admit(plan?.plain ? this.#foresee(job) : null);
     const tx = control.current();
-    const catchUp = (): Promise<void> | undefined => {
-      if (tx.snapshot === null || tx.readCommitted) return admission.admit(null);
-      if ((tx.perStatement || plan?.ddl) && admission.belowFloor) return admission.reach(admission.floor);
-      return tx.perStatement && plan
-        ? admission.awaitCommitting(plan.opaque ? null : plan.tables)
-        : undefined;
-    };
     const runs = (unit.execute || unit.simple) && !job.portal?.started;
     if (!plan || (lanes.hasAdmitted(tx) && !(runs && (plan.ddl || plan.advisory || plan.queue)))) {
-      return catchUp();
+      return this.#catchUp(job, tx);
     }
     const queued = lanes.claim(tx, plan, executionOf(job, null), Boolean(runs) && unit.first && unit.last);
     const locks = runs && plan.advisory;
-    if (!queued && !locks) return catchUp();
+    if (!queued && !locks) return this.#catchUp(job, tx);
     return (async () => {
       await queued;
       if (locks) await advisory.acquire(locks, (lock) => this.#keyOf(lock, tx, plan, job), tx.perStatement);
-      await catchUp();
+      await this.#catchUp(job, tx);
     })();
+  }
+
+  #catchUp(job: Job, tx: Transaction): Promise<void> | undefined {
+    const { admission } = this.#options;
+    const plan = job.statement.plan.kind === 'query' ? job.statement.plan : null;
+    const statement = tx.perStatement ? this.#foresee(job) : null;
+    if (tx.snapshot === null || tx.readCommitted) return admission.admit(statement);
+    if ((tx.perStatement || plan?.ddl) && admission.belowFloor) return admission.reach(admission.floor);
+    if (!tx.perStatement) return undefined;
+    return admission.admitNext(statement, plan?.opaque ? null : (plan?.tables ?? []));
+  }
+
+  /** Null unless it is run now, from its start, and we know all that it will read. */
+  #foresee(job: Job): Foreseen | null {
+    const { unit, statement } = job;
+    const { plan } = statement;
+    if (plan.kind !== 'query' || this.#options.state.stale || !isForeseeable(plan)) return null;
+    const whole = unit.simple || (unit.bind && unit.execute) || (plan.plain && onlyDescribes(unit));
+    return whole ? { plan, execution: () => executionOf(job, null) } : null;
   }
 
   /** The key that a call will lock, or null if it locks none or we may not compute it twice. */

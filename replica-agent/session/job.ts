@@ -39,7 +39,7 @@ export function forwardingOf(job: Job, rewrite: Rewrite | null, tx: Transaction 
       sql = scrolling(plan.stable ? sql : runningOnce(sql));
   }
   const binary = plan.kind === 'cursor' && tx?.traces.cursor(plan.cursor ?? '')?.binary === true;
-  return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null };
+  return { unit, prepared, sql, rewrite, binary, needsTypes: tx !== null || Boolean(prepared?.name) };
 }
 
 /** A portal that is left open, or read a few rows at a time, might never show us all of its images. */
@@ -57,7 +57,7 @@ export function effectsOf({ statement: { plan }, unit }: Job, tx: Transaction): 
   return (tx.traces.cursor(plan.cursor ?? '')?.opaque ?? true) ? UNSEEN_CODE : NO_CODE;
 }
 
-export function executionOf({ unit, prepared, portal, statement }: Job, relay: Relay | null): Execution {
+export function executionOf({ unit, prepared, portal, statement }: Job, relay: Relay | null, locking?: Execution['locking']): Execution {
   const bound = unit.bind?.message ?? portal;
   const parameters: Parameters = {
     types: (prepared ?? portal?.prepared)?.resolvedTypes ?? NONE,
@@ -66,7 +66,7 @@ export function executionOf({ unit, prepared, portal, statement }: Job, relay: R
   };
   const last = relay?.lastRow ? decodeDataRow(relay.lastRow) : null;
   const result = relay?.completed ? { rows: relay.rows, last, formats: bound?.resultFormats ?? NONE } : null;
-  return { statement: statement as Statement, parameters, result };
+  return { statement: statement as Statement, parameters, result, locking };
 }
 
 /** What to add to a position in the text that the backend got, to find it in the client's. */

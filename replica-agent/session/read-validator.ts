@@ -1,4 +1,4 @@
-import type { Read } from '../../shared/readset.js';
+import { type Read, readSince } from '../../shared/readset.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { refusalOf } from '../commit/refusal.js';
@@ -112,13 +112,16 @@ export class ReadValidator {
     return this.#options.replica.sequencer.changedSince(from, tables ?? tx.footprint.depends) !== null;
   }
 
-  /** Asks the certifier about the reads of tables that have changed, if there are any. */
+  /** Asks the certifier about the reads that a change may have met, if there are any. */
   #ask({ footprint, traces, snapshot }: Transaction, from: Version): Promise<void> | undefined {
     const { name, sequencer, membership } = this.#options.replica;
-    const moved = (read: Read): Read => ({ ...read, since: Math.max(read.since ?? 0, from) });
-    const inDoubt = ({ table, since = 0 }: Read): boolean =>
-      (sequencer.lastChange(table) ?? 0) > Math.max(since, from);
+    const moved = (read: Read): Read => readSince(read, Math.max(read.since ?? 0, from));
+    const inDoubt = (read: Read): boolean => {
+      const since = Math.max(read.since ?? 0, from);
+      return (sequencer.lastChange(read.table) ?? 0) > since && sequencer.recentRows.mayMeet(read, since, sequencer.visible);
+    };
     const all = footprint.reads();
+    if (!all.reads.some(inDoubt) && !all.joins.some((join) => join.reads.some(inDoubt))) return undefined;
     // Its own rows may have been the partners in a join, and this request does not show them.
     const written = ({ table }: Read): boolean =>
       traces.armed || footprint.changes.some(({ relation }) => relation.name === table);

@@ -142,12 +142,10 @@ export class Requests {
       if (ending) outbox.push(ending);
       ending = null;
       // Text that we cannot parse is only parsed, so that PostgreSQL words the error.
-      const unit: Unit = {
-        ...emptyUnit(),
-        statement: '',
-        last: prepared === list.at(-1),
-        simple: all ? { query } : null,
-      };
+      const unit = emptyUnit();
+      unit.statement = '';
+      unit.last = prepared === list.at(-1);
+      unit.simple = all ? { query } : null;
       ending = await this.#run({ unit, prepared, portal: null, statement: prepared.analyse(state.reading) });
     }
     // As in PostgreSQL, the last statement is complete only once it has committed.

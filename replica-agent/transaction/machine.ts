@@ -144,14 +144,27 @@ export function findSavepoint(phase: Phase, name: string): Savepoint | null {
   return savepoint;
 }
 
+/** Copies of a state all have one shape, whatever it was made from. A spread would be several times as slow. */
+function changed(state: State, to: Partial<State>): State {
+  return {
+    explicit: to.explicit ?? state.explicit,
+    isolation: to.isolation ?? state.isolation,
+    raises: state.raises,
+    changedOver: to.changedOver ?? state.changedOver,
+    readOnly: to.readOnly ?? state.readOnly,
+    deferrable: to.deferrable ?? state.deferrable,
+    phase: to.phase ?? state.phase,
+  };
+}
+
 export function step(state: State, event: Event): readonly [State, Work] {
   switch (event.kind) {
     case 'begin':
-      return state.explicit ? [state, { kind: 'warn-nested' }] : [{ ...state, explicit: true }, NONE];
+      return state.explicit ? [state, { kind: 'warn-nested' }] : [changed(state, { explicit: true }), NONE];
     case 'leave-block':
-      return [{ ...state, explicit: false }, NONE];
+      return [changed(state, { explicit: false }), NONE];
     case 'isolation': {
-      const next = { ...state, isolation: event.isolation };
+      const next = changed(state, { isolation: event.isolation });
       if (event.isolation === state.isolation) return [state, NONE];
       if (snapshotOf(state.phase) !== null) return [state, { kind: 'refuse-isolation' }];
       if (innermostSavepoint(state.phase)) return [state, { kind: 'refuse-isolation', nested: true }];
@@ -159,13 +172,13 @@ export function step(state: State, event: Event): readonly [State, Work] {
     }
     case 'access':
       // PostgreSQL takes it back when the savepoint ends, either way.
-      return [innermostSavepoint(state.phase) ? state : { ...state, readOnly: event.readOnly }, NONE];
+      return [innermostSavepoint(state.phase) ? state : changed(state, { readOnly: event.readOnly }), NONE];
     case 'deferrable':
-      return [{ ...state, deferrable: event.deferrable }, NONE];
+      return [changed(state, { deferrable: event.deferrable }), NONE];
     case 'change-over': {
       const { kind } = state.phase;
       if (isPerStatement(state) || (kind !== 'pending' && kind !== 'open')) return [state, NONE];
-      return [{ ...state, changedOver: true }, kind === 'open' ? { kind: 'restart' } : NONE];
+      return [changed(state, { changedOver: true }), kind === 'open' ? { kind: 'restart' } : NONE];
     }
     case 'error':
       if (!state.explicit) return [state, { kind: 'end' }];
@@ -176,7 +189,7 @@ export function step(state: State, event: Event): readonly [State, Work] {
 }
 
 function within(state: State, [phase, work]: readonly [Phase, Work]): readonly [State, Work] {
-  return [phase === state.phase ? state : { ...state, phase }, work];
+  return [phase === state.phase ? state : changed(state, { phase }), work];
 }
 
 function afterError(phase: Phase, cause: Error | null): readonly [Phase, Work] {
@@ -222,11 +235,11 @@ function whileRunning(
     case 'statement':
       if (snapshot !== null || event.snapshot === null) return [phase, NONE];
       return [
-        { ...phase, snapshot: event.snapshot },
+        { kind: phase.kind, snapshot: event.snapshot, savepoint: phase.savepoint },
         { kind: 'enter', begin: false, snapshot: true },
       ];
     case 'snapshot':
-      return [{ ...phase, snapshot: event.snapshot }, NONE];
+      return [{ kind: phase.kind, snapshot: event.snapshot, savepoint: phase.savepoint }, NONE];
     case 'savepoint':
       return [{ ...phase, savepoint: { name: event.name, mark: event.mark, outer: phase.savepoint } }, NONE];
     case 'release-savepoint':

@@ -70,6 +70,9 @@ export interface CollationLibrary {
   readonly accepted: boolean;
 }
 
+/** A holder that has died holds up one commit for this long. A takeover leaves as much time after the old leader's last grant. */
+export const READ_LEASE_MS = 150;
+
 /** An agent's place in the cluster. A name new to the cluster appends a `members` step to the log. */
 export interface Membership extends RebuildLink {
   readonly clusterId: string;
@@ -88,6 +91,11 @@ export interface Membership extends RebuildLink {
   dispute(dispute: Dispute): Promise<Ruling>;
   /** The newest durable version at some moment after the call began. No promise when it is at hand. */
   latest(): Version | Promise<Version>;
+  /**
+   * For a link to another process: the newest version, or null. For `READ_LEASE_MS`, nobody then learns of a newer one
+   * before `recall` has resolved.
+   */
+  lease?(recall: () => Promise<void>): Version | null;
   /** Sent on a timer, and whenever enough has been applied to open the stream's window. */
   report(progress: ReplicaProgress): void;
   /**
@@ -110,7 +118,7 @@ export interface Membership extends RebuildLink {
 }
 
 /** As much of a membership as the work in one database uses. */
-export type DatabaseMembership = Omit<Membership, keyof RebuildLink | 'follow' | 'report' | 'leave'>;
+export type DatabaseMembership = Omit<Membership, keyof RebuildLink | 'follow' | 'report' | 'leave' | 'lease'>;
 
 /** The log no longer holds what a replica needs: it must be copied afresh. */
 export class BehindLog extends Error {}

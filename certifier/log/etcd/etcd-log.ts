@@ -81,6 +81,7 @@ class EtcdLog implements LogStore {
   readonly kind = 'etcd';
   readonly room = ROOM;
   readonly epoch: number;
+  readonly vacantMs: number;
   readonly lost: Promise<Error>;
   readonly #keys: Keyspace;
   readonly #record: EtcdLeaseRecord;
@@ -92,6 +93,7 @@ class EtcdLog implements LogStore {
 
   constructor(keys: Keyspace, record: EtcdLeaseRecord, lease: Lease) {
     this.epoch = lease.epoch;
+    this.vacantMs = lease.vacantMs;
     this.lost = lease.lost;
     this.#keys = keys;
     this.#record = record;

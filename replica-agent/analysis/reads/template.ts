@@ -68,7 +68,7 @@ export class ReadTemplate {
       if (recheck?.kind === 'meets')
         reads.push(...whole.map((read) => ({ ...read, images: 'old' as const })));
       else if (!recheck) (joins[member.join]?.reads ?? reads).push(...whole);
-      if (lock === 'row') guards.push(...whole.map((read) => ({ ...read, columns: 'all' as const })));
+      if (lock === 'row') guards.push(...whole.map(({ table, where }) => ({ table, where, columns: 'all' as const })));
       else if (lock === 'key' || (recheck && recheck.kind !== 'meets')) guards.push(...whole);
       if (recheck?.kind !== 'locks') continue;
       // It has the newest version of each row that its snapshot showed it, and lacks only those that have come to qualify since.
@@ -76,10 +76,10 @@ export class ReadTemplate {
       if (execution.locking?.hadRows && this.#counted === member.scan && namesOneRow(member.scan, where))
         continue;
       const within = holdsAfterWait(this.#bound, bindings) ? combine('and', [...terms, ...bound]) : where;
-      for (const read of readsOf(member, within, widened, recheck.chosenBy))
-        reads.push({ ...read, images: 'new' });
+      for (const { table, where, columns } of readsOf(member, within, widened, recheck.chosenBy))
+        reads.push({ table, where, columns, images: 'new' });
     }
-    if (!execution.locking) return { reads, joins, guards };
+    if (!execution.locking || joins.length === 0) return { reads, joins, guards };
     // The equalities of a join that has lost a member no longer fit.
     const intact = (_: JoinRead, at: number) =>
       !this.#members.some(({ join, recheck }) => join === at && recheck);

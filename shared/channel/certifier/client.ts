@@ -192,6 +192,7 @@ class Client implements CertifierClient {
         for (const watcher of this.#watchers) watcher(view);
       },
       refresh: (seat, entries) => this.#members.get(seat)?.refresh(entries),
+      recall: (seat) => this.#members.get(seat)?.recall(),
       view: (seat, view) => this.#ports.get(seat)?.view(view),
       reportAt: (seat, version) => this.#ports.get(seat)?.reportAt?.(version),
       expelled: (seat, error) => this.#members.get(seat)?.expel(decodeError(error)),

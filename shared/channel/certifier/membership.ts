@@ -14,6 +14,7 @@ import type { Dispute, Hearing, Ruling, Subjects } from '../../witness.js';
 import type { Refresh, Version } from '../../writeset.js';
 import type { MembershipFacts, Seat } from './messages.js';
 import { type CertifierRpc, endsLink, type Outbox } from './outbox.js';
+import { ReadLease } from './read-lease.js';
 
 /** A broadcast is repeated within seconds or not at all, so only the latest need remembering. */
 const REMEMBERED_BROADCASTS = 10_000;
@@ -39,6 +40,7 @@ export class RemoteMembership implements Membership {
   /** Claims not yet answered or withdrawn. A withdrawn one, if repeated, would be held by nobody. */
   readonly #claims = new Set<LaneClaim | LockClaim>();
   readonly #broadcastsSeen = new Set<string>();
+  readonly #lease = new ReadLease();
   #delivered: Version = 0;
   #following = false;
   #progress: ReplicaProgress | undefined;
@@ -80,10 +82,13 @@ export class RemoteMembership implements Membership {
   }
 
   /** Shares only a question that has not left yet: an earlier one may be answered with too old a version. */
-  latest(): Promise<Version> {
+  latest(): Version | Promise<Version> {
+    const leased = this.#lease.use();
+    if (leased !== null) return leased;
     const batch = this.#outbox.rpc?.batch;
     if (!batch || batch !== this.#latest?.batch) {
-      this.#latest = { batch, version: this.#outbox.call((rpc) => rpc.call('latest', this.#seat)) };
+      const ask = (rpc: CertifierRpc) => this.#lease.ask((wantsLease) => rpc.call('latest', this.#seat, wantsLease));
+      this.#latest = { batch, version: this.#outbox.call(ask) };
     }
     return this.#latest.version;
   }
@@ -149,6 +154,7 @@ export class RemoteMembership implements Membership {
 
   leave(): void {
     this.#left = true;
+    this.#lease.drop();
     this.#outbox.close();
     this.#rpc?.note('leave', this.#seat);
     this.#forget();
@@ -167,7 +173,12 @@ export class RemoteMembership implements Membership {
     return false;
   }
 
+  recall(): void {
+    this.#lease.drop();
+  }
+
   disconnected(): void {
+    this.#lease.drop();
     this.#rpc = undefined;
     this.#outbox.disconnected();
   }

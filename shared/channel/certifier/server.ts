@@ -54,7 +54,10 @@ function serveFollower(channel: Channel, link: CertifierLink, { logger }: Server
     holdLog: (seat, ms) => member(seat).holdLog(ms),
     rebuildFailed: (seat, reason) => member(seat).rebuildFailed(reason),
     confirmRebuild: (seat) => member(seat).confirmRebuild(),
-    latest: (seat) => member(seat).latest(),
+    async latest(seat, wantsLease) {
+      const leased = wantsLease ? member(seat).lease?.(() => rpc.call('recall', seat)) : null;
+      return { version: leased ?? (await member(seat).latest()), leased: typeof leased === 'number' };
+    },
     report: (seat, progress) => member(seat).report(progress),
     acquireLanes: (seat, claim) => member(seat).acquireLanes(claim),
     releaseLanes: (seat, holder) => member(seat).releaseLanes(holder),
