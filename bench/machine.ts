@@ -2,17 +2,19 @@ import { availableParallelism, cpus, loadavg, release, tmpdir, totalmem } from '
 import { join } from 'node:path';
 import { locateBinaries } from '../cli/embedded/binaries.js';
 import { Command } from '../test/support/command.js';
+import { WARM_UP_RULE } from './measure/warm-up.js';
 import type { Options } from './options.js';
 import { locate, ROOT, run } from './process/programs.js';
 
 /** What a reader needs to judge a run, or to repeat it. */
 export async function describeRun(options: Options): Promise<Record<string, string>> {
-  const { rounds, seconds, clients, scale, pgBin, profile } = options;
+  const { rounds, seconds, clients, scale, warmUp, pgBin, profile } = options;
   const programs = {
     PostgreSQL: join(locateBinaries(pgBin), 'postgres'),
     'Pgpool-II': 'pgpool',
     MariaDB: 'mariadbd',
     sysbench: 'sysbench',
+    etcd: 'etcd',
   };
   const versions = Object.entries(programs).map(async ([name, path]) => `${name} ${await versionOf(path)}`);
   const commit = await run('git', ['describe', '--always', '--dirty'], { cwd: ROOT }).catch(() => 'unknown');
@@ -22,6 +24,7 @@ export async function describeRun(options: Options): Promise<Record<string, stri
       ' ',
     ),
     Load: `${rounds} × ${seconds} s, ${clients} clients, scale ${scale}${profile ? ', slowed by the profiler' : ''}`,
+    'Warm-up': `${WARM_UP_RULE} and ${warmUp} s`,
     Machine: [
       `${availableParallelism()} cores of ${cpus()[0]?.model}`,
       `${Math.round(totalmem() / 2 ** 30)} GB`,

@@ -16,7 +16,7 @@ import {
 } from './results.js';
 import { SUITES } from './suites/catalog.js';
 
-const PEERS = ['postgres', 'pgpool', 'galera'];
+const PEERS = ['postgres', 'pipe', 'floor', 'pgpool', 'galera'];
 const INTERRUPTED_CODE = 130;
 
 async function measure(options: Options, started: string): Promise<Results> {

@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { MODES, type Mode } from './drivers/driver.js';
 import { RESULTS_FOLDER } from './results.js';
-import { SUITE_NAMES, type SuiteName } from './suites/catalog.js';
+import { ESSENTIAL_SUITES, SUITE_NAMES, type SuiteName } from './suites/catalog.js';
 import { SYSTEM_NAMES, type SystemName } from './systems/system.js';
 import { WORKLOADS } from './workloads/catalog.js';
 import type { Workload } from './workloads/workload.js';
@@ -16,8 +16,11 @@ export interface Options {
   readonly systems: readonly SystemName[];
   /** Undefined leaves the choice to each suite. */
   readonly workloads?: readonly Workload[];
+  readonly essential: boolean;
   readonly rounds: number;
   readonly seconds: number;
+  /** In seconds. */
+  readonly warmUp: number;
   readonly minutes: number;
   readonly clients: number;
   readonly scale: number;
@@ -45,8 +48,14 @@ export function parseOptions(started: string): Options {
       `for compare, apply and memory, of ${WORKLOAD_NAMES.join(', ')}`,
       workloadsOf,
     )
-    .option('--rounds <n>', 'measurements of each thing; bulk and memory take one', wholeNumber, 3)
+    .option(
+      '--essential',
+      `only ${ESSENTIAL_SUITES.join(', ')}, and in compare only what a target or the README needs`,
+      false,
+    )
+    .option('--rounds <n>', 'measurements of each thing; large and memory take one', wholeNumber, 3)
     .option('--seconds <n>', 'the length of a round', wholeNumber, 5)
+    .option('--warm-up <n>', 'the most seconds spent on warming a system for a workload', wholeNumber, 20)
     .option('--minutes <n>', 'the length of the memory suite', positiveNumber, 10)
     .option('--clients <n>', 'connections under load', wholeNumber, 8)
     .option('--scale <n>', "pgbench's scale, which the other data follows", wholeNumber, 10)
@@ -55,7 +64,7 @@ export function parseOptions(started: string): Options {
       '--pg-bin <folder>',
       `the PostgreSQL of all systems, or "embedded" (default: ${DEBIAN_BIN} if present)`,
     )
-    .option('--profile', 'write a CPU profile of `up` for each measurement', false)
+    .option('--profile', 'profile our processes with perf in each measurement', false)
     .option('--out <file>', 'where to keep the results (default: a new file in bench/results)')
     .option('--report <files...>', 'measure nothing: merge these results, later ones winning')
     .option('--svg <file>', 'also draw the comparison')
@@ -63,10 +72,11 @@ export function parseOptions(started: string): Options {
     .opts<Options>();
   // Whoever names a system or a workload wants the comparison, and not every other suite with it.
   const narrowed = given.systems ?? given.workloads;
+  const usual = given.essential ? ESSENTIAL_SUITES : SUITE_NAMES.filter((name) => name !== 'memory');
   const pgBin = given.pgBin ?? (existsSync(join(DEBIAN_BIN, 'postgres')) ? DEBIAN_BIN : 'embedded');
   return {
     ...given,
-    suites: given.suites ?? (narrowed ? ['compare'] : SUITE_NAMES.filter((name) => name !== 'memory')),
+    suites: given.suites ?? (narrowed ? ['compare'] : usual),
     systems: given.systems ?? SYSTEM_NAMES,
     pgBin: pgBin === 'embedded' ? undefined : resolve(pgBin),
     out: given.out ?? out,

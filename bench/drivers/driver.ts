@@ -1,12 +1,13 @@
 import { availableParallelism } from 'node:os';
-import type { Settings } from '../systems/system.js';
 
-/** Literal SQL, or prepared statements. */
-export const MODES = ['simple', 'prepared'] as const;
-export type Mode = (typeof MODES)[number];
+/** Prepared statements, or literal SQL. The first is usually the faster. */
+export const MODES = ['prepared', 'simple'] as const;
+/** Only pgbench has `extended`, in which statements are unnamed and parsed each time. */
+export type Mode = (typeof MODES)[number] | 'extended';
 
 /** A driver that is still running this long after its time is up has hung. */
-const GRACE_SECONDS = 25;
+const GRACE_SECONDS = 8;
+const GRACE_SECONDS_PER_CLIENT = 0.25;
 
 /** pgbench counts the logins against its time, and on a busy machine they can use up a short run. */
 export class NothingCommitted extends Error {
@@ -14,6 +15,8 @@ export class NothingCommitted extends Error {
     super('no transaction committed in the time given');
   }
 }
+
+export type Settings = Readonly<Record<string, string>>;
 
 export interface Load {
   readonly clients: number;
@@ -45,8 +48,21 @@ export function percentile(histogram: Histogram, share: number): number {
   throw new Error('the driver reported no latencies');
 }
 
-export function limitMsOf({ seconds }: Load): number {
-  return (seconds + GRACE_SECONDS) * 1000;
+/** Of drivers that ran side by side. */
+export function combine(outcomes: readonly Outcome[]): Outcome {
+  const total = (name: Exclude<keyof Outcome, 'latencies'>) =>
+    outcomes.reduce((sum, outcome) => sum + outcome[name], 0);
+  return {
+    transactions: total('transactions'),
+    updates: total('updates'),
+    aborts: total('aborts'),
+    tps: total('tps'),
+    latencies: outcomes.flatMap(({ latencies }) => latencies).sort(([left], [right]) => left - right),
+  };
+}
+
+export function limitMsOf({ seconds, clients }: Load): number {
+  return (seconds + GRACE_SECONDS + clients * GRACE_SECONDS_PER_CLIENT) * 1000;
 }
 
 export function threadsOf({ clients }: Load): number {

@@ -7,6 +7,14 @@ import type { Script } from '../workloads/workload.js';
 import { type Load, limitMsOf, numberIn, type Outcome, threadsOf } from './driver.js';
 import { libpqEnv } from './sql.js';
 
+export function initializePgbench(
+  entry: Endpoint,
+  scale: number,
+  flags: readonly string[] = [],
+): Promise<string> {
+  return run('pgbench', ['--initialize', '--quiet', `--scale=${scale}`, ...flags], { env: libpqEnv(entry) });
+}
+
 export function runPgbench(entry: Endpoint, scripts: readonly Script[], load: Load): Promise<Outcome> {
   return Scope.run(async (scope) => {
     const folder = scope.folder();

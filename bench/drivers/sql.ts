@@ -1,5 +1,6 @@
 import { run } from '../process/programs.js';
-import type { Endpoint, Settings } from '../systems/system.js';
+import type { Endpoint } from '../systems/system.js';
+import type { Settings } from './driver.js';
 
 /** The variables that lead a libpq program to the endpoint. */
 export function libpqEnv({ host, port, user, password, database }: Endpoint, settings: Settings = {}) {

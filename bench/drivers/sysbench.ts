@@ -1,30 +1,34 @@
+import { randomInt } from 'node:crypto';
 import { run } from '../process/programs.js';
-import type { System } from '../systems/system.js';
+import type { Endpoint, System } from '../systems/system.js';
 import { type Load, limitMsOf, numberIn, type Outcome } from './driver.js';
 import { libpqEnv } from './sql.js';
 
 const ROWS_PER_SCALE = 10_000;
 
-export async function prepareSysbench(system: System, scale: number): Promise<void> {
-  const args = ['oltp_common', ...commonFlags(system, scale), '--rand-seed=1', 'prepare'];
-  await run('sysbench', args, { env: libpqEnv(system.entries[0]) });
+export async function prepareSysbench(entry: Endpoint, scale: number): Promise<void> {
+  const args = ['oltp_common', ...commonFlags([entry], scale), '--rand-seed=1', 'prepare'];
+  await run('sysbench', args, { env: libpqEnv(entry) });
 }
 
+/** It can spread its clients over several entries only if they are MySQL's. */
 export async function runSysbench(
-  system: System,
+  entries: System['entries'],
   { test, writes }: { readonly test: string; readonly writes: boolean },
   load: Load,
 ): Promise<Outcome> {
   const args = [
     test,
-    ...commonFlags(system, load.scale),
+    ...commonFlags(entries, load.scale),
     `--threads=${load.clients}`,
     `--time=${load.seconds}`,
     `--db-ps-mode=${load.mode === 'prepared' ? 'auto' : 'disable'}`,
+    // By default the seed is the second, and drivers that start together would ask for the same rows.
+    `--rand-seed=${randomInt(1, 2 ** 31)}`,
     '--histogram=on',
     'run',
   ];
-  const env = libpqEnv(system.entries[0], load.settings);
+  const env = libpqEnv(entries[0], load.settings);
   const output = await run('sysbench', args, { env, limitMs: limitMsOf(load) });
   const transactions = numberIn(output, /transactions: +(\d+)/);
   const buckets = [...output.matchAll(/^ *([\d.]+) \|\** *(\d+)$/gm)];
@@ -37,7 +41,7 @@ export async function runSysbench(
   };
 }
 
-function commonFlags({ entries }: System, scale: number): string[] {
+function commonFlags(entries: System['entries'], scale: number): string[] {
   const { dialect, user, password, database } = entries[0];
   const login = {
     host: entries.map(({ host }) => host),

@@ -7,8 +7,15 @@ export interface Books {
   readonly invariants: readonly string[];
 }
 
-export async function readBooks({ entries }: System, { tally = '0', invariants }: Workload): Promise<Books> {
-  const row = await query(entries[0], `SELECT ${[tally, ...Object.values(invariants)].join(', ')}`);
+/** From a server itself, so that a relay which hangs cannot hold up the check. The system must have settled. */
+export async function readBooks(
+  { nodes, entries }: System,
+  { tally = '0', invariants }: Workload,
+): Promise<Books> {
+  const row = await query(
+    nodes[0] ?? entries[0],
+    `SELECT ${[tally, ...Object.values(invariants)].join(', ')}`,
+  );
   const [count, ...values] = row.split(/[|\t]/);
   return { tally: Number(count), invariants: values };
 }

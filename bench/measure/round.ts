@@ -1,49 +1,52 @@
-import { type Load, NothingCommitted, type Outcome, percentile } from '../drivers/driver.js';
+import { combine, type Load, NothingCommitted, type Outcome, percentile } from '../drivers/driver.js';
 import { runPgbench } from '../drivers/pgbench.js';
-import { query } from '../drivers/sql.js';
 import { runSysbench } from '../drivers/sysbench.js';
 import { cpuMsOf } from '../process/usage.js';
 import { type Cell, type Figures, nameOf } from '../results.js';
 import type { System } from '../systems/system.js';
-import type { Dataset, Workload } from '../workloads/workload.js';
-import { bookFaults, copyFaults, readBooks } from './checks.js';
+import type { Workload } from '../workloads/workload.js';
+import { bookFaults, readBooks } from './checks.js';
 
 /** Starts the name of a figure that holds a process's microseconds of CPU per transaction. */
 export const CPU_OF = 'cpu ';
 
-const loadings = new WeakMap<System, Map<Dataset, Promise<void>>>();
-
-/** Loads a dataset the first time that a system needs it. */
-export function provide(system: System, dataset: Dataset, scale: number): Promise<void> {
-  const known = loadings.get(system) ?? new Map<Dataset, Promise<void>>();
-  const loading = known.get(dataset) ?? loadAndTidy(system, dataset, scale);
-  loadings.set(system, known.set(dataset, loading));
-  return loading;
-}
-
-/** Otherwise the first rounds would pay for the loading's statistics and dirty pages. */
-async function loadAndTidy(system: System, dataset: Dataset, scale: number): Promise<void> {
-  await dataset.load(system, scale);
-  await system.settle?.();
-  const tidy = {
-    pgsql: [`VACUUM ANALYZE ${dataset.tables}`, 'CHECKPOINT'],
-    mysql: [`ANALYZE TABLE ${dataset.tables}`],
-  };
-  await Promise.all(system.nodes.map((node) => query(node, ...tidy[node.dialect])));
-}
-
 /** Runs the clients, and waits until every copy has their work. */
 export async function drive(system: System, workload: Workload, wanted: Load): Promise<Outcome> {
   const load = { ...wanted, settings: { ...system.isolation(workload.driver).settings, ...wanted.settings } };
-  const outcome = await (workload.driver === 'pgbench'
-    ? runPgbench(system.entries[0], workload.scripts, load)
-    : runSysbench(system, workload, load));
+  const runs = sharesOf(system, load.clients).map(({ entries, clients }) =>
+    workload.driver === 'pgbench'
+      ? runPgbench(entries[0], workload.scripts, { ...load, clients })
+      : runSysbench(entries, workload, { ...load, clients }),
+  );
+  // If one fails, the others must not run on into the next measurement.
+  await Promise.allSettled(runs);
+  const outcome = combine(await Promise.all(runs));
   if (outcome.transactions === 0) throw new NothingCommitted();
   await system.settle?.();
   return outcome;
 }
 
-/** Takes one measurement, and adds what the checks find afterwards to the cell's faults. */
+/** libpq stays with the first host that answers, so each of its entries gets a driver of its own. */
+function sharesOf({ entries }: System, clients: number): { entries: System['entries']; clients: number }[] {
+  if (entries[0].dialect === 'mysql') return [{ entries, clients }];
+  return entries
+    .slice(0, clients)
+    .map((entry, at) => ({ entries: [entry], clients: Math.ceil((clients - at) / entries.length) }));
+}
+
+/** How long `work` takes, and how long it takes until every copy has it. */
+export function timeCommit(cell: Cell, system: System, work: () => Promise<unknown>): Promise<Figures> {
+  const timed = async () => {
+    const startMs = performance.now();
+    await work();
+    const commitSeconds = (performance.now() - startMs) / 1000;
+    await system.settle?.();
+    return { commitSeconds, appliedSeconds: (performance.now() - startMs) / 1000 };
+  };
+  return system.profile?.(nameOf(cell), timed) ?? timed();
+}
+
+/** Takes one measurement, and adds what is wrong with the books afterwards to the cell's faults. */
 export async function measureRound(
   cell: Cell,
   system: System,
@@ -53,10 +56,7 @@ export async function measureRound(
   const books = await readBooks(system, workload);
   const timed = () => timeRun(system, workload, load);
   const { outcome, figures } = await (system.profile?.(nameOf(cell), timed) ?? timed());
-  cell.faults.push(
-    ...bookFaults(workload, books, await readBooks(system, workload), outcome.updates),
-    ...(await copyFaults(system, workload.dataset.tables)),
-  );
+  cell.faults.push(...bookFaults(workload, books, await readBooks(system, workload), outcome.updates));
   return figures;
 }
 

@@ -14,7 +14,7 @@ const STEP_LIMIT_MS = 600_000;
 const START_LIMIT_MS = 180_000;
 /** A server that has not stopped by then is killed. Its data is of no use to anybody. */
 const STOP_LIMIT_MS = 20_000;
-const POLL_MS = 100;
+const POLL_MS = 50;
 
 /** Prefers the PostgreSQL under test. Debian keeps servers in a folder that only root has on PATH. */
 export function locate(program: string): string {
@@ -57,15 +57,16 @@ export function launch(
   scope: Scope,
   path: string,
   args: readonly string[],
-  options: CommandOptions = {},
+  { stopWith, ...options }: CommandOptions & { readonly stopWith?: NodeJS.Signals } = {},
 ): Command {
   interrupted.throwIfAborted();
   const command = new Command(path, args, options);
-  scope.defer(() => stop(command));
+  scope.defer(() => stop(command, stopWith));
   return command;
 }
 
 export async function stop(command: Command, signal: NodeJS.Signals = 'SIGTERM'): Promise<void> {
+  if (signal === 'SIGKILL') kill(command);
   const timer = setTimeout(() => kill(command), STOP_LIMIT_MS);
   await command.stop(signal).finally(() => clearTimeout(timer));
 }

@@ -28,6 +28,19 @@ export class Scope {
     }
   }
 
+  /** What `start` makes lasts as long as this scope, unless `start` fails: then it goes at once. */
+  async nest<Value>(start: (scope: Scope) => Promise<Value>): Promise<Value> {
+    const inner = new Scope();
+    try {
+      const value = await start(inner);
+      this.defer(() => inner.#close());
+      return value;
+    } catch (error) {
+      await inner.#close();
+      throw error;
+    }
+  }
+
   defer(cleanup: () => unknown): void {
     this.#cleanups.push(cleanup);
   }

@@ -26,7 +26,7 @@ text { font: 12px system-ui, sans-serif; fill: var(--ink) }
 .paper { fill: var(--paper) }
 .bar { fill: var(--peer) }
 .up { fill: var(--ours) }
-.separate { fill: var(--separate) }
+.requested, .nodes, .separate { fill: var(--separate) }
 line { stroke: var(--ink) }`;
 
 /** One panel of bars for each workload. */

@@ -1,10 +1,12 @@
 import { CPU_OF } from '../measure/round.js';
 import { type Cell, nameOf, type Results } from '../results.js';
+import { MAX_WRITESET } from '../suites/large.js';
 import { FIFTHS } from '../suites/memory.js';
 import { detailSection, RUN_HEAD, runColumns, throughputSection } from './comparison.js';
 import { section, spread, times } from './markdown.js';
 import { modelInputSection, predictionSection } from './scale-out.js';
-import { applyCost, targetSection } from './targets.js';
+import { applyCost, targetsOf } from './targets.js';
+import { targetSection } from './verdicts.js';
 
 interface SuiteTable {
   readonly title: string;
@@ -51,11 +53,42 @@ const SUITE_TABLES: Readonly<Record<string, SuiteTable>> = {
     head: ['Quantity', 'Size', ...RUN_HEAD],
     row: (cell) => [cell.subject, spread(cell, 'size'), ...runColumns(cell)],
   },
+  schema: {
+    title: 'A small schema and a large one',
+    introduction: "One client's median latency, with unnamed statements that commit by themselves.",
+    head: ['System', 'Tables', 'Statement', 'Milliseconds', 'Samples a round'],
+    row: (cell) => [...cell.subject.split(' '), cell.workload, ...spreads(cell, 'p50Ms', 'samples')],
+  },
   bulk: {
-    title: 'Large transactions',
-    introduction: 'One run each. Memory is the peak of `up` above its size when it had just started.',
-    head: ['Statement', 'Rows', 'Committed, s', 'On all replicas, s', 'Memory, MB'],
-    row: (cell) => [cell.workload, ...spreads(cell, 'rows', 'commitSeconds', 'appliedSeconds', 'extraMb')],
+    title: 'Loading',
+    introduction: 'With the default steps: drop, create, load, vacuum and add the keys.',
+    head: ['System', 'Command', 'Returned, s', 'On all replicas, s'],
+    row: (cell) => [cell.subject, cell.workload, ...spreads(cell, 'commitSeconds', 'appliedSeconds')],
+  },
+  large: {
+    title: 'A large transaction',
+    introduction: `One UPDATE of rows of two integers, run once, with \`--max-writeset ${MAX_WRITESET}\`. Until every replica has it,
+the resident memory of \`up\` is sampled, and a second client commits small writes to another table.`,
+    head: [
+      'Rows',
+      'Committed, s',
+      'On all replicas, s',
+      'MB before',
+      'Peak MB',
+      'Small writes',
+      'Their longest wait, s',
+    ],
+    row: (cell) =>
+      spreads(
+        cell,
+        'rows',
+        'commitSeconds',
+        'appliedSeconds',
+        'beforeMb',
+        'peakMb',
+        'smallWrites',
+        'longestWaitSeconds',
+      ),
   },
   takeover: {
     title: 'Takeover by a standby certifier',
@@ -89,7 +122,7 @@ export function writeReport(results: Results): string {
     ...suiteSections,
     modelInputSection(results),
     predictionSection(results),
-    targetSection(results),
+    targetSection(targetsOf(results)),
     problemSection(results),
   ]
     .filter(Boolean)
@@ -104,6 +137,6 @@ function problemSection({ cells }: Results): string {
       ...cell.notes,
     ].map((problem) => [nameOf(cell), problem]),
   );
-  const none = cells.length > 0 ? 'Nothing failed, and the data passed its checks after every round.' : '';
+  const none = cells.length > 0 ? 'Nothing failed, and the data passed all its checks.' : '';
   return section('Problems', '', ['Where', 'What'], rows) || none;
 }

@@ -1,23 +1,14 @@
 import { CPU_OF } from '../measure/round.js';
 import { type Cell, findCell, medianOf, type Results } from '../results.js';
+import { SCALE_OUT_REPLICAS } from '../suites/replication.js';
+import { OPERATIONS, TABLE_COUNTS } from '../suites/schema.js';
 import { SYSTEM_TITLES, type SystemName } from '../systems/system.js';
-import { figure, section } from './markdown.js';
+import { figure } from './markdown.js';
+import { speedupOf } from './scale-out.js';
+import type { Bound, Target } from './verdicts.js';
 
 /** Memory counts as flat if its last fifth is within this of its second, by when the caches have filled. */
 const FLAT = 1.1;
-/** Cost counts as linear if four times the rows take no more than this, which is the usual 1.3 a row. */
-const LINEAR = 4 * 1.3;
-
-type Bound = { readonly atLeast: number } | { readonly atMost: number };
-
-interface Target {
-  readonly measure: string;
-  readonly bound: Bound;
-  readonly unit?: string;
-  readonly value: number;
-  /** What the value comes from. */
-  readonly cells: readonly (Cell | undefined)[];
-}
 
 type Pair = readonly [Cell | undefined, Cell | undefined];
 
@@ -29,28 +20,91 @@ export function applyCost(cell: Cell): number {
   return medianOf(cell, `${CPU_OF}r2`) / medianOf(cell, 'updateShare') / medianOf(cell, `${CPU_OF}r1`);
 }
 
+function throughput(
+  results: Results,
+  workload: string,
+  ours: SystemName,
+  other: SystemName,
+  atLeast: number,
+): Target {
+  const subject = ours === 'up' ? workload : `${workload} on ${SYSTEM_TITLES[ours]},`;
+  return ratio(`${subject} against ${SYSTEM_TITLES[other]}`, { atLeast }, 'tps', [
+    findCell(results, 'compare', ours, workload),
+    findCell(results, 'compare', other, workload),
+  ]);
+}
+
 function peerTargets(results: Results): Target[] {
-  const against = (workload: string, peer: SystemName, atLeast: number) =>
-    ratio(`${workload} against ${SYSTEM_TITLES[peer]}`, { atLeast }, 'tps', [
-      findCell(results, 'compare', 'up', workload),
-      findCell(results, 'compare', peer, workload),
-    ]);
   return [
-    against('simple-update', 'pgpool', 2),
-    against('tpcb', 'pgpool', 2),
-    against('simple-update', 'postgres', 0.45),
-    against('tpcb', 'postgres', 1.25),
-    against('select-only', 'postgres', 0.4),
-    against('write-only', 'galera', 1),
-    against('read-write', 'galera', 0.6),
+    throughput(results, 'write-only', 'up', 'galera', 1),
+    throughput(results, 'read-write', 'up', 'galera', 0.8),
+    throughput(results, 'read-write', 'requested', 'galera', 1),
+    throughput(results, 'simple-update', 'up', 'floor', 0.75),
+    throughput(results, 'tpcb', 'up', 'postgres', 1.25),
+    throughput(results, 'select-only', 'up', 'pipe', 0.8),
+    throughput(results, 'simple-update', 'up', 'pgpool', 2),
+    throughput(results, 'tpcb', 'up', 'pgpool', 2),
   ];
 }
 
-function certifierTarget(results: Results): Target {
-  const cells = ['durable', 'disk', 'core'].map((subject) => findCell(results, 'certifier', subject));
-  const [durable, disk, core] = cells.map((cell) => medianOf(cell, 'perSecond')) as [number, number, number];
-  const measure = "durable certifier against the lesser of 20× the disk's syncs and half the bare core";
-  return { measure, bound: { atLeast: 1 }, cells, value: durable / Math.min(20 * disk, core / 2) };
+function layoutTargets(results: Results): Target[] {
+  const [reads, writes] = [
+    ['point-select', 'select-only'],
+    ['write-only', 'simple-update'],
+  ];
+  return [
+    ...reads.map((workload) => throughput(results, workload, 'nodes', 'up', 0.8)),
+    ...writes.map((workload) => throughput(results, workload, 'nodes', 'up', 0.5)),
+    ...[...reads, ...writes].map((workload) => throughput(results, workload, 'separate', 'up', 0.65)),
+  ];
+}
+
+function schemaTargets(results: Results): Target[] {
+  const [few, many] = TABLE_COUNTS;
+  const at = (tables: number, operation: string) => findCell(results, 'schema', `up ${tables}`, operation);
+  return [
+    ...TABLE_COUNTS.map((tables) =>
+      ratio(`audited against plain insert, at ${figure(tables)} tables`, { atMost: 2 }, 'p50Ms', [
+        at(tables, 'audited insert'),
+        at(tables, 'plain insert'),
+      ]),
+    ),
+    ...Object.keys(OPERATIONS).map((operation) =>
+      ratio(`${operation} at ${figure(many)} tables against ${few}`, { atMost: 1.3 }, 'p50Ms', [
+        at(many, operation),
+        at(few, operation),
+      ]),
+    ),
+  ];
+}
+
+function sizeTargets(results: Results): Target[] {
+  const loaded = findCell(results, 'bulk', 'up');
+  const updated = findCell(results, 'large', 'up');
+  const during = `during an UPDATE of ${figure(medianOf(updated, 'rows'))} rows`;
+  const limit = (measure: string, atMost: number, unit: string, name: string): Target => ({
+    measure: `${measure} ${during}`,
+    bound: { atMost },
+    unit,
+    value: medianOf(updated, name),
+    cells: [updated],
+  });
+  return [
+    ratio(`time of ${loaded?.workload} against ${SYSTEM_TITLES.postgres}`, { atMost: 4 }, 'commitSeconds', [
+      loaded,
+      findCell(results, 'bulk', 'postgres', loaded?.workload),
+    ]),
+    limit('peak memory', 500, ' MB', 'peakMb'),
+    limit('longest wait of a small write', 1, ' s', 'longestWaitSeconds'),
+  ];
+}
+
+function scaleOutTargets(results: Results): Target[] {
+  return Object.entries({ browsing: 7.5, shopping: 5, ordering: 2.5 }).map(([mix, atLeast]) => {
+    const cell = findCell(results, 'scale', String(SCALE_OUT_REPLICAS), mix);
+    const measure = `modelled speedup of ${mix} at ${SCALE_OUT_REPLICAS} replicas, with balancers as needed`;
+    return { measure, bound: { atLeast }, value: speedupOf(cell), cells: [cell] };
+  });
 }
 
 function ownTargets(results: Results): Target[] {
@@ -74,23 +128,18 @@ function ownTargets(results: Results): Target[] {
       value: applyCost(cell),
       cells: [cell],
     })),
-    certifierTarget(results),
+    ratio(
+      'durable certifier against its bare core',
+      { atLeast: 0.7 },
+      'perSecond',
+      pair('certifier', 'durable', 'core'),
+    ),
     ...Object.entries(quantities).map(([name, title]) =>
       ratio(
         `CPU with ten times the ${title}`,
         { atMost: 1.3 },
         'serverCpuUs',
         pair('growth', `${name} ×10`, `${name} ×1`),
-      ),
-    ),
-    ...['COPY', 'UPDATE'].flatMap((statement) =>
-      Object.entries({ time: 'appliedSeconds', memory: 'extraMb' }).map(([cost, name]) =>
-        ratio(
-          `${cost} of ${statement} with four times the rows`,
-          { atMost: LINEAR },
-          name,
-          pair('bulk', 'whole', 'quarter', statement),
-        ),
       ),
     ),
     ...inSuite('memory').flatMap(memoryTargets),
@@ -117,30 +166,8 @@ function memoryTargets(cell: Cell): Target[] {
   ];
 }
 
-function verdictOf({ bound, value }: Target, cells: readonly Cell[]): string {
-  const failed = cells.find(({ failure }) => failure);
-  if (failed) return `not measured: ${failed.subject} failed`;
-  if (!Number.isFinite(value)) return 'not measured: nothing to divide by';
-  const met = 'atLeast' in bound ? value >= bound.atLeast : value <= bound.atMost;
-  return [
-    met ? 'met' : '**missed**',
-    ...cells
-      .filter(({ faults }) => faults.length > 0)
-      .map(({ subject }) => `the data of ${subject} was wrong`),
-    ...(new Set(cells.map(({ run }) => run)).size > 1 ? ['from different runs'] : []),
-  ].join('; ');
-}
-
-export function targetSection(results: Results): string {
-  const rows = [...peerTargets(results), ...ownTargets(results)].flatMap((target) => {
-    const { measure, bound, value, unit = '×' } = target;
-    const cells = target.cells.filter((cell) => cell !== undefined);
-    if (cells.length < target.cells.length) return [];
-    const wanted =
-      'atLeast' in bound ? `≥ ${figure(bound.atLeast, unit)}` : `≤ ${figure(bound.atMost, unit)}`;
-    return [[measure, wanted, figure(value, unit), verdictOf(target, cells)]];
-  });
-  const introduction =
-    'For `onecopy up` with three replicas, as ratios of medians. Targets that were not run are left out.';
-  return section('Targets', introduction, ['Measure', 'Target', 'Result', 'Verdict'], rows);
+export function targetsOf(results: Results): Target[] {
+  return [peerTargets, layoutTargets, schemaTargets, sizeTargets, scaleOutTargets, ownTargets].flatMap(
+    (targets) => targets(results),
+  );
 }

@@ -37,9 +37,10 @@ export async function growth(recorder: Recorder): Promise<void> {
         const up = await startUp(scope, options);
         const staged = pair.map((one) => ({
           ...one,
+          system: up,
           prepare: (round: Scope) => stage(up, one.factor, round),
         }));
-        await contest(recorder, up, staged);
+        await contest(recorder, staged);
       },
     );
   }

@@ -5,11 +5,17 @@ import { startUp } from '../systems/onecopy-up.js';
 /** A contest on a fresh `up`. */
 export function contestOnUp(
   recorder: Recorder,
-  contenders: readonly Contender[],
+  contenders: readonly Omit<Contender, 'system'>[],
   flags: readonly string[] = [],
 ): Promise<void> {
   return recorder.attempt(
     contenders.map(({ cell }) => cell),
-    async (scope) => contest(recorder, await startUp(scope, recorder.options, flags), contenders),
+    async (scope) => {
+      const system = await startUp(scope, recorder.options, flags);
+      await contest(
+        recorder,
+        contenders.map((contender) => ({ ...contender, system })),
+      );
+    },
   );
 }

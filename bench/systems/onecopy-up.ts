@@ -4,7 +4,7 @@ import { AGENT_ROLE } from '../../cli/embedded/initdb.js';
 import { waitFor } from '../process/programs.js';
 import type { Scope } from '../process/scope.js';
 import { announced, callApi, clusterTraits, launchOnecopy } from './onecopy.js';
-import { PROFILER_ENV, profiler } from './profiler.js';
+import { type Profiling, profiler } from './profiler.js';
 import { type Endpoint, LOOPBACK, REPLICAS, type System } from './system.js';
 
 export interface Up extends System {
@@ -16,12 +16,12 @@ export interface Up extends System {
 /** `onecopy up` with default settings, but for `flags`. */
 export async function startUp(
   scope: Scope,
-  { profile }: { readonly profile: boolean },
+  profiling: Profiling,
   flags: readonly string[] = [],
 ): Promise<Up> {
   const data = scope.folder();
   const args = ['up', `--data=${data}`, `--replicas=${REPLICAS}`, '--port=0', ...flags];
-  const { command, url } = await launchOnecopy(scope, args, 'dashboard', profile ? PROFILER_ENV : {});
+  const { command, url } = await launchOnecopy(scope, args, 'dashboard', profiling);
   const { port, password } = await announced(command, 'sql');
   const entry: Endpoint = {
     dialect: 'pgsql',
@@ -37,6 +37,7 @@ export async function startUp(
     ...serverIn(join(data, 'replicas', name)),
   }));
   const jobs = await waitFor('the job queue', [command], () => serverIn(join(data, 'jobs')));
+  const part = { name: 'up', pid: command.pid, alone: true };
   return {
     ...clusterTraits(
       () => url,
@@ -51,9 +52,17 @@ export async function startUp(
       user: AGENT_ROLE,
       password: agentPassword,
     })),
-    parts: [{ name: 'up', pid: command.pid, alone: true }, ...replicas, { name: 'jobs', pid: jobs.pid }],
+    parts: [part, ...replicas, { name: 'jobs', pid: jobs.pid }],
     api: (method, path, body) => callApi(url, method, path, body),
-    profile: profile ? profiler(command) : undefined,
+    profile: profiler(profiling, [part]),
+  };
+}
+
+/** The same cluster, for clients that take the level they ask for, which is PostgreSQL's default. */
+export function asRequested(up: System): System {
+  return {
+    ...up,
+    isolation: () => ({ level: 'read committed', settings: { 'onecopy.isolation': 'requested' } }),
   };
 }
 

@@ -1,11 +1,13 @@
 import { join } from 'node:path';
 import type { ClusterStatus } from '../../certifier/admin.js';
 import { newSecret } from '../../cli/up/secrets.js';
-import type { Command, CommandOptions } from '../../test/support/command.js';
+import type { Command } from '../../test/support/command.js';
 import { launch, ROOT, waitFor } from '../process/programs.js';
 import type { Scope } from '../process/scope.js';
+import { PROFILER_FLAGS, type Profiling, removeSymbolMap } from './profiler.js';
 import type { System } from './system.js';
 
+export const MAIN = join(ROOT, 'dist/cli/main.js');
 const TOKEN = newSecret();
 const REQUEST_LIMIT_MS = 60_000;
 const MAX_WARNINGS_SHOWN = 10;
@@ -15,10 +17,11 @@ export async function launchOnecopy(
   scope: Scope,
   args: readonly string[],
   label: string,
-  env: CommandOptions['env'] = {},
+  { profile }: Profiling,
 ): Promise<{ readonly command: Command; readonly url: URL }> {
-  const all = [join(ROOT, 'dist/cli/main.js'), ...args, '--http-port=0'];
-  const command = launch(scope, process.execPath, all, { env: { ONECOPY_TOKEN: TOKEN, ...env } });
+  const all = [...(profile ? PROFILER_FLAGS : []), MAIN, ...args, '--http-port=0'];
+  const command = launch(scope, process.execPath, all, { env: { ONECOPY_TOKEN: TOKEN } });
+  if (profile) scope.defer(() => removeSymbolMap(command.pid));
   scope.defer(() => {
     const warnings = command.stderr.trim().split('\n').slice(0, MAX_WARNINGS_SHOWN).join('\n');
     if (warnings) console.error(`onecopy ${args[0]} logged:\n${warnings}`);
@@ -42,18 +45,21 @@ export async function callApi<Body>(base: URL, method: string, path: string, bod
   return (await response.json()) as Body;
 }
 
-/** What both layouts have in common. `api` names the leading certifier. */
+/** What all layouts have in common. `api` names the leading certifier. */
 export function clusterTraits(api: () => URL, commands: () => readonly Command[]) {
   const status = () => callApi<ClusterStatus>(api(), 'GET', '/v1/status');
   return {
     isolation: () => ({ level: 'serializable' }),
+    warmsSlowly: true,
     replays: async () => (await status()).totals.replays,
     async settle() {
+      // Fixed at the first answer, since other clients may go on writing.
+      let wanted: number | undefined;
       await waitFor('the replicas to catch up', commands(), async () => {
         const { version, replicas } = await status();
-        return replicas.every(
-          ({ state, appliedVersion }) => state === 'serving' && appliedVersion >= version,
-        );
+        const goal = wanted ?? version;
+        wanted = goal;
+        return replicas.every(({ state, appliedVersion }) => state === 'serving' && appliedVersion >= goal);
       });
     },
   } satisfies Partial<System>;

@@ -53,9 +53,9 @@ export async function startPgpool(scope: Scope, { clients }: { readonly clients:
 
   async function start(): Promise<Command> {
     const paths = ['-f', 'pgpool.conf', '-a', 'pool_hba.conf', '-F', 'pcp.conf', '-k', 'no-key'];
-    const command = launch(scope, program, ['--dont-detach', '--discard-status', ...paths], { cwd: folder });
+    const flags = ['--dont-detach', '--discard-status', ...paths];
     // On SIGTERM it would wait for its clients.
-    scope.defer(() => stop(command, 'SIGINT'));
+    const command = launch(scope, program, flags, { cwd: folder, stopWith: 'SIGINT' });
     await waitFor('Pgpool-II', [command], () => query(entry, 'SELECT 1'));
     return command;
   }
@@ -63,6 +63,8 @@ export async function startPgpool(scope: Scope, { clients }: { readonly clients:
   return {
     entries: [entry],
     nodes: servers.map(endpointOf),
+    // Only a driver, whose time is short, can then be caught in one of its hangs.
+    loadsEachNode: true,
     get parts() {
       return [{ name: 'pgpool', pid: pool.pid }, ...serverParts(servers)];
     },

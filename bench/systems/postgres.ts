@@ -1,7 +1,8 @@
 import { type Postgres, startPostgresCopies } from '../../test/support/postgres.js';
+import type { Settings } from '../drivers/driver.js';
 import type { Scope } from '../process/scope.js';
 import type { Part } from '../process/usage.js';
-import type { Endpoint, Settings, System } from './system.js';
+import type { Endpoint, System } from './system.js';
 
 /** Durable servers, configured as those of `up` are. */
 export async function startServers(
@@ -22,9 +23,14 @@ export function serverParts(servers: readonly Postgres[]): Part[] {
   return servers.map(({ pid }, at) => ({ name: `r${at + 1}`, pid }));
 }
 
-export async function startOneServer(scope: Scope): Promise<System> {
+export interface OneServer extends System {
+  readonly server: Postgres;
+}
+
+export async function startOneServer(scope: Scope): Promise<OneServer> {
   const [server] = await startServers(scope, 1);
   return {
+    server,
     entries: [endpointOf(server)],
     nodes: [endpointOf(server)],
     parts: [{ name: 'postgres', pid: server.pid }],

@@ -1,10 +1,15 @@
 import type { ServerAddress } from '../../replica-agent/options.js';
+import type { Mode, Settings } from '../drivers/driver.js';
 import type { Part } from '../process/usage.js';
 
 export const SYSTEM_TITLES = {
   up: 'onecopy up',
+  requested: 'onecopy up, requested',
+  nodes: 'onecopy, three nodes',
   separate: 'onecopy, separate processes',
   postgres: 'One PostgreSQL',
+  pipe: 'A bare pipe',
+  floor: 'The floor relay',
   pgpool: 'Pgpool-II',
   galera: 'Galera',
 } as const;
@@ -16,22 +21,26 @@ export const SYSTEM_NAMES = Object.keys(SYSTEM_TITLES) as SystemName[];
 export const REPLICAS = 3;
 export const LOOPBACK = '127.0.0.1';
 
-export type Settings = Readonly<Record<string, string>>;
-
 export interface Endpoint extends ServerAddress {
   readonly dialect: 'pgsql' | 'mysql';
 }
 
 /** A running database, as the drivers and the checks see it. */
 export interface System {
-  /** Where clients connect. Only sysbench can spread them over several. */
+  /** Where clients connect. They are spread over all. */
   readonly entries: readonly [Endpoint, ...Endpoint[]];
-  /** The way into each copy of the data. */
+  /** The way into each copy of the data. Systems that share their servers share this very array. */
   readonly nodes: readonly Endpoint[];
+  /** Datasets go straight to each copy, and not through an entry. */
+  readonly loadsEachNode?: boolean;
+  /** The only one that it understands. */
+  readonly mode?: Mode;
+  /** It has much code for a JIT compiler to get through. */
+  readonly warmsSlowly?: boolean;
   readonly parts: readonly Part[];
   /** The guarantee that a driver's clients get, and the settings with which they ask for it. */
   isolation(driver: 'pgbench' | 'sysbench'): { readonly level: string; readonly settings?: Settings };
-  /** Resolves once every copy has every commit. */
+  /** Resolves once every copy has every commit made before the call. */
   settle?(): Promise<void>;
   /** Transactions run again so far without their client knowing. */
   replays?(): Promise<number>;

@@ -1,3 +1,4 @@
+import { ORM } from './orm.js';
 import { BROWSING, ORDERING, SHOPPING } from './shop.js';
 import { SMALLBANK } from './smallbank.js';
 import { POINT_SELECT, READ_WRITE, SELECT_ONLY, SIMPLE_UPDATE, TPCB, WRITE_ONLY } from './stock.js';
@@ -11,6 +12,7 @@ export const WORKLOADS: readonly Workload[] = [
   POINT_SELECT,
   READ_WRITE,
   WRITE_ONLY,
+  ORM,
   SMALLBANK,
   BROWSING,
   SHOPPING,

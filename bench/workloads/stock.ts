@@ -1,16 +1,12 @@
-import { libpqEnv } from '../drivers/sql.js';
+import { initializePgbench } from '../drivers/pgbench.js';
 import { prepareSysbench } from '../drivers/sysbench.js';
-import { run } from '../process/programs.js';
 import { type Dataset, type PgbenchWorkload, sum, type Workload } from './workload.js';
 
 export const ACCOUNTS_PER_SCALE = 100_000;
 
-const PGBENCH: Dataset = {
+export const PGBENCH: Dataset = {
   tables: ['accounts', 'tellers', 'branches', 'history'].map((name) => `pgbench_${name}`),
-  load: ({ entries }, scale) =>
-    run('pgbench', ['--initialize', '--init-steps=tgp', '--quiet', `--scale=${scale}`], {
-      env: libpqEnv(entries[0]),
-    }),
+  load: (entry, scale) => initializePgbench(entry, scale, ['--init-steps=tgp']),
 };
 const SYSBENCH: Dataset = { tables: ['sbtest1'], load: prepareSysbench };
 

@@ -1,10 +1,11 @@
+import type { Mode } from '../drivers/driver.js';
 import { query } from '../drivers/sql.js';
-import type { System } from '../systems/system.js';
+import type { Endpoint } from '../systems/system.js';
 
 export interface Dataset {
   readonly tables: readonly string[];
   /** Gives every system the same rows. */
-  load(system: System, scale: number): Promise<unknown>;
+  load(entry: Endpoint, scale: number): Promise<unknown>;
 }
 
 export type Script = { readonly weight: number; readonly writes: boolean } & (
@@ -19,6 +20,8 @@ export type Workload = {
   readonly invariants: Readonly<Record<string, string>>;
   /** An expression that each committed update raises by one. */
   readonly tally?: string;
+  /** The only one in which it runs. */
+  readonly mode?: Mode;
 } & (
   | { readonly driver: 'pgbench'; readonly scripts: readonly Script[] }
   | { readonly driver: 'sysbench'; readonly test: string; readonly writes: boolean }
@@ -26,8 +29,12 @@ export type Workload = {
 
 export type PgbenchWorkload = Extract<Workload, { driver: 'pgbench' }>;
 
+export function writes(workload: Workload): boolean {
+  return workload.driver === 'pgbench' ? workload.scripts.some((script) => script.writes) : workload.writes;
+}
+
 export function sqlDataset(tables: readonly string[], statements: (scale: number) => string[]): Dataset {
-  return { tables, load: (system, scale) => query(system.entries[0], ...statements(scale)) };
+  return { tables, load: (entry, scale) => query(entry, ...statements(scale)) };
 }
 
 export function sum(expression: string, table: string): string {

@@ -4,6 +4,7 @@ import { bookFaults, copyFaults, readBooks } from '../../bench/measure/checks.js
 import { Scope } from '../../bench/process/scope.js';
 import { endpointOf, startServers } from '../../bench/systems/postgres.js';
 import type { System } from '../../bench/systems/system.js';
+import { ORM } from '../../bench/workloads/orm.js';
 import { SMALLBANK } from '../../bench/workloads/smallbank.js';
 import { needs } from '../support/needs.js';
 
@@ -15,7 +16,7 @@ describe.runIf(needs('psql'))("the benchmark's checks", () => {
       const first = endpointOf(servers[0]);
       const system: System = { entries: [first], nodes, parts: [], isolation: () => ({ level: '' }) };
       const { dataset } = SMALLBANK;
-      for (const node of nodes) await dataset.load({ ...system, entries: [node] }, 1);
+      for (const node of nodes) await dataset.load(node, 1);
       const before = await readBooks(system, SMALLBANK);
       expect(bookFaults(SMALLBANK, before, await readBooks(system, SMALLBANK), 0)).toEqual([]);
       expect(await copyFaults(system, dataset.tables)).toEqual([]);
@@ -26,5 +27,21 @@ describe.runIf(needs('psql'))("the benchmark's checks", () => {
         '2 updates committed, but 1 are stored',
       ]);
       expect(await copyFaults(system, dataset.tables)).toEqual(['the copies of bank_saving differ']);
+
+      await ORM.dataset.load(first, 1);
+      const blog = await readBooks(system, ORM);
+      await query(first, 'UPDATE orm_post SET version = version + 1 WHERE id = 7');
+      expect(bookFaults(ORM, blog, await readBooks(system, ORM), 1)).toEqual([]);
+      await query(
+        first,
+        'DELETE FROM orm_audit',
+        'DELETE FROM orm_comment WHERE id = 7',
+        'UPDATE orm_user SET posts = 0 WHERE id = 7',
+      );
+      expect(bookFaults(ORM, blog, await readBooks(system, ORM), 1)).toEqual([
+        'it is no longer true that posts count their comments',
+        'it is no longer true that users count their posts',
+        'it is no longer true that each change to a post is audited once',
+      ]);
     }));
 });
