@@ -33,16 +33,23 @@ export async function warmUp(
   capSeconds: number,
 ): Promise<Mode> {
   const { cell, system } = subject;
+  const rateIn = (mode: Mode, seconds: number) => rateOf(subject, { ...load, mode, seconds });
   let best: { readonly mode: Mode; readonly tps: number } | undefined;
   for (const mode of modes) {
-    const rateOver = (seconds: number) => rateOf(subject, { ...load, mode, seconds });
     try {
-      const rates = best
-        ? [await rateOver(RUN_SECONDS)]
-        : await runUntilLevel(rateOver, runSecondsOf(subject), capSeconds);
-      const tps = Math.max(...rates);
-      if (lastRise(rates) > LEVEL) cell.notes.push('its rate still rose in the last run of the warm-up');
-      if (!best || tps > best.tps) best = { mode, tps };
+      if (!best) {
+        const rates = await runUntilLevel(
+          (seconds) => rateIn(mode, seconds),
+          runSecondsOf(subject),
+          capSeconds,
+        );
+        if (lastRise(rates) > LEVEL) cell.notes.push('its rate still rose in the last run of the warm-up');
+        best = { mode, tps: Math.max(...rates) };
+        continue;
+      }
+      const tps = await rateIn(mode, RUN_SECONDS);
+      // It may have won only because the system is warmer by now, so the other gets a second run.
+      if (tps > best.tps && tps > (await rateIn(best.mode, RUN_SECONDS))) best = { mode, tps };
     } catch (error) {
       interrupted.throwIfAborted();
       cell.notes.push(`in ${mode} mode, ${reasonOf(error)}`);

@@ -12,10 +12,10 @@ import { audit } from '../workloads/audit.js';
 export const TABLE_COUNTS = [100, 1000] as const;
 export const SCHEMA_SYSTEMS = ['up', 'postgres'] as const;
 
-const TABLES_PER_TRANSACTION = 250;
+const TABLES_PER_COMMAND = 250;
 const COLUMNS = '(id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, note text NOT NULL)';
 const USED_TABLES = ['plain', 'audited', 'audit_log'];
-/** Every schema has at least these, to which columns are added in turn. */
+/** Every database has at least these, to which columns are added in turn. */
 const ALTERED_TABLES = TABLE_COUNTS[0] - USED_TABLES.length;
 const MIN_SAMPLES = 5;
 const WARM_UP_SECONDS = 3;
@@ -39,7 +39,7 @@ export const OPERATIONS = {
   'plain insert': insertInto('plain', 'plain'),
   'audited insert': insertInto('audited', 'audit_log'),
   'ALTER TABLE': {
-    statement: (count) => [`ALTER TABLE spare_${1 + (count % ALTERED_TABLES)} ADD added_${count} int`],
+    statement: (count) => [`ALTER TABLE spare_0.table_${count % ALTERED_TABLES} ADD added_${count} int`],
     maxSamples: 20,
     tally: "SELECT count(*) FROM pg_attribute WHERE attname ~ '^added_'",
   },
@@ -113,12 +113,13 @@ function schemaOf(tables: number): string[] {
     ...audit('audited', 'audit_log'),
   ];
   const spares = tables - USED_TABLES.length;
-  for (let made = 0; made < spares; made += TABLES_PER_TRANSACTION) {
-    statements.push(`DO $$ BEGIN
-      FOR n IN ${made + 1}..${Math.min(spares, made + TABLES_PER_TRANSACTION)} LOOP
-        EXECUTE format('CREATE TABLE spare_%s (id int PRIMARY KEY, name text NOT NULL, amount int)', n);
-      END LOOP;
-    END $$`);
+  // CREATE SCHEMA makes many tables with one command, and what is under test may be the cost of each command.
+  for (let made = 0; made < spares; made += TABLES_PER_COMMAND) {
+    const elements = Array.from(
+      { length: Math.min(TABLES_PER_COMMAND, spares - made) },
+      (_, at) => `CREATE TABLE table_${at} (id int PRIMARY KEY, name text NOT NULL, amount int)`,
+    );
+    statements.push(`CREATE SCHEMA spare_${made} ${elements.join(' ')}`);
   }
   return statements;
 }

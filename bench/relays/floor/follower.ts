@@ -1,6 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import type { Duplex } from 'node:stream';
 import pg from 'pg';
+import { Backend, decodeError } from '../../../shared/wire/backend.js';
+import { FrameReader } from '../../../shared/wire/frames.js';
+import { encodeParse, SYNC } from '../../../shared/wire/frontend.js';
 import { type Copy, type Entry, VERSIONS_TABLE } from './entry.js';
+import { bind, EXECUTE } from './statements.js';
 
 const GATHER_MS = 10;
 
@@ -16,40 +20,57 @@ const APPLY = `WITH accounts AS (
 
 /** A copy that no client uses, and that can therefore apply in batches. */
 export class Follower implements Copy {
-  readonly #connection: pg.Client;
+  readonly #socket: Duplex;
   /** The newest image by key, since an UPDATE takes just any one of several. */
   readonly #accounts = new Map<number, string>();
   #history: string[] = [];
   #version = 0;
   #busy = false;
+  /** Not before the first batch, since the tables are made after the relay has started. */
+  #prepared = false;
 
   static async open(url: string): Promise<Follower> {
     const connection = new pg.Client(url);
     await connection.connect();
     await connection.query(PLANNER);
-    return new Follower(connection);
+    // The driver is there to log in. For each batch it would cost more than bare messages do.
+    return new Follower(connection.connection.stream.removeAllListeners('data'));
   }
 
-  private constructor(connection: pg.Client) {
-    this.#connection = connection;
+  private constructor(socket: Duplex) {
+    this.#socket = socket;
+    const replies = new FrameReader();
+    socket.on('data', (chunk: Buffer) => {
+      for (const frame of replies.push(chunk)) {
+        if (frame[0] === Backend.ErrorResponse) throw decodeError(frame);
+        if (frame[0] === Backend.ReadyForQuery) this.#gather();
+      }
+    });
   }
 
   take({ account, history }: Entry, version: number): void {
     this.#accounts.set(Number.parseInt(account.slice('('.length), 10), account);
     this.#history.push(history);
     this.#version = version;
-    if (!this.#busy) void this.#applyAll();
+    if (!this.#busy) this.#gather();
   }
 
-  async #applyAll(): Promise<void> {
-    this.#busy = true;
-    while (this.#history.length > 0) {
-      await sleep(GATHER_MS);
-      const values = [[...this.#accounts.values()], this.#history, this.#version];
-      this.#accounts.clear();
-      this.#history = [];
-      await this.#connection.query({ name: 'apply', text: APPLY, values });
-    }
-    this.#busy = false;
+  #gather(): void {
+    this.#busy = this.#history.length > 0;
+    if (this.#busy) setTimeout(() => this.#apply(), GATHER_MS);
   }
+
+  #apply(): void {
+    const values = [arrayOf([...this.#accounts.values()]), arrayOf(this.#history), String(this.#version)];
+    this.#accounts.clear();
+    this.#history = [];
+    const parse = this.#prepared ? [] : [encodeParse({ name: 'apply', sql: APPLY, types: [] })];
+    this.#prepared = true;
+    this.#socket.write(Buffer.concat([...parse, bind('apply', ...values), EXECUTE, SYNC]));
+  }
+}
+
+/** pgbench's rows hold no backslash. */
+function arrayOf(rows: readonly string[]): string {
+  return `{${rows.map((row) => `"${row.replaceAll('"', '\\"')}"`)}}`;
 }

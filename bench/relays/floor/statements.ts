@@ -26,9 +26,9 @@ const CAPTURES: Partial<Record<Role, string>> = {
 };
 
 const OWN = { begin: 'BEGIN', record: `INSERT INTO ${VERSIONS_TABLE} VALUES ($1)`, commit: 'COMMIT' };
-const EXECUTE = encodeExecute({ portal: '', maxRows: 0 });
+export const EXECUTE = encodeExecute({ portal: '', maxRows: 0 });
 
-function bind(statement: keyof typeof OWN, ...values: string[]): Frame {
+export function bind(statement: string, ...values: string[]): Frame {
   return encodeBind({ portal: '', statement, formats: [], values, resultFormats: [] });
 }
 
