@@ -7,7 +7,7 @@ import { libpqEnv } from './sql.js';
 const ROWS_PER_SCALE = 10_000;
 
 export async function prepareSysbench(entry: Endpoint, scale: number): Promise<void> {
-  const args = ['oltp_common', ...commonFlags([entry], scale), '--rand-seed=1', 'prepare'];
+  const args = ['oltp_common', ...commonFlags([entry], scale), 'prepare'];
   await run('sysbench', args, { env: libpqEnv(entry) });
 }
 

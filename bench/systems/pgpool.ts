@@ -63,8 +63,6 @@ export async function startPgpool(scope: Scope, { clients }: { readonly clients:
   return {
     entries: [entry],
     nodes: servers.map(endpointOf),
-    // Only a driver, whose time is short, can then be caught in one of its hangs.
-    loadsEachNode: true,
     get parts() {
       return [{ name: 'pgpool', pid: pool.pid }, ...serverParts(servers)];
     },

@@ -4,7 +4,7 @@ import type { Endpoint } from '../systems/system.js';
 
 export interface Dataset {
   readonly tables: readonly string[];
-  /** Gives every system the same rows. */
+  /** Gives every system the same rows, but for the values that sysbench draws at random. */
   load(entry: Endpoint, scale: number): Promise<unknown>;
 }
 
