@@ -23,11 +23,12 @@ import {
 import { addCommand, variableOf } from './config/command.js';
 import { readEnvFile } from './config/environment.js';
 
-// A commit runs through much code, little of it often. At V8's own pace that takes a minute of load to optimise.
-// Later releases do not have this flag, and would complain of it.
-if (process.versions.node.startsWith('20.')) setFlagsFromString('--interrupt-budget=30000');
-// An idle minute would otherwise have V8 drop all the code that it has optimised, and start slowly again.
-setFlagsFromString('--no-memory-reducer');
+// A commit runs through much code, little of it often, which at V8's own pace takes a minute of load to optimise. And after an
+// idle minute, V8's memory reducer drops that code again. Node 20 has to be started with --no-memory-reducer against that.
+// Each release complains of the other's flag.
+const isNode20 = process.versions.node.startsWith('20.');
+if (isNode20) setFlagsFromString('--interrupt-budget=30000');
+else if (!process.versions.node.startsWith('21.')) setFlagsFromString('--memory-reducer-gc-count=0');
 
 const { description, version } = createRequire(import.meta.url)('../../package.json');
 

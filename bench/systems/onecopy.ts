@@ -8,6 +8,8 @@ import { PROFILER_FLAGS, type Profiling, removeSymbolMap } from './profiler.js';
 import type { System } from './system.js';
 
 export const MAIN = join(ROOT, 'dist/cli/main.js');
+/** As `npm start` has it. */
+const NODE_FLAGS = ['--no-memory-reducer'];
 const TOKEN = newSecret();
 const REQUEST_LIMIT_MS = 60_000;
 const MAX_WARNINGS_SHOWN = 10;
@@ -19,7 +21,7 @@ export async function launchOnecopy(
   label: string,
   { profile }: Profiling,
 ): Promise<{ readonly command: Command; readonly url: URL }> {
-  const all = [...(profile ? PROFILER_FLAGS : []), MAIN, ...args, '--http-port=0'];
+  const all = [...(profile ? PROFILER_FLAGS : []), ...NODE_FLAGS, MAIN, ...args, '--http-port=0'];
   const command = launch(scope, process.execPath, all, { env: { ONECOPY_TOKEN: TOKEN } });
   if (profile) scope.defer(() => removeSymbolMap(command.pid));
   scope.defer(() => {
