@@ -28,8 +28,9 @@ import { lasting } from './backend/admin.js';
 import { BackendError } from './backend/connection.js';
 import { logIn } from './backend/login.js';
 import { SideConnection } from './backend/side-connection.js';
-import { type Catalog, loadCatalog } from './catalog/catalog.js';
+import type { Catalog } from './catalog/catalog.js';
 import { PlainTables } from './catalog/plain-tables.js';
+import { reloadCatalog } from './catalog/reload.js';
 import { AdvisoryWaits } from './cluster/advisory-waits.js';
 import { BlockKinds } from './cluster/block-kinds.js';
 import { Heat } from './cluster/heat.js';
@@ -292,8 +293,8 @@ export class Replica implements SessionHost {
   #readCatalog(entry: Refresh | null): Promise<void> {
     this.#witness.schemaChanged();
     return this.#refresher.readCatalog(entry, async (client) => {
-      const catalog = await loadCatalog(client);
-      await this.sequences.load(client, catalog);
+      const { catalog, changed } = await reloadCatalog(client, this.#catalog, entry?.writeset);
+      await this.sequences.load(client, catalog, changed);
       this.#catalog = catalog;
       this.#analyzer = null;
     });

@@ -176,6 +176,8 @@ export interface Ddl {
   readonly unannounced: boolean;
   /** It says CONCURRENTLY, which PostgreSQL refuses inside a block. */
   readonly concurrently: boolean;
+  /** It is of a kind that runs no script or command of its own, and so keeps the lock on whatever it reads. */
+  readonly keepsLocks?: boolean;
 }
 
 /** DML with the row images added to the end of RETURNING: the old one, then the new, as it has them. */

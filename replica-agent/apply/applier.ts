@@ -66,7 +66,7 @@ export class Applier {
     try {
       // No rollback would undo a draw.
       await this.#perform(steps.filter((step) => step.kind !== 'sequence'));
-      if (hasDdl(steps)) this.#connection.queue(TESTIFY, digests.ask(subjects, true), digests.add);
+      if (hasDdl(steps)) this.#connection.queue(TESTIFY, digests.ask(subjects, steps), digests.add);
       await this.#connection.send();
       return digests;
     } finally {

@@ -6,13 +6,16 @@ import type { ChangedRow, Execution, QueryPlan, TriggerReads } from '../analysis
 import { agentCall } from '../backend/caller.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError } from '../backend/connection.js';
+import type { CodeMay } from '../catalog/mentions.js';
 import { lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import {
   ANNOUNCE,
   ARM,
   ARM_AND_COUNT,
+  COUNT_ALL,
   LEAD_DEFERRED,
+  NO_TABLES,
   PROBE,
   REREAD_CATALOG,
   STOP_WORKERS,
@@ -20,9 +23,10 @@ import {
   VET_PORTAL,
 } from './calls.js';
 import type { Followed, Footprint } from './footprint.js';
-import { barredIn, parseCounters } from './probe.js';
+import { barredIn, type Probe, parseCounters } from './probe.js';
 import type { SequenceNeeds } from './sequence-needs.js';
 import type { Traces, Uncaptured } from './traces.js';
+import { type Watch, watchOf } from './watch.js';
 
 /** A lock that was taken, a cancel or a timeout, and a deadlock tell nothing of the data. */
 const GAVE_UP = ['55P03', '57014', '40P01'];
@@ -40,6 +44,7 @@ interface Transaction {
   readonly readCommitted: boolean;
   readonly perStatement: boolean;
   readonly readOnly: boolean | undefined;
+  readonly inSavepoint: boolean;
   readonly footprint: Footprint;
   readonly traces: Traces;
 }
@@ -72,6 +77,10 @@ export class Observer {
   #uncaptured: Uncaptured[] = [];
   /** The statement was bound earlier, and its triggers may run under another search path than it was read under. */
   #boundEarlier = false;
+  /** Set if the counters from before the last opaque statement were not those of all tables. */
+  #watch: Watch | null = null;
+  /** Set if the schema changed under such a statement: takes its probe in, once it has the counters of all tables. */
+  #absorbLater: ((counters: Probe['counters']) => void) | null = null;
 
   constructor(replica: Replica, backend: ClientBackend, needs: SequenceNeeds) {
     this.#replica = replica;
@@ -79,10 +88,22 @@ export class Observer {
     this.#needs = needs;
   }
 
-  before(tx: Transaction, effects: Effects, rewritten: boolean): void {
+  /** Whether the statement in progress is opaque only by triggers that we have read, and so leaves its session alone. */
+  get follows(): boolean {
+    return this.#watch?.followed === true;
+  }
+
+  /** `codeMay` is given for a statement that is bound in the same exchange as it runs. */
+  before(tx: Transaction, effects: Effects, rewritten: boolean, codeMay?: CodeMay): void {
     const { caller } = this.#backend;
-    const { catalog, membership } = this.#replica;
+    const { catalog, membership, sequencer } = this.#replica;
     this.#boundEarlier = false;
+    this.#absorbLater = null;
+    tx.traces.outdateProbe();
+    if (effects.opaque) {
+      const known = codeMay && !sequencer.schemaInFlux && !tx.traces.ownSchema;
+      this.#watch = known ? watchOf(effects, catalog, { codeMay, inSavepoint: tx.inSavepoint }) : null;
+    }
     const triggered = effects.capture !== 'none' && !rewritten;
     if (tx.traces.staleSequences && !tx.failed) {
       tx.traces.markSequences(false);
@@ -124,9 +145,10 @@ export class Observer {
     const wasBarred = this.#replica.sequences.ownedElsewhere();
     const followed =
       effects.triggers && !this.#boundEarlier ? this.#follow(tx, effects.triggers) : () => null;
-    this.#backend.caller.queue(PROBE, [], ([json]) => {
+    const watch = effects.opaque ? this.#watch : null;
+    const expected = effects.opaque ? (watch?.expected ?? null) : NO_TABLES;
+    const absorb = (probe: Probe): void => {
       const { catalog } = this.#replica;
-      const probe = JSON.parse(String(json));
       // The catalog does not have the transaction's own functions.
       const uncounted = effects.uncounted || catalog.codeMay.readUncounted || tx.traces.ownSchema;
       const soleScan = scanned() ? effects.soleScan : null;
@@ -138,11 +160,26 @@ export class Observer {
         followed: followed(),
       });
       this.#barred = barredIn(probe, catalog, wasBarred);
+    };
+    this.#backend.caller.queue(PROBE, [expected], ([json]) => {
+      const probe: Probe = JSON.parse(String(json));
+      if (watch && !this.#holds(watch)) this.#absorbLater = (counters) => absorb({ ...probe, counters });
+      else absorb(probe);
     });
   }
 
-  /** After an exchange with a probe: throws if the statement cannot stand. Returns no promise when it surely can. */
-  review(tx: Transaction): Promise<void> | undefined {
+  /**
+   * After an exchange with a probe: throws if the statement cannot stand. Returns no promise when it surely can.
+   * `ranUnseen` is called if one that we meant to follow may have run other code after all, and can queue calls.
+   */
+  review(tx: Transaction, ranUnseen?: () => void): Promise<void> | undefined {
+    const absorb = this.#absorbLater;
+    if (absorb) {
+      this.#absorbLater = null;
+      this.#backend.caller.queue(COUNT_ALL, [], ([counters]) => absorb(parseCounters(counters)));
+      if (this.follows) ranUnseen?.();
+      return this.#backend.sync().then(() => this.review(tx));
+    }
     if (this.#barred.length + this.#uncaptured.length === 0) return undefined;
     const [barred, uncaptured] = [this.#barred.splice(0), this.#uncaptured.splice(0)];
     if (barred.length > 0) throw this.#needs.missed(barred);
@@ -176,7 +213,8 @@ export class Observer {
   /** After ROLLBACK TO: accounts for the statement that failed, which left no chance to probe. */
   recover(tx: Transaction): void {
     if (!tx.traces.unaccounted) return;
-    this.#backend.caller.queue(ARM_AND_COUNT, [String(tx.footprint.bytesLeft)], (row) => {
+    const expected = this.#watch && this.#holds(this.#watch) ? this.#watch.expected : null;
+    this.#backend.caller.queue(ARM_AND_COUNT, [String(tx.footprint.bytesLeft), expected], (row) => {
       tx.traces.absorbCounters(this.#replica.catalog, parseCounters(row[1]), {
         captured: {},
         soleScan: null,
@@ -224,6 +262,10 @@ export class Observer {
     if (missed) throw lostTo(missed.table, missed.winner);
   }
 
+  #holds({ catalog }: Watch): boolean {
+    return catalog === this.#replica.catalog && !this.#replica.sequencer.schemaInFlux;
+  }
+
   /** Asks for the rows that fired the statement's triggers. What it returns may be called once they have come. */
   #follow(tx: Transaction, triggers: TriggerReads): () => Followed | null {
     const rows: ChangedRow[] = [];
@@ -254,7 +296,7 @@ export class Observer {
       this.#backend.caller.queue(ARM, budget);
       return;
     }
-    this.#backend.caller.queue(ARM_AND_COUNT, budget, (row) => {
+    this.#backend.caller.queue(ARM_AND_COUNT, [...budget, this.#watch?.expected ?? null], (row) => {
       tx.traces.startCounting(parseCounters(row[1]));
     });
   }

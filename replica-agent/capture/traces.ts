@@ -45,6 +45,8 @@ export class Traces {
   #onlyRead = true;
   #armed = false;
   #captured = false;
+  #triedRows = false;
+  #probedLast = false;
   #ownSchema = false;
   #deferred: QueryPlan['deferred'] = 'none';
   #usedSequences = false;
@@ -79,6 +81,16 @@ export class Traces {
   /** Whether it may have changed a row, as seen by rewriting or by the trigger. */
   get changedRows(): boolean {
     return this.#captured || this.#footprint.changes.length > 0;
+  }
+
+  /** Whether it may have tried to change a row of any table, a temporary one too. If not, no trigger waits for its commit. */
+  get triedRows(): boolean {
+    return this.#triedRows || this.unaccounted || this.#footprint.changes.length > 0;
+  }
+
+  /** No statement has run since its last probe. */
+  get probedLast(): boolean {
+    return this.#probedLast;
   }
 
   /** It has run DDL or TRUNCATE, so the agent's catalog no longer describes what it sees. */
@@ -150,6 +162,11 @@ export class Traces {
   arm(triggered: boolean): void {
     this.#armed = true;
     this.#captured ||= triggered;
+    this.#triedRows ||= triggered;
+  }
+
+  outdateProbe(): void {
+    this.#probedLast = false;
   }
 
   markSequences(stale: boolean): void {
@@ -177,6 +194,7 @@ export class Traces {
       const table = catalog.byOid(Number(oid))?.name;
       if (written > 0) {
         this.#captured = true;
+        this.#triedRows = true;
         if (table === undefined || !this.#covered.has(table)) this.#defer('opaque');
         this.#localEffects ||= temporary;
       }
@@ -196,6 +214,8 @@ export class Traces {
     const { soleScan, uncounted, locksFirst, followed } = probed;
     this.#covered = followed?.covered ?? NO_TABLES;
     this.#lastProbe = probe;
+    this.#probedLast = true;
+    this.#triedRows ||= uncounted || Object.keys(probe.captured).some((oid) => oid !== '0');
     if (probe.largeObjects.length > 0) this.#largeObjectReads.add(probe.largeObjects);
     this.#heldByDdl = locksFirst && probe.captured[0] !== undefined ? probe.altered : [];
     if (this.#baseline) this.#absorbLocks(catalog, probe, uncounted || !probe.serial ? null : this.#baseline);

@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { groupBy } from './grouping.js';
 import { FIRST_USER_OID, type Routine } from './model.js';
-import { commonQueries, fetchRows, type OperatorClassRow, type Rows } from './rows.js';
+import { commonQueries, fetchRows, type ObjectRows, type OperatorClassRow } from './rows.js';
 import { type BuiltinTypes, typesFrom } from './types.js';
 
 export interface BuiltinFunction
@@ -19,7 +19,7 @@ export interface Builtins extends BuiltinTypes {
   readonly operatorClasses: readonly OperatorClassRow[];
 }
 
-interface BuiltinRows extends Pick<Rows, 'schemas' | 'types' | 'operatorClasses'> {
+interface BuiltinRows extends Pick<ObjectRows, 'schemas' | 'types' | 'operatorClasses'> {
   functions: BuiltinFunction[];
   relations: { name: string }[];
 }

@@ -2,16 +2,16 @@ import type { TableName } from '../../shared/writeset.js';
 import { groupBy } from './grouping.js';
 import type { CatalogColumn } from './model.js';
 import { codeOf, isNextval } from './node-tree.js';
-import type { AttributeRow, CollationRow, Rows } from './rows.js';
+import type { AttributeRow, CollationRow, ObjectRows, RelationRows } from './rows.js';
 import type { Types } from './types.js';
 
 const DEFAULT_COLLATION = 100;
 
 export class Collations {
   readonly #special: ReadonlyMap<number, CollationRow>;
-  readonly #database: Rows['database'][number] | undefined;
+  readonly #database: ObjectRows['database'][number] | undefined;
 
-  constructor(rows: Rows) {
+  constructor(rows: ObjectRows) {
     this.#special = new Map(rows.collations.map((collation) => [collation.oid, collation]));
     this.#database = rows.database[0];
   }
@@ -31,10 +31,10 @@ export class Collations {
 
 /** Returns what turns a stored attribute into a column. */
 export function columnBuilder(
-  rows: Rows,
+  rows: RelationRows,
   types: Types,
   collations: Collations,
-  names: ReadonlyMap<number, TableName>,
+  nameOf: (oid: number) => TableName | undefined,
 ): (attribute: AttributeRow) => CatalogColumn {
   const defaults = groupBy(rows.defaults, (row) => row.table);
   const identities = groupBy(rows.identities, (row) => row.table);
@@ -60,7 +60,7 @@ export function columnBuilder(
         (family !== 'string' || collations.bytewise(attribute.collation)),
       collated: attribute.collation !== 0 && attribute.collation !== DEFAULT_COLLATION,
       generated: attribute.generated === 's' ? 'stored' : attribute.generated === 'v' ? 'virtual' : null,
-      sequence: names.get(sequence ?? 0) ?? null,
+      sequence: nameOf(sequence ?? 0) ?? null,
       baseType,
       rounds: attribute.typmod >= 0 || baseType !== attribute.type,
       default: stored ? codeOf(stored.tree) : null,

@@ -7,9 +7,12 @@ import {
   type ForeignKeyEnd,
   type Relation,
 } from './model.js';
-import type { AttributeRow, ConstraintRow } from './rows.js';
+import type { ConstraintRow } from './rows.js';
 
-export type Table = Pick<Relation, 'oid' | 'name' | 'kind' | 'columns' | 'descendants'>;
+export interface Table extends Pick<Relation, 'oid' | 'name' | 'kind' | 'columns' | 'descendants'> {
+  /** The attribute number of each column. */
+  readonly numbers: readonly number[];
+}
 
 /** Each by the object id of a table that stores rows. */
 export interface ForeignKeys {
@@ -29,8 +32,7 @@ const WRITING_ACTIONS = ['c', 'n', 'd'];
 
 export function foreignKeysFrom(
   constraints: readonly ConstraintRow[],
-  tables: ReadonlyMap<number, Table>,
-  attributes: ReadonlyMap<number, readonly AttributeRow[]>,
+  tableOf: (oid: number) => Table | undefined,
 ): ForeignKeys {
   const found: ForeignKeys = {
     references: new Map(),
@@ -39,18 +41,15 @@ export function foreignKeysFrom(
     deferrable: new Set(),
   };
   const endOf = (table: Table, numbers: readonly number[] | null): End => ({
-    key: (numbers ?? []).flatMap(
-      (number) =>
-        table.columns[attributes.get(table.oid)?.findIndex((row) => row.number === number) ?? -1] ?? [],
-    ),
+    key: (numbers ?? []).flatMap((number) => table.columns[table.numbers.indexOf(number)] ?? []),
     // A foreign key covers a table's partitions, but not its inheritance children.
     stores: (table.kind === 'partitioned' ? table.descendants : [table.oid])
-      .flatMap((oid) => tables.get(oid) ?? [])
+      .flatMap((oid) => tableOf(oid) ?? [])
       .filter((store) => store.kind === 'table'),
   });
   for (const row of constraints) {
-    const [holder, target] = [tables.get(row.table), tables.get(row.referenced)];
-    if (row.type !== 'f' || row.inherited || !holder || !target) continue;
+    const [holder, target] = [tableOf(row.table), tableOf(row.referenced)];
+    if (!holder || !target) continue;
     const [child, parent] = [endOf(holder, row.keys), endOf(target, row.referencedKeys)];
     const common = { name: `${holder.name}.${row.name}`, kinds: sharedKinds(row, child, parent) };
     addEnds(found.references, common, child, parent);

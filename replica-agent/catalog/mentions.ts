@@ -11,6 +11,8 @@ export interface CodeMay {
   readonly readUncounted: boolean;
   /** Write to a table without firing its triggers, as only compiled code can. */
   readonly bypassTriggers: boolean;
+  /** Catch an error, and so let go of the locks on what it has read. */
+  readonly catches: boolean;
 }
 
 export const ANYTHING: CodeMay = {
@@ -20,6 +22,7 @@ export const ANYTHING: CodeMay = {
   tellTime: true,
   readUncounted: true,
   bypassTriggers: true,
+  catches: true,
 };
 
 /** Extensions whose C functions compute from their arguments and touch no table. */
@@ -47,6 +50,9 @@ const DYNAMIC = /\bexecute\b|_to_xml|\bts_stat\b|\bts_rewrite\b/i;
 /** UPDATE's SET follows a name, and the statement's follows the end of another or a comment. */
 const SET_STATEMENT = /(?:^|;|\*\/|--.*\n|\b(?:begin|then|else|loop)\b)\s*(?:set|reset|discard)\b/i;
 
+/** WHEN follows the word that opens a handler, perhaps after a comment. */
+const HANDLER = /\bexception\s*(?:when\b|--|\/\*)/i;
+
 export function mentionsClock(text: string): boolean {
   return /\b(now|today|tomorrow|yesterday|current_(timestamp|time|date)|localtime(stamp)?|transaction_timestamp)\b|\bage\s*\(/i.test(
     text,
@@ -62,6 +68,7 @@ export function mentionsOf(source: string): CodeMay {
     tellTime: mentionsClock(source),
     readUncounted: /\b(ctid|tablesample|max_parallel_workers|track_counts)\b/i.test(source),
     bypassTriggers: false,
+    catches: dynamic || HANDLER.test(source),
   };
 }
 
@@ -100,4 +107,17 @@ export function codeMayOf(
     routines.some(({ returnType, source }) => returnType !== TRIGGER_TYPE && mentionsClock(source));
   // Compiled code scans as SQL does, and is counted.
   return { ...(unreadable ? ANYTHING : mentions), readUncounted: mentions.readUncounted, tellTime };
+}
+
+/** With more built-in functions that stored expressions call. */
+export function alsoCalling(may: CodeMay, called: Iterable<string>): CodeMay {
+  const more = mentionsOf([...called].join(';'));
+  return {
+    ...may,
+    notify: may.notify || more.notify,
+    lock: may.lock || more.lock,
+    configure: may.configure || more.configure,
+    readUncounted: may.readUncounted || more.readUncounted,
+    catches: may.catches || more.catches,
+  };
 }

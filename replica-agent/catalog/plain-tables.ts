@@ -35,7 +35,7 @@ export function holdsUnreadable(
   );
 }
 
-/** Which tables are plain, as `install/sql/plain.sql` decides it. Each is asked about once for each catalog. */
+/** Which tables are plain, as `install/sql/plain.sql` decides it. Each is asked about once, and again when DDL may have changed it. */
 export class PlainTables {
   readonly #connection: Pick<SideConnection, 'query'>;
   readonly #known = new WeakMap<Relation, Plainness>();

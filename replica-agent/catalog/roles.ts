@@ -1,16 +1,16 @@
 import { groupBy } from './grouping.js';
 import type { Relation } from './model.js';
-import type { Rows } from './rows.js';
+import type { ObjectRows } from './rows.js';
 
 const PUBLIC = 0;
 const PG_DATABASE_OWNER = 6171;
 const PG_READ_ALL_DATA = 6181;
 
 export class Roles {
-  readonly #byName: ReadonlyMap<string, Rows['roles'][number]>;
+  readonly #byName: ReadonlyMap<string, ObjectRows['roles'][number]>;
   readonly #inherited: ReadonlyMap<number, readonly { role: number }[]>;
 
-  constructor(rows: Rows) {
+  constructor(rows: ObjectRows) {
     this.#byName = new Map(rows.roles.map((role) => [role.name, role]));
     const owners = rows.database.map(({ owner }) => ({ member: owner, role: PG_DATABASE_OWNER }));
     this.#inherited = groupBy([...rows.memberships, ...owners], (row) => row.member);

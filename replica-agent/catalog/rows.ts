@@ -2,9 +2,11 @@ import type pg from 'pg';
 import { IS_HIDDEN } from '../indexes/hidden.js';
 import { type Cast, FIRST_USER_OID, type Operator, OWN_SCHEMA, type Routine } from './model.js';
 
-/** The system catalogs as they are stored. Joins happen in memory, so that no plan can turn quadratic. */
-export interface Rows {
-  schemas: { oid: number; name: string; quoted: string }[];
+// The system catalogs as they are stored. Joins happen in memory, so that no plan can turn quadratic.
+
+/** What belongs to some table, view or sequence. */
+export interface RelationRows {
+  /** Their indexes too. */
   classes: ClassRow[];
   attributes: AttributeRow[];
   defaults: { table: number; number: number; tree: string; sequence: number | null }[];
@@ -16,7 +18,18 @@ export interface Rows {
   rules: { table: number; isView: boolean; tree: string }[];
   policies: { table: number; tree: string }[];
   partitionKeys: { table: number; tree: string }[];
+  /** Their row types, and the arrays of those. */
   types: TypeRow[];
+}
+
+/** All the rest. */
+export interface ObjectRows {
+  schemas: { oid: number; name: string; quoted: string }[];
+  types: TypeRow[];
+  /** Of composite types. */
+  attributes: AttributeRow[];
+  /** Of domains. */
+  constraints: ConstraintRow[];
   routines: RoutineRow[];
   operators: (Omit<Operator, 'schema'> & { schema: number })[];
   casts: Cast[];
@@ -129,6 +142,17 @@ export interface CollationRow {
   bytewise: boolean;
 }
 
+/** Settings under which a query on the catalogs is planned once, and goes by their indexes however large they grow. */
+export const CATALOG_BY_KEY = {
+  plan_cache_mode: 'force_generic_plan',
+  enable_seqscan: 'off',
+  enable_hashjoin: 'off',
+  enable_mergejoin: 'off',
+  // Compiling would take far longer than running.
+  jit: 'off',
+};
+
+const USER = `>= ${FIRST_USER_OID}`;
 const BYTEWISE_LOCALES = `('C', 'POSIX')`;
 
 /** Queries that serve built-in objects and users' alike, told apart by `range`. */
@@ -154,54 +178,85 @@ export function commonQueries(range: string) {
   };
 }
 
-export function userQueries(serverVersion: number): Record<keyof Rows, string> {
-  const user = `>= ${FIRST_USER_OID}`;
-  const notOurs = (relation: string) =>
-    `${relation} NOT IN (SELECT oid FROM pg_class WHERE relnamespace = (SELECT to_regnamespace('${OWN_SCHEMA}')))`;
-  const since = (major: number, column: string, before: string) =>
-    serverVersion >= major * 10000 ? column : before;
+function since(serverVersion: number, major: number, column: string, before: string): string {
+  return serverVersion >= major * 10000 ? column : before;
+}
+
+function attributesQuery(relations: string): string {
+  return `SELECT attrelid::int8 AS table, attnum AS number, attname AS name, atttypid::int8 AS type,
+      atttypmod AS typmod, attcollation::int8 AS collation, attnotnull AS "notNull", attgenerated AS generated
+    FROM pg_attribute WHERE attrelid ${relations} AND attnum > 0 AND NOT attisdropped`;
+}
+
+function constraintsQuery(serverVersion: number, relations: string): string {
+  return `SELECT conname AS name, contype AS type, conrelid::int8 AS table, contypid::int8 AS domain,
+      conindid::int8 AS index, conparentid <> 0 AS inherited, condeferrable AS deferrable,
+      convalidated AS validated, ${since(serverVersion, 18, 'conperiod', 'false')} AS period, conkey AS keys,
+      confrelid::int8 AS referenced, confkey AS "referencedKeys",
+      coalesce(conpfeqop, conexclop)::int8[] AS operators,
+      confupdtype AS "onUpdate", confdeltype AS "onDelete", conbin::text AS tree
+    FROM pg_constraint WHERE conrelid ${relations} AND oid::int8 ${USER} AND ${since(serverVersion, 18, 'conenforced', 'true')}`;
+}
+
+/** The types that a query lists, and their arrays. */
+function typesQuery(listed: string): string {
+  const both = `SELECT unnest(ARRAY[oid, typarray]) FROM pg_type WHERE oid = ANY (ARRAY(${listed}))`;
+  return commonQueries(`= ANY (ARRAY(${both}))`).types;
+}
+
+/** Of the relations whose object ids are the parameter. */
+export function relationQueries(serverVersion: number): Record<keyof RelationRows, string> {
+  const given = '= ANY ($1::oid[])';
+  const withIndexes = `= ANY ($1::oid[] || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid ${given}))`;
   return {
-    ...commonQueries(user),
     classes: `SELECT oid::int8, relnamespace::int8 AS schema, relname AS name, quote_ident(relname) AS quoted,
         relkind AS kind, relrowsecurity AS "rowSecurity",
         CASE WHEN relacl IS NULL THEN ARRAY[relowner::int8] WHEN cardinality(relacl) = 0 THEN '{}'
           ELSE ARRAY(SELECT grantee::int8 FROM aclexplode(relacl) WHERE privilege_type = 'SELECT') END AS readers
-      FROM pg_class WHERE oid ${user} AND relpersistence <> 't' AND relnamespace <> 99`,
-    attributes: `SELECT attrelid::int8 AS table, attnum AS number, attname AS name, atttypid::int8 AS type,
-        atttypmod AS typmod, attcollation::int8 AS collation, attnotnull AS "notNull", attgenerated AS generated
-      FROM pg_attribute WHERE attrelid ${user} AND attnum > 0 AND NOT attisdropped AND ${notOurs('attrelid')}`,
+      FROM pg_class WHERE oid ${withIndexes}`,
+    attributes: attributesQuery(
+      `= ANY ($1::oid[] || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid ${given} AND indexprs IS NOT NULL))`,
+    ),
     defaults: `SELECT adrelid::int8 AS table, adnum AS number, adbin::text AS tree,
-        (SELECT refobjid::int8 FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = d.oid
-          AND refclassid = 'pg_class'::regclass AND refobjsubid = 0 LIMIT 1) AS sequence
-      FROM pg_attrdef d`,
-    identities: `SELECT refobjid::int8 AS table, refobjsubid AS number, objid::int8 AS sequence FROM pg_depend
-      WHERE classid = 'pg_class'::regclass AND objid ${user} AND objsubid = 0 AND deptype = 'i'
-        AND refclassid = 'pg_class'::regclass AND refobjsubid > 0`,
-    inherits: 'SELECT inhrelid::int8 AS child, inhparent::int8 AS parent FROM pg_inherits',
+        (SELECT refobjid::int8 FROM (SELECT * FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = d.oid OFFSET 0) uses
+          WHERE refclassid = 'pg_class'::regclass AND refobjsubid = 0 LIMIT 1) AS sequence
+      FROM pg_attrdef d WHERE adrelid ${given}`,
+    identities: `SELECT refobjid::int8 AS table, refobjsubid AS number, objid::int8 AS sequence
+      FROM (SELECT * FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid ${given} AND refobjsubid > 0 OFFSET 0) users
+      WHERE classid = 'pg_class'::regclass AND objsubid = 0 AND deptype = 'i'`,
+    inherits: `SELECT inhrelid::int8 AS child, inhparent::int8 AS parent FROM pg_inherits WHERE inhrelid ${given}`,
     // A hidden index may come to life with no further reading of the catalog, and only on this replica.
     indexes: `SELECT indexrelid::int8 AS oid, indrelid::int8 AS table, indisunique AS unique,
         indisprimary AS primary, indisexclusion AS exclusion, indimmediate AS immediate, indisvalid AND NOT hidden AS valid,
         NOT indnullsnotdistinct AS "nullsDistinct", indnkeyatts AS "keyCount", indkey::int2[] AS keys,
         indclass::oid[]::int8[] AS classes, indcollation::oid[]::int8[] AS collations,
         indexprs::text AS expressions, indpred::text AS predicate
-      FROM pg_index, LATERAL (SELECT ${IS_HIDDEN} AS hidden FROM pg_class WHERE oid = indexrelid) i
-      WHERE indexrelid ${user} AND (indislive OR hidden)`,
-    constraints: `SELECT conname AS name, contype AS type, conrelid::int8 AS table, contypid::int8 AS domain,
-        conindid::int8 AS index, conparentid <> 0 AS inherited, condeferrable AS deferrable,
-        convalidated AS validated, ${since(18, 'conperiod', 'false')} AS period, conkey AS keys,
-        confrelid::int8 AS referenced, confkey AS "referencedKeys",
-        coalesce(conpfeqop, conexclop)::int8[] AS operators,
-        confupdtype AS "onUpdate", confdeltype AS "onDelete", conbin::text AS tree
-      FROM pg_constraint WHERE oid ${user} AND ${since(18, 'conenforced', 'true')}`,
+      FROM pg_index, LATERAL (SELECT ${IS_HIDDEN} AS hidden FROM pg_class WHERE oid = indexrelid OFFSET 0) i
+      WHERE indrelid ${given} AND (indislive OR hidden)`,
+    constraints: constraintsQuery(serverVersion, given),
     triggers: `SELECT tgrelid::int8 AS table, tgtype AS type, tgfoid::int8 AS function,
         tgdeferrable AS deferrable, num_nonnulls(tgoldtable, tgnewtable) > 0 AS transitions, tgqual::text AS when
-      FROM pg_trigger WHERE tgenabled <> 'D' AND (NOT tgisinternal OR tgfoid ${user}) AND tgfoid NOT IN
-        (SELECT oid FROM pg_proc WHERE oid ${user} AND pronamespace = to_regnamespace('${OWN_SCHEMA}'))`,
+      FROM pg_trigger WHERE tgrelid ${given} AND tgenabled <> 'D' AND (NOT tgisinternal OR tgfoid ${USER})
+        AND (SELECT pronamespace FROM pg_proc WHERE oid = tgfoid) IS DISTINCT FROM (SELECT to_regnamespace('${OWN_SCHEMA}'))`,
     rules: `SELECT ev_class::int8 AS table, ev_type = '1' AS "isView", ev_action::text || ev_qual::text AS tree
-      FROM pg_rewrite WHERE oid ${user} AND ${notOurs('ev_class')}`,
-    policies: 'SELECT polrelid::int8 AS table, concat(polqual, polwithcheck) AS tree FROM pg_policy',
+      FROM pg_rewrite WHERE ev_class ${given}`,
+    policies: `SELECT polrelid::int8 AS table, concat(polqual, polwithcheck) AS tree FROM pg_policy WHERE polrelid ${given}`,
     partitionKeys: `SELECT partrelid::int8 AS table, partexprs::text AS tree FROM pg_partitioned_table
-      WHERE partexprs IS NOT NULL`,
+      WHERE partrelid ${given} AND partexprs IS NOT NULL`,
+    types: typesQuery(`SELECT reltype FROM pg_class WHERE oid ${given}`),
+  };
+}
+
+export function objectQueries(serverVersion: number): Record<keyof ObjectRows, string> {
+  const composites = "FROM pg_class WHERE relkind = 'c'";
+  return {
+    ...commonQueries(USER),
+    // Only an array that came with its element has no array of its own.
+    types:
+      typesQuery(`SELECT oid FROM pg_type WHERE oid::int8 ${USER} AND typrelid = 0 AND (typelem = 0 OR typarray <> 0)
+      UNION ALL SELECT reltype ${composites}`),
+    attributes: attributesQuery(`= ANY (ARRAY(SELECT oid ${composites}))`),
+    constraints: constraintsQuery(serverVersion, '= 0'),
     routines: `SELECT p.oid::int8, pronamespace::int8 AS schema, proname AS name,
         (SELECT lanname FROM pg_language WHERE oid = prolang) AS language, provolatile AS volatility,
         prokind = 'a' AS "isAggregate", prosecdef AS definer, proargtypes::oid[]::int8[] AS "argumentTypes",
@@ -211,25 +266,25 @@ export function userQueries(serverVersion: number): Record<keyof Rows, string> {
         CASE prokind WHEN 'a' THEN (SELECT ARRAY[aggtransfn, aggfinalfn, aggcombinefn, aggserialfn, aggdeserialfn,
           aggmtransfn, aggminvtransfn, aggmfinalfn]::oid[]::int8[] FROM pg_aggregate WHERE aggfnoid = p.oid)
           END AS parts
-      FROM pg_proc p WHERE p.oid ${user} AND pronamespace IS DISTINCT FROM to_regnamespace('${OWN_SCHEMA}')
+      FROM pg_proc p WHERE p.oid ${USER} AND pronamespace IS DISTINCT FROM (SELECT to_regnamespace('${OWN_SCHEMA}'))
         AND NOT (pronamespace = 11 AND (proname ^@ 'onecopy_' OR EXISTS (SELECT FROM pg_proc WHERE proname = ('onecopy_' || p.proname)::name)))`,
     operators: `SELECT oid::int8, oprnamespace::int8 AS schema, oprname AS name, oprleft::int8 AS left,
         oprright::int8 AS right, oprcode::oid::int8 AS function
-      FROM pg_operator WHERE oid ${user}`,
+      FROM pg_operator WHERE oid ${USER}`,
     casts: `SELECT castsource::int8 AS source, casttarget::int8 AS target, castfunc::int8 AS function,
         castcontext <> 'e' AS automatic
-      FROM pg_cast WHERE oid ${user}`,
-    supportFunctions: `SELECT amproc::oid::int8 AS function FROM pg_amproc WHERE oid ${user}
+      FROM pg_cast WHERE oid ${USER}`,
+    supportFunctions: `SELECT amproc::oid::int8 AS function FROM pg_amproc WHERE oid ${USER}
       UNION SELECT (SELECT oprcode FROM pg_operator WHERE oid = amopopr)::oid::int8 FROM pg_amop
-        WHERE oid ${user} AND amopmethod IN (403, 405)
-      UNION SELECT rngsubdiff::oid::int8 FROM pg_range WHERE rngtypid ${user} AND rngsubdiff <> 0`,
+        WHERE oid ${USER} AND amopmethod IN (403, 405)
+      UNION SELECT rngsubdiff::oid::int8 FROM pg_range WHERE rngtypid ${USER} AND rngsubdiff <> 0`,
     collations: `SELECT oid::int8, format('%s.%I', collnamespace::regnamespace, collname) AS name,
         collisdeterministic AS deterministic,
         collprovider = 'b' OR (collprovider = 'c' AND collcollate IN ${BYTEWISE_LOCALES}) AS bytewise
       FROM pg_collation WHERE NOT collisdeterministic OR collprovider = 'b' OR collcollate IN ${BYTEWISE_LOCALES}`,
     roles: 'SELECT oid::int8, rolname AS name, rolsuper AS superuser FROM pg_authid',
     memberships: `SELECT member::int8, roleid::int8 AS role FROM pg_auth_members
-      WHERE ${since(16, 'inherit_option', '(SELECT rolinherit FROM pg_authid WHERE oid = member)')}`,
+      WHERE ${since(serverVersion, 16, 'inherit_option', '(SELECT rolinherit FROM pg_authid WHERE oid = member)')}`,
     database: `SELECT datdba::int8 AS owner, encoding = pg_char_to_encoding('UTF8') AS utf8,
         datlocprovider = 'b' OR (datlocprovider = 'c' AND datcollate IN ${BYTEWISE_LOCALES}) AS bytewise
       FROM pg_database WHERE datname = current_database()`,
@@ -241,11 +296,16 @@ export async function fetchRows<R>(
   client: pg.ClientBase,
   name: string,
   queries: Record<keyof R & string, string>,
+  values: unknown[] = [],
 ): Promise<R> {
   const columns = Object.entries<string>(queries).map(
     ([key, sql]) => `(SELECT coalesce(json_agg(r.*), '[]')::text FROM (${sql}) r) AS "${key}"`,
   );
-  const result = await client.query<Record<string, string>>({ name, text: `SELECT ${columns.join(',\n')}` });
+  const result = await client.query<Record<string, string>>({
+    name,
+    values,
+    text: `SELECT ${columns.join(',\n')}`,
+  });
   const lists = Object.entries(result.rows[0] ?? {}).map(([key, json]) => [key, JSON.parse(json)]);
   return Object.fromEntries(lists) as R;
 }

@@ -1,6 +1,6 @@
 import type { ValueKind } from '../../shared/values.js';
 import { groupBy } from './grouping.js';
-import type { Code } from './model.js';
+import { type Code, FIRST_USER_OID } from './model.js';
 import { codeOf } from './node-tree.js';
 import type { AttributeRow, ConstraintRow, TypeRow } from './rows.js';
 
@@ -103,22 +103,23 @@ export interface BuiltinTypes {
 export class Types {
   readonly user: readonly Type[];
   readonly #builtins: BuiltinTypes;
-  readonly #byOid: ReadonlyMap<number, Type>;
-  readonly #byName: ReadonlyMap<string, readonly Type[]>;
+  #byOid: ReadonlyMap<number, Type> | undefined;
+  #byName: ReadonlyMap<string, readonly Type[]> | undefined;
 
   constructor(builtins: BuiltinTypes, user: readonly Type[]) {
     this.user = user;
     this.#builtins = builtins;
-    this.#byOid = new Map(user.map((type) => [type.oid, type]));
-    this.#byName = groupBy(user, (type) => type.name);
   }
 
   get(oid: number): Type | undefined {
-    return this.#builtins.typesByOid.get(oid) ?? this.#byOid.get(oid);
+    if (oid < FIRST_USER_OID) return this.#builtins.typesByOid.get(oid);
+    this.#byOid ??= new Map(this.user.map((type) => [type.oid, type]));
+    return this.#byOid.get(oid);
   }
 
   /** In every schema. */
   named(name: string): Type[] {
+    this.#byName ??= groupBy(this.user, (type) => type.name);
     return [...(this.#builtins.typesByName.get(name) ?? []), ...(this.#byName.get(name) ?? [])];
   }
 

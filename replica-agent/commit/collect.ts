@@ -51,8 +51,10 @@ export class Collector {
   async finishWork(tx: Transaction, holdsCursors: boolean): Promise<void> {
     const { caller, relayNotice } = this.#backend;
     const fills = holdsCursors && mayHaveWritten(tx);
-    const opaque = tx.traces.deferred === 'opaque' || fills;
-    if (tx.traces.deferred === 'none' && !fills && !tx.traces.usedSequences && !tx.traces.ownSchema) return;
+    const opaque = (tx.traces.deferred === 'opaque' && tx.traces.triedRows) || fills;
+    // A transaction may turn read-only with no statement of the backend's, and only a probe tells.
+    const asksSequences = tx.traces.usedSequences && (!tx.traces.probedLast || tx.readOnly || tx.inSavepoint);
+    if (tx.traces.deferred === 'none' && !fills && !asksSequences && !tx.traces.ownSchema) return;
     const begunAt = this.#replica.sequencer.applied;
     // A held cursor goes on with an older snapshot.
     if (tx.perStatement) tx.footprint.readAt(fills ? 0 : begunAt);
@@ -65,7 +67,8 @@ export class Collector {
       caller.queue(triggers ? FIRE_DEFERRED : CHECK_DEFERRED, values, undefined, relayNotice);
     }
     if (fills || (triggers && tx.traces.deferred !== 'none')) caller.queue(TRY_CURSORS);
-    if (opaque || tx.traces.usedSequences || tx.traces.ownSchema) this.#observer.probe(tx, NO_CODE);
+    if (opaque || tx.traces.usedSequences || tx.traces.ownSchema)
+      this.#observer.probe(tx, { ...NO_CODE, opaque });
     await this.#backend.sync();
     await this.#observer.review(tx);
     if (tx.traces.deferred !== 'none') this.#observer.checkRefreshes(tx, begunAt, null);

@@ -1,7 +1,7 @@
 import { SqlError } from '../../shared/errors.js';
 import type { Step, Version } from '../../shared/writeset.js';
 import type { ClientBackend } from '../backend/client-backend.js';
-import { PROBE } from '../capture/calls.js';
+import { NO_TABLES, PROBE } from '../capture/calls.js';
 import type { Probe } from '../capture/probe.js';
 import { drawsOf } from '../sequences/handover.js';
 import type { Uses } from '../services.js';
@@ -51,7 +51,7 @@ export class DrawLog {
   async logFilled(before: Probe, snapshot: Version): Promise<Version | null> {
     const steps: Step[] = [];
     this.#backend.caller.queue(HOLD_SEQUENCES, [arrayLiteral(Object.keys(before.sequences))]);
-    await this.#backend.run(PROBE, [], ([json]) => {
+    await this.#backend.run(PROBE, [NO_TABLES], ([json]) => {
       const { sequences, names }: Probe = JSON.parse(String(json));
       const moved = Object.entries(sequences).filter(
         ([oid, { next }]) => next !== before.sequences[oid]?.next,

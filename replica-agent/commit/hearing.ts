@@ -2,7 +2,7 @@ import type { CertificationRequest, Verdict } from '../../shared/certification.j
 import { SqlError } from '../../shared/errors.js';
 import type { Membership } from '../../shared/links/certifier-link.js';
 import type { Subjects } from '../../shared/witness.js';
-import type { TableName, Version } from '../../shared/writeset.js';
+import type { Step, TableName, Version } from '../../shared/writeset.js';
 import { hasDdl } from '../apply/applier.js';
 import { type Argument, type Call, call, type RowHandler } from '../backend/caller.js';
 import { Digests, TESTIFY } from '../snapshot/testimony.js';
@@ -62,11 +62,14 @@ export async function hearWitnesses(
   membership: Pick<Membership, 'witness'>,
 ): Promise<Finding> {
   const ours = new Digests();
-  const testify = (subjects: Subjects, changed: boolean): Promise<void> =>
-    backend.run(TESTIFY, ours.ask(subjects, changed), ours.add);
-  if (hasDdl(request.writeset.steps)) await testify({ objects: [], tables: computed }, true);
+  const testify = (subjects: Subjects, done: readonly Step[] | null): Promise<void> =>
+    backend.run(TESTIFY, ours.ask(subjects, done), ours.add);
+  const { steps } = request.writeset;
+  if (hasDdl(steps)) await testify({ objects: [], tables: computed }, steps);
   const objects = Object.keys(ours.all);
-  const hearing = await backend.interruptible(membership.witness(request, { objects, tables: computed }));
+  const hearing = await backend.interruptible(
+    membership.witness(request, { objects: ours.defined, tables: computed }),
+  );
   if (hearing.kind === 'lost') return hearing;
 
   for (const testimony of hearing.testimonies) {
@@ -76,7 +79,7 @@ export async function hearWitnesses(
       throw refusal(testimony.reason, detail, testimony.code === 'XX001');
     }
     const lacking = ours.lacking(testimony.digests);
-    if (lacking.length > 0) await testify({ objects: lacking, tables: [] }, false);
+    if (lacking.length > 0) await testify({ objects: lacking, tables: [] }, null);
     const object = ours.firstDifference(testimony.digests, objects);
     if (object !== undefined)
       throw refusal(

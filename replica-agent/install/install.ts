@@ -4,8 +4,9 @@ import pg from 'pg';
 import { invariant, OperatorError } from '../../shared/errors.js';
 import { IMAGE_SETTINGS } from '../../shared/image.js';
 import type { Version } from '../../shared/writeset.js';
+import { CATALOG_BY_KEY } from '../catalog/rows.js';
 import { IS_HIDDEN } from '../indexes/hidden.js';
-import { definitionsQuery } from '../snapshot/definitions.js';
+import { OTHER_DEFINITIONS_QUERY, relationDefinitionsQuery } from '../snapshot/definitions.js';
 import { ROWS_DIGEST } from '../snapshot/digest.js';
 import { LARGE_OBJECT_IMAGES } from '../snapshot/large-objects.js';
 
@@ -35,6 +36,7 @@ const CODE_FILES = [
   'sequences',
   'sequence-views',
   'sequence-changes',
+  'counters',
   'session',
   'snapshots',
   'changed-rows',
@@ -59,10 +61,20 @@ const SET_IMAGE_SETTINGS = Object.entries({
   .map(([name, value]) => `SET ${name} = ${name === 'search_path' ? value : pg.escapeLiteral(value)}`)
   .join(' ');
 
+/**
+ * For a function that looks a few objects up in the catalogs: it plans once, and its plans stay good as the schema grows.
+ * A function in SQL that has a subquery is planned for every call, so those that each statement needs are in PL/pgSQL.
+ */
+const SET_BY_KEY = Object.entries(CATALOG_BY_KEY)
+  .map(([name, value]) => `SET ${name} = ${value}`)
+  .join(' ');
+
 function script(name: string): string {
   return readFileSync(new URL(`./sql/${name}.sql`, import.meta.url), 'utf8')
     .replaceAll('SET image_settings', SET_IMAGE_SETTINGS)
-    .replace('definitions_query', () => definitionsQuery('pg_onecopy.pg_sequence()'))
+    .replaceAll('SET by_key', SET_BY_KEY)
+    .replace('relation_definitions_query', () => relationDefinitionsQuery('$1'))
+    .replace('other_definitions_query', () => OTHER_DEFINITIONS_QUERY)
     .replace('is_hidden_index', () => IS_HIDDEN)
     .replace('large_object_images', () => LARGE_OBJECT_IMAGES)
     .replaceAll('rows_digest', () => ROWS_DIGEST);

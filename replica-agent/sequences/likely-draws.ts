@@ -62,15 +62,14 @@ interface Guess {
  */
 export class LikelyDraws {
   readonly #catalog: Catalog;
-  readonly #byUser = new Map<number, TableName[]>();
-  readonly #relations: ReadonlyMap<string, readonly Relation[]>;
+  readonly #sequences: ReadonlyMap<TableName, Drawable>;
   readonly #guesses = new WeakMap<QueryPlan, Guess>();
+  /** Made on first use, since only a replica with clients needs it. */
+  #index: Index | undefined;
 
-  constructor(catalog: Catalog, sequences: readonly Drawable[]) {
+  constructor(catalog: Catalog, sequences: ReadonlyMap<TableName, Drawable>) {
     this.#catalog = catalog;
-    this.#relations = groupBy(catalog.relations, (relation) => relation.localName);
-    for (const { name, oid, users } of sequences)
-      for (const user of [oid, ...users]) append(this.#byUser, user, name);
+    this.#sequences = sequences;
   }
 
   /** `values` are the statement's literals and parameters, which other statements of its plan may not share. */
@@ -123,8 +122,24 @@ export class LikelyDraws {
   }
 
   #walk(path: readonly string[]): Walk {
-    return new Walk(this.#catalog, this.#relations, this.#byUser, path);
+    this.#index ??= indexOf(this.#catalog, this.#sequences.values());
+    return new Walk(this.#catalog, this.#index.relations, this.#index.byUser, path);
   }
+}
+
+interface Index {
+  /** By their unqualified names. */
+  readonly relations: ReadonlyMap<string, readonly Relation[]>;
+  readonly byUser: ReadonlyMap<number, readonly TableName[]>;
+}
+
+function indexOf(catalog: Catalog, sequences: Iterable<Drawable>): Index {
+  const byUser = new Map<number, TableName[]>();
+  for (const { name, oid, users } of sequences) {
+    append(byUser, oid, name);
+    for (const user of users) append(byUser, user, name);
+  }
+  return { relations: groupBy(catalog.relations, (relation) => relation.localName), byUser };
 }
 
 class Walk {

@@ -6,6 +6,7 @@ import type { OwnerStep, Refresh, TableName, Version } from '../../shared/writes
 import type { Catalog } from '../catalog/catalog.js';
 import type { Handover } from './handover.js';
 import { type Drawable, LikelyDraws } from './likely-draws.js';
+import { type Owned, readOwned } from './owned.js';
 
 /** An owner lets a running statement finish, as a bulk load, and a request waits this long for that. */
 const MAX_WAIT_MS = 120_000;
@@ -15,12 +16,6 @@ const HANDOVERS = 2;
 const HANDOVERS_WITHIN_MS = 10_000;
 /** An owner in one of these states will answer. From any other, the sequence is taken. */
 const ANSWERS = ['serving', 'draining', 'drained'];
-
-interface Owned extends Drawable {
-  readonly owner: string;
-  /** Its owner, this replica, has begun to give it up. */
-  readonly yielded: boolean;
-}
 
 export interface OwnersOptions {
   readonly replica: string;
@@ -74,12 +69,11 @@ export class SequenceOwners {
     return this.#owned.has(name);
   }
 
-  /** To be called in the snapshot that the catalog comes from. */
-  async load(client: pg.ClientBase, catalog: Catalog): Promise<void> {
-    const { rows } = await client.query<{ owned: Owned[] }>('SELECT pg_onecopy.owned_sequences() AS owned');
-    const owned = rows[0]?.owned ?? [];
+  /** To be called in the snapshot that the catalog comes from. `changed` is as in `Reloaded`. */
+  async load(client: pg.ClientBase, catalog: Catalog, changed: readonly number[] | null): Promise<void> {
+    const owned = await readOwned(client, () => this.#owned, changed);
     const before = this.#owned;
-    this.#owned = new Map(owned.map((state) => [state.name, state]));
+    this.#owned = owned;
     this.#likely = new LikelyDraws(catalog, owned);
     // One that was dropped and made again has not changed hands yet.
     for (const name of this.#movedAtMs.keys())

@@ -186,7 +186,8 @@ export class Executor {
     // After ROLLBACK TO, the reads that come to light are those of the statement that failed.
     if (tx.perStatement && (reads || effects.opaque)) footprint.readAt(begunAt);
     if (plan) footprint.begin(plan);
-    if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null);
+    const codeMay = executes && (unit.bind || unit.simple) ? state.codeMay : undefined;
+    if (executes || effects.opaque) observer.before(tx, effects, rewrite !== null, codeMay);
     if (executes && plan) this.#expect(tx, plan, job);
     if (unit.execute && !unit.bind && tx.traces.armed) observer.vetPortal(unit.execute.portal);
     const mayLock = executes && plan !== null && tx.snapshot !== null && this.#options.advisory.expect(plan);
@@ -203,10 +204,10 @@ export class Executor {
       if (asQuery) await forwarder.asQuery(forwarding, relay);
       if (executes && plan?.copiesIn) await this.#options.copyIn.run(relay, footprint.bytesLeft);
       if (executes || effects.opaque) observer.after(tx, effects, () => startsScan && relay.hadRows);
-      if (effects.opaque) state.queueCheck();
+      if (effects.opaque && !observer.follows) state.queueCheck();
       if (executes && statement.plan.kind === 'rollback-to') observer.recover(tx);
       await backend.relay(() => backend.connection.sync());
-      const reviewing = observer.review(tx);
+      const reviewing = observer.review(tx, this.#ranUnseen);
       if (reviewing) await reviewing;
     } catch (error) {
       const tells = error instanceof BackendError && !/^(40|5[357])/.test(error.code);
@@ -260,7 +261,8 @@ export class Executor {
       state.touched(names, plan.opaque);
       if (names.length > 0) traces.touchSession();
     }
-    if (plan.opaque && codeMay.configure) state.touched(replica.catalog.customSettings, true);
+    if (plan.opaque && codeMay.configure && !observer.follows)
+      state.touched(replica.catalog.customSettings, true);
     if (plan.declares?.hold) state.touched();
     if (plan.ddl?.unannounced) observer.announce(Buffer.from(job.statement.sql, state.reading.encoding));
   }
@@ -293,6 +295,12 @@ export class Executor {
       if (winner !== undefined) throw lostTo(table, winner);
     }
   }
+
+  readonly #ranUnseen = (): void => {
+    const { state, replica } = this.#options;
+    state.touched(replica.catalog.customSettings, true);
+    state.queueCheck();
+  };
 
   readonly #lose = (table: string, winner: number): void => this.#options.lose(lostTo(table, winner));
 }

@@ -6,8 +6,20 @@ import { IS_HIDDEN } from '../indexes/hidden.js';
  * rows. `xmin` and `xmax` are those of the catalog row: who wrote it, and who has replaced it since.
  */
 export function definitionsQuery(sequences: string): string {
-  const parts = [...RELATIONS, sequencesQuery(sequences), ...CODE, ...TYPES, ...ACCESS, ...OTHERS];
-  return `WITH ${SCOPE} SELECT * FROM (${parts.join(' UNION ALL ')}) AS part (object, definition, xmin, xmax)`;
+  return queryOf(
+    [SPACE, relationsWhere('true')],
+    [...RELATIONS, sequencesQuery(sequences), ...NOT_RELATIONS],
+  );
+}
+
+/** The rows about some relations of a replica. `oids` is the SQL of an array. */
+export function relationDefinitionsQuery(oids: string): string {
+  const scope = [SPACE, relationsWhere(`c.oid = ANY (${oids})`)];
+  return queryOf(scope, [...RELATIONS, sequencesQuery(DECLARED_SEQUENCES)]);
+}
+
+function queryOf(scope: readonly string[], parts: readonly string[]): string {
+  return `WITH ${scope.join(', ')} SELECT * FROM (${parts.join(' UNION ALL ')}) AS part (object, definition, xmin, xmax)`;
 }
 
 /** What PostgreSQL prints differently once a definition has been through a dump, as on a copied replica. */
@@ -55,15 +67,17 @@ function part(what: string, fields: string, row: string, from: string): string {
   return `(SELECT (${what})::text COLLATE "C", ROW(${fields})::text COLLATE "C", ${row}.xmin, ${row}.xmax FROM ${from})`;
 }
 
+const SPACE = `space AS (SELECT oid, nspname FROM pg_namespace WHERE ${USER_SCHEMA})`;
+
 /** A sequence's row changes with its owner, and nothing of a sequence is printed from the newest catalog. */
-const SCOPE = `
-  space AS (SELECT oid, nspname FROM pg_namespace WHERE ${USER_SCHEMA}),
-  relation AS (
+function relationsWhere(condition: string): string {
+  return `relation AS (
     SELECT c.*, c.xmin AS xmin, CASE relkind WHEN 'S' THEN '0' ELSE c.xmax END AS xmax, format('%I.%I', nspname, relname) AS name,
       CASE relkind WHEN 'v' THEN 'view' WHEN 'm' THEN 'materialized view' WHEN 'S' THEN 'sequence'
         WHEN 'c' THEN 'type' WHEN 'f' THEN 'foreign table' ELSE 'table' END AS kind
     FROM pg_class c JOIN space ON space.oid = relnamespace
-    WHERE relkind IN ('r', 'p', 'v', 'm', 'S', 'c', 'f') AND ${notInExtension('pg_class', 'c.oid')})`;
+    WHERE ${condition} AND relkind IN ('r', 'p', 'v', 'm', 'S', 'c', 'f') AND ${notInExtension('pg_class', 'c.oid')})`;
+}
 
 /** Release 16 stopped qualifying the columns of a view over one relation. */
 const VIEW_TEXT = `CASE WHEN (SELECT count(DISTINCT refobjid) FROM pg_depend
@@ -135,7 +149,17 @@ const RELATIONS = [
     'p',
     'relation r JOIN pg_policy p ON polrelid = r.oid',
   ),
+  part(
+    `format('statistics %I on %s', stxname, name)`,
+    'pg_get_statisticsobjdef(s.oid)',
+    's',
+    'relation r JOIN pg_statistic_ext s ON stxrelid = r.oid',
+  ),
 ];
+
+const DECLARED_SEQUENCES = `LATERAL (
+  SELECT seqrelid, seqtypid, seqstart, coalesce(declared, seqincrement) AS seqincrement, seqmin, seqmax, coalesce(cycles, seqcycle) AS seqcycle
+  FROM pg_sequence LEFT JOIN pg_onecopy.sequence_states ON sequence = seqrelid WHERE seqrelid = r.oid OFFSET 0) s`;
 
 /** Each replica has its own position in a sequence, and `sequences` has the increment as declared. */
 function sequencesQuery(sequences: string): string {
@@ -179,7 +203,8 @@ const CODE = [
   ),
 ];
 
-const USER_TYPE = `pg_type t JOIN space ON space.oid = typnamespace AND ${notInExtension('pg_type', 't.oid')}`;
+const USER_TYPE = `(SELECT *, xmin, xmax FROM pg_type WHERE typtype IN ('d', 'e', 'r') OFFSET 0) t
+  JOIN space ON space.oid = typnamespace AND ${notInExtension('pg_type', 't.oid')}`;
 
 const TYPES = [
   part(
@@ -187,7 +212,7 @@ const TYPES = [
     `typtype, typowner::regrole, ${grants('typacl', `'T'`, 'typowner')}, format_type(typbasetype, typtypmod),
       typnotnull, pg_get_expr(typdefaultbin, 0), typcollation::regcollation, rngsubtype::regtype`,
     't',
-    `${USER_TYPE} LEFT JOIN pg_range ON rngtypid = t.oid WHERE typtype IN ('d', 'e', 'r')`,
+    `${USER_TYPE} LEFT JOIN pg_range ON rngtypid = t.oid`,
   ),
   part(
     `'type ' || t.oid::regtype`,
@@ -251,10 +276,9 @@ const OTHERS = [
     'c',
     'pg_collation c JOIN space ON space.oid = collnamespace',
   ),
-  part(
-    `format('statistics %I on %s', stxname, name)`,
-    'pg_get_statisticsobjdef(s.oid)',
-    's',
-    'relation r JOIN pg_statistic_ext s ON stxrelid = r.oid',
-  ),
 ];
+
+const NOT_RELATIONS = [...CODE, ...TYPES, ...ACCESS, ...OTHERS];
+
+/** The rows that `relationDefinitionsQuery` never has. */
+export const OTHER_DEFINITIONS_QUERY = queryOf([SPACE], NOT_RELATIONS);

@@ -1,4 +1,6 @@
 import type { Subjects } from '../../shared/witness.js';
+import type { Step } from '../../shared/writeset.js';
+import { reachOfSteps } from '../analysis/ddl-reach.js';
 import { type Argument, agentCall, type RowHandler } from '../backend/caller.js';
 import { digestOfDefinition } from './definitions.js';
 
@@ -6,6 +8,7 @@ export const TESTIFY = agentCall('SELECT * FROM pg_onecopy.testify($1, $2)');
 
 /** The digest of an object that one of the two servers has a reason to see differently. */
 const ANY = '*';
+const NO_DEFINITION = /^rows of |^grants on large objects$/;
 
 /** What one transaction has made of some objects, on the origin or on a witness. */
 export class Digests {
@@ -15,9 +18,17 @@ export class Digests {
     return Object.fromEntries(this.#digests);
   }
 
-  /** The arguments of `TESTIFY`. With `changed` it also reports every definition that the transaction has changed. */
-  ask({ objects, tables }: Subjects, changed: boolean): Argument[] {
-    return [Buffer.from(JSON.stringify({ objects, tables })), String(changed)];
+  /** The objects whose definitions another server must be asked for. It reports on the rest by itself. */
+  get defined(): string[] {
+    return [...this.#digests].flatMap(([object, digest]) =>
+      digest === ANY || NO_DEFINITION.test(object) ? [] : object,
+    );
+  }
+
+  /** The arguments of `TESTIFY`. With the `steps` that the transaction has done, it also reports every definition that they changed. */
+  ask({ objects, tables }: Subjects, steps: readonly Step[] | null): Argument[] {
+    const narrow = steps !== null && reachOfSteps(steps)?.kind === 'locked';
+    return [Buffer.from(JSON.stringify({ objects, tables, narrow })), String(steps !== null)];
   }
 
   readonly add: RowHandler = ([object, content]) => {

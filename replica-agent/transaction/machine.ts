@@ -134,7 +134,7 @@ export function wasTold(phase: Phase): boolean {
   return phase.kind === 'doomed' || phase.kind === 'aborted' ? phase.told : phase.kind === 'failed';
 }
 
-function innermostSavepoint(phase: Phase): Savepoint | null {
+export function innermostSavepoint(phase: Phase): Savepoint | null {
   return phase.kind === 'open' || phase.kind === 'failed' ? phase.savepoint : null;
 }
 

@@ -5,6 +5,7 @@ import { Traces } from '../capture/traces.js';
 import {
   type Event,
   findSavepoint,
+  innermostSavepoint,
   isPerStatement,
   isReadCommitted,
   levelOf,
@@ -96,6 +97,10 @@ export class Transaction {
 
   get committing(): boolean {
     return this.#state.phase.kind === 'committing';
+  }
+
+  get inSavepoint(): boolean {
+    return innermostSavepoint(this.#state.phase) !== null;
   }
 
   hasSavepoint(name: string): boolean {

@@ -7,7 +7,8 @@ import {
   type Reads,
   type Statement,
 } from '../../replica-agent/analysis/plan.js';
-import { type Catalog, loadCatalog } from '../../replica-agent/catalog/catalog.js';
+import type { Catalog } from '../../replica-agent/catalog/catalog.js';
+import { loadCatalog } from '../../replica-agent/catalog/load.js';
 import type { Relation } from '../../replica-agent/catalog/model.js';
 import type { Predicate, Read } from '../../shared/readset.js';
 import type { Connection } from '../support/connection.js';

@@ -45,12 +45,12 @@ export function inertPlan(sql: string, tables: readonly TableName[] = []): Query
 export function opacity({ catalog, context }: Environment) {
   // Temporary tables, and those of this transaction, may have constraints that the catalog lacks.
   const unknown = context.ownSchema || context.tempNames.length > 0;
-  const constraints = catalog.relations.some((table) => table.deferrable);
   return {
     plain: false,
     opaque: true,
     capture: 'trigger',
-    deferred: unknown || catalog.defersTriggers ? 'opaque' : constraints ? 'constraints' : 'none',
+    deferred:
+      unknown || catalog.defersTriggers ? 'opaque' : catalog.defersConstraints ? 'constraints' : 'none',
     sequences: 'draws',
   } as const satisfies Partial<QueryPlan>;
 }

@@ -1,6 +1,7 @@
 import type { Node, RangeVar } from 'libpg-query';
 import { SCHEMA } from '../../../shared/writeset.js';
 import type { Relation } from '../../catalog/model.js';
+import { reachOf } from '../ddl-reach.js';
 import { isTemporary } from '../names.js';
 import type { Plan, QueryPlan } from '../plan.js';
 import { type Environment, storesRows } from '../reads/findings.js';
@@ -117,7 +118,12 @@ export function ddlPlan(node: Node, found: Survey, source: Source, environment: 
     shape: { ...plan.shape, tables },
     tables,
     depends: [...plan.depends, SCHEMA],
-    ddl: { tables, unannounced: isUnannounced(node), concurrently: isConcurrent(node) },
+    ddl: {
+      tables,
+      unannounced: isUnannounced(node),
+      concurrently: isConcurrent(node),
+      keepsLocks: reachOf(node) !== null,
+    },
   };
 }
 

@@ -4,7 +4,7 @@ REVOKE ALL ON ALL FUNCTIONS IN SCHEMA pg_onecopy FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION
   pg_onecopy.enter, pg_onecopy.arm, pg_onecopy.announce, pg_onecopy.probe, pg_onecopy.changed_rows, pg_onecopy.drain, pg_onecopy.seal,
   pg_onecopy.version, pg_onecopy.image, pg_onecopy.printed, pg_onecopy.origin, pg_onecopy.run, pg_onecopy.hash_keys, pg_onecopy.session_state,
-  pg_onecopy.counters, pg_onecopy.stop_workers, pg_onecopy.vet_capture, pg_onecopy.testify, pg_onecopy.changed_settings,
+  pg_onecopy.counters, pg_onecopy.baseline, pg_onecopy.stop_workers, pg_onecopy.vet_capture, pg_onecopy.testify, pg_onecopy.changed_settings,
   pg_onecopy.miscounted, pg_onecopy.misread, pg_onecopy.session, pg_onecopy.held_pass, pg_onecopy.is_agent,
   pg_onecopy.advisory_locks, pg_onecopy.vet_portal, pg_onecopy.lead_deferred, pg_onecopy.fire_deferred, pg_onecopy.try_cursors,
   pg_onecopy.cursors_to_fill, pg_onecopy.row_writes, pg_onecopy.aim_setval, pg_onecopy.pg_sequence, pg_onecopy.sequence_row,

@@ -6,9 +6,10 @@ BEGIN
   RAISE feature_not_supported USING MESSAGE = what, HINT = hint;
 END $$;
 
-CREATE OR REPLACE FUNCTION pg_onecopy.name_of(relation oid) RETURNS text LANGUAGE sql STABLE
-RETURN (SELECT format('%I.%I', nspname, relname)
-        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = relation);
+CREATE OR REPLACE FUNCTION pg_onecopy.name_of(relation oid) RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  RETURN (SELECT format('%I.%I', nspname, relname) FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = relation);
+END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.transaction_pass() RETURNS bigint LANGUAGE sql STABLE
 RETURN (date_part('epoch', transaction_timestamp()) * 1000000)::bigint;

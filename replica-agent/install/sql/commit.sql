@@ -90,8 +90,10 @@ DECLARE
   held record;
   portal pg_catalog.refcursor;
   moved pg_catalog.int8;
-  written pg_catalog.numeric := pg_onecopy.row_writes();
+  written pg_catalog.numeric;
 BEGIN
+  IF NOT EXISTS (SELECT FROM pg_onecopy.cursors_to_fill()) THEN RETURN; END IF;
+  written := pg_onecopy.row_writes();
   FOR held IN SELECT * FROM pg_onecopy.cursors_to_fill() LOOP
     IF NOT held.is_scrollable THEN
       RAISE feature_not_supported USING MESSAGE = 'cannot replicate a transaction in which a function leaves a held cursor that does not scroll',

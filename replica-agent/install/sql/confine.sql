@@ -109,7 +109,7 @@ RETURN (
 -- `SELECT list` over a table's rows, each of which is one text named `image`. The planner evaluates what it can
 -- of a table's indexes, so where they call users' code this runs as the owner, and is then rolled back.
 CREATE OR REPLACE FUNCTION pg_onecopy.scan(relation regclass, comparable boolean, list text, most bigint DEFAULT NULL, only_of name[] DEFAULT NULL)
-RETURNS SETOF text LANGUAGE plpgsql SET image_settings AS $$
+RETURNS SETOF text LANGUAGE plpgsql SET image_settings SET enable_seqscan = on AS $$
 DECLARE
   images text := format('SELECT %s AS image FROM ONLY %s t LIMIT %L', pg_onecopy.image_sql(relation, comparable, false, only_of), relation, most);
   owner regrole := (SELECT relowner FROM pg_class WHERE oid = relation);

@@ -29,13 +29,17 @@ BEGIN
   PERFORM pg_onecopy.record_facts();
 END $$;
 
--- Runs with the caller's rights and settings, so every name in it is qualified.
-CREATE OR REPLACE FUNCTION pg_onecopy.origin() RETURNS text LANGUAGE sql STABLE
-RETURN jsonb_build_object('role', current_user, 'settings',
-  (SELECT jsonb_object_agg(name, current_setting(name)) FROM unnest('{search_path, DateStyle, IntervalStyle, TimeZone,
+-- Runs with the caller's rights and settings, so its names are resolved now. The settings are spelled out, so that it is inlined.
+DO $$
+BEGIN
+  EXECUTE (SELECT format($origin$CREATE OR REPLACE FUNCTION pg_onecopy.origin() RETURNS text LANGUAGE sql STABLE
+      RETURN jsonb_build_object('role', current_user, 'settings', jsonb_build_object(%s))::text$origin$,
+    string_agg(format('%1$L, current_setting(%1$L)', name), ', '))
+  FROM unnest('{search_path, DateStyle, IntervalStyle, TimeZone,
     timezone_abbreviations, extra_float_digits, bytea_output, lc_monetary, lc_numeric, lc_time, xmloption, xmlbinary,
     standard_conforming_strings, backslash_quote, transform_null_equals, array_nulls,
-    default_table_access_method, default_toast_compression, default_text_search_config}'::text[]) AS name))::text;
+    default_table_access_method, default_toast_compression, default_text_search_config}'::text[]) AS name);
+END $$;
 
 -- Fires just before on_command_start, which as a security definer cannot see who its caller is.
 CREATE OR REPLACE FUNCTION pg_onecopy.on_command_origin() RETURNS event_trigger LANGUAGE plpgsql AS $$
@@ -66,8 +70,10 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.on_command_start() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
-SET image_settings AS $$
+SET image_settings SET by_key AS $$
 DECLARE
+  context text;
+  altering oid[];
   first_step bigint;
   widths jsonb;
   validity jsonb;
@@ -85,8 +91,12 @@ BEGIN
     first_step := pg_onecopy.advance(1);
     IF outer_commands.count = 0 THEN PERFORM pg_onecopy.count_large_object_writes(false); END IF;
     IF TG_TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'ALTER DOMAIN') THEN
-      widths := (SELECT jsonb_object_agg(oid, relnatts) FROM pg_class WHERE oid >= 16384 AND relkind = 'r');
-      validity := (SELECT coalesce(jsonb_object_agg(oid, convalidated), '{}') FROM pg_constraint WHERE oid >= 16384 AND contype IN ('c', 'f'));
+      GET DIAGNOSTICS context = PG_CONTEXT;
+      -- Inside a function the context has a further line, and the query is not this command.
+      altering := pg_onecopy.about_to_alter(CASE WHEN strpos(context, chr(10)) = 0 THEN onecopy_current_query() END);
+      widths := (SELECT jsonb_object_agg(oid, relnatts) FROM pg_class WHERE oid = ANY (altering) AND relkind = 'r');
+      validity := (SELECT coalesce(jsonb_object_agg(oid, convalidated), '{}') FROM pg_constraint
+        WHERE conrelid = ANY (altering || 0::oid) AND contype IN ('c', 'f'));
     END IF;
   END IF;
   PERFORM pg_onecopy.open_command(TG_TAG ~ '^(CREATE EXTENSION|ALTER EXTENSION|REFRESH)',
@@ -121,16 +131,16 @@ END $$;
 -- Until they are unmuted, in this transaction, they fire only for a command that is no DDL.
 CREATE OR REPLACE FUNCTION pg_onecopy.mute_event_triggers() RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
-  muted jsonb := (SELECT jsonb_object_agg(e.oid, evttags::text) FROM pg_event_trigger e JOIN pg_proc p ON p.oid = evtfoid
-                  WHERE pronamespace <> 'pg_onecopy'::regnamespace AND evtevent <> 'login');
+  muted jsonb := (SELECT jsonb_object_agg(e.oid, evttags::text) FROM pg_event_trigger e
+                  WHERE (SELECT pronamespace FROM pg_proc WHERE oid = evtfoid) <> 'pg_onecopy'::regnamespace AND evtevent <> 'login');
 BEGIN
-  UPDATE pg_event_trigger SET evttags = '{SHOW}' WHERE muted ? oid::text;
+  IF muted IS NOT NULL THEN UPDATE pg_event_trigger SET evttags = '{SHOW}' WHERE muted ? oid::text; END IF;
   RETURN muted;
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.unmute_event_triggers(muted jsonb) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-  UPDATE pg_event_trigger SET evttags = (muted ->> oid::text)::text[] WHERE muted ? oid::text;
+  IF muted IS NOT NULL THEN UPDATE pg_event_trigger SET evttags = (muted ->> oid::text)::text[] WHERE muted ? oid::text; END IF;
 END $$;
 
 -- Brings relations under replication after `statement`. Returns the steps that place new and restarted sequences.
@@ -142,7 +152,7 @@ DECLARE
   muted jsonb := pg_onecopy.mute_event_triggers();
 BEGIN
   PERFORM pg_onecopy.open_command(true);
-  DELETE FROM pg_onecopy.sequence_states WHERE NOT EXISTS (SELECT FROM pg_sequence WHERE seqrelid = sequence);
+  DELETE FROM pg_onecopy.sequence_states WHERE sequence = ANY (relations) AND NOT EXISTS (SELECT FROM pg_sequence WHERE seqrelid = sequence);
   -- A crash would empty an unlogged table on one replica alone. Referenced tables must go first.
   FOR relation IN SELECT oid::regclass, relkind FROM pg_onecopy.replicated() r
                   WHERE oid = ANY (relations) AND relpersistence = 'u' AND relkind IN ('r', 'S')
@@ -159,7 +169,7 @@ END $$;
 
 -- The lc_messages setting keeps the words of PG_CONTEXT, where the text of a nested command is, in English.
 CREATE OR REPLACE FUNCTION pg_onecopy.on_command_end() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
-SET image_settings SET lc_messages = 'C' AS $$
+SET image_settings SET by_key SET lc_messages = 'C' AS $$
 DECLARE
   command pg_onecopy.commands;
   context text;
@@ -211,7 +221,7 @@ BEGIN
     PERFORM pg_onecopy.vet_hidden_indexes(TG_TAG, statement, command.building, subjects);
   END IF;
   IF lasting THEN
-    placed := pg_onecopy.protect(ARRAY(SELECT oid FROM pg_onecopy.locked() WHERE altered), statement, logged);
+    placed := pg_onecopy.protect(pg_onecopy.altered_relations(), statement, logged);
   END IF;
 
   step := jsonb_build_object('kind', 'ddl', 'origin', command.origin, 'context', context);

@@ -4,18 +4,22 @@
 CREATE OR REPLACE FUNCTION pg_onecopy.is_temporary(schema_name text, identity text) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN coalesce(schema_name ~ '^pg_(toast_)?temp', identity ~ '(^| )pg_temp(_\d+)?\.', false);
 
-CREATE OR REPLACE FUNCTION pg_onecopy.mentions_temporary(statement text) RETURNS boolean LANGUAGE sql STABLE
-RETURN pg_my_temp_schema() <> 0 AND (statement ~* '\mpg_temp(_\d+)?"?\s*\.' OR EXISTS (
-  SELECT FROM pg_class WHERE relnamespace = pg_my_temp_schema() AND relkind <> 'i' AND statement ~*
-    ('(\m(on|table|sequence|of)\s+|,\s*)"?' || pg_onecopy.pattern_of(relname) || '"?\s*([,;)"]|$|\m(to|from)\M)')));
+CREATE OR REPLACE FUNCTION pg_onecopy.mentions_temporary(statement text) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  RETURN pg_my_temp_schema() <> 0 AND (statement ~* '\mpg_temp(_\d+)?"?\s*\.' OR EXISTS (
+    SELECT FROM pg_class WHERE relnamespace = pg_my_temp_schema() AND relkind <> 'i' AND statement ~*
+      ('(\m(on|table|sequence|of)\s+|,\s*)"?' || pg_onecopy.pattern_of(relname) || '"?\s*([,;)"]|$|\m(to|from)\M)')));
+END $$;
 
-CREATE OR REPLACE FUNCTION pg_onecopy.needs_temporary(tag text, statement text) RETURNS boolean LANGUAGE sql STABLE
-RETURN pg_my_temp_schema() <> 0 AND (
-  (tag ~ '^ALTER (TABLE|TYPE|DOMAIN)' AND statement ~* '\mpg_temp(_\d+)?"?\s*\.')
-  OR EXISTS (
-    SELECT FROM (SELECT * FROM pg_depend WHERE age(xmin) <= 0 AND refobjid >= 16384 OFFSET 0) fresh,
-      pg_identify_object(refclassid, refobjid, 0) needed, pg_identify_object(classid, objid, 0) needer
-    WHERE pg_onecopy.is_temporary(needed.schema, needed.identity) AND NOT pg_onecopy.is_temporary(needer.schema, needer.identity)));
+CREATE OR REPLACE FUNCTION pg_onecopy.needs_temporary(tag text, statement text) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  RETURN pg_my_temp_schema() <> 0 AND (
+    (tag ~ '^ALTER (TABLE|TYPE|DOMAIN)' AND statement ~* '\mpg_temp(_\d+)?"?\s*\.')
+    OR EXISTS (
+      SELECT FROM (SELECT * FROM pg_depend WHERE age(xmin) <= 0 AND refobjid >= 16384 OFFSET 0) fresh,
+        pg_identify_object(refclassid, refobjid, 0) needed, pg_identify_object(classid, objid, 0) needer
+      WHERE pg_onecopy.is_temporary(needed.schema, needed.identity) AND NOT pg_onecopy.is_temporary(needer.schema, needer.identity)));
+END $$;
 
 -- 'now' and its kin become a constant when a definition is parsed, and each replica would parse its own.
 CREATE OR REPLACE FUNCTION pg_onecopy.refuse_frozen_time(statement text) RETURNS void LANGUAGE plpgsql AS $$

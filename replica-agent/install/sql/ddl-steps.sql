@@ -1,22 +1,42 @@
 -- Turns a finished DDL command into steps that give every replica the same result.
 
 -- Temporary and system relations are each replica's own.
-CREATE OR REPLACE FUNCTION pg_onecopy.replicated() RETURNS TABLE (oid oid, relkind "char", relpersistence "char")
+CREATE OR REPLACE FUNCTION pg_onecopy.replicated() RETURNS TABLE (oid oid, relkind "char", relpersistence "char", name text)
 LANGUAGE sql STABLE BEGIN ATOMIC
-  SELECT c.oid, relkind, relpersistence
+  SELECT c.oid, relkind, relpersistence, format('%I.%I', nspname, relname)
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-  WHERE relkind IN ('r', 'p', 'v', 'm', 'S', 'f') AND nspname !~ '^pg_' AND nspname <> 'information_schema';
+  WHERE relkind IN ('r', 'p', 'v', 'm', 'S', 'f') AND NOT starts_with(nspname, 'pg_') AND nspname <> 'information_schema';
 END;
 
 -- Relations that this transaction has locked. An index stands for its table. Of the catalogs, pg_class and pg_index
 -- are listed if SQL has changed them: PostgreSQL's own code lets go of those locks at once.
 CREATE OR REPLACE FUNCTION pg_onecopy.locked() RETURNS TABLE (oid oid, altered boolean, selected boolean) LANGUAGE sql STABLE BEGIN ATOMIC
-  SELECT coalesce(indrelid, relation) AS oid,
+  SELECT coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = relation), relation) AS oid,
     bool_or(mode NOT IN ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock')) AS altered, bool_or(mode = 'AccessShareLock') AS selected
-  FROM pg_lock_status() LEFT JOIN pg_index ON indexrelid = relation
+  FROM pg_lock_status()
   WHERE locktype = 'relation' AND pid = onecopy_pg_backend_pid()
     AND (relation >= 16384 OR (relation IN ('pg_class'::regclass, 'pg_index'::regclass) AND mode = 'RowExclusiveLock')) GROUP BY 1;
 END;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.altered_relations() RETURNS oid[] LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  RETURN ARRAY(SELECT oid FROM pg_onecopy.locked() WHERE altered);
+END $$;
+
+-- The relations of which an ALTER may change columns or constraints, or in which the transaction has done so before.
+-- Where the text does not plainly name one table, they are all of them.
+CREATE OR REPLACE FUNCTION pg_onecopy.about_to_alter(statement text) RETURNS oid[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+  named text := substring(statement FROM
+    '(?i)^\s*alter\s+table\s+(?:if\s+exists\s+)?(?:only\s+)?(?:(?:\w+|"[^"]+")\.)?(?!if\M|only\M)([a-z0-9_]+|"[^"]+")\s+(?!attach|detach)[a-z]' COLLATE "C");
+BEGIN
+  IF named IS NULL THEN RETURN ARRAY(SELECT oid FROM pg_class WHERE oid >= 16384 AND relkind IN ('r', 'p', 'f')); END IF;
+  RETURN pg_onecopy.altered_relations() || ARRAY(
+    WITH RECURSIVE family (oid) AS (
+      SELECT oid FROM pg_class WHERE relname = (parse_ident(named))[1]::name
+      UNION SELECT inhrelid FROM family JOIN pg_inherits ON inhparent = oid)
+    SELECT oid FROM family);
+END $$;
 
 -- A regular expression for a name as SQL would have it, without the outer quotes.
 CREATE OR REPLACE FUNCTION pg_onecopy.pattern_of(identifier name) RETURNS text LANGUAGE sql IMMUTABLE
@@ -44,8 +64,8 @@ RETURN EXISTS (
 CREATE OR REPLACE FUNCTION pg_onecopy.defaulted_columns(command pg_onecopy.commands, statement text)
 RETURNS TABLE (relation oid, col name, value text) LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT attrelid, attname, attmissingval::text
-  FROM pg_onecopy.locked() l JOIN pg_onecopy.replicated() USING (oid) JOIN pg_attribute ON attrelid = l.oid JOIN pg_type t ON t.oid = atttypid
-  WHERE altered AND relkind = 'r' AND attnum > (command.widths ->> l.oid::text)::int AND NOT attisdropped
+  FROM pg_onecopy.replicated() r JOIN pg_attribute ON attrelid = r.oid JOIN pg_type t ON t.oid = atttypid
+  WHERE r.oid = ANY ((SELECT pg_onecopy.altered_relations())::oid[]) AND relkind = 'r' AND attnum > (command.widths ->> r.oid::text)::int AND NOT attisdropped
     AND (atthasmissing OR typdefault IS NOT NULL OR statement ~* '\mdefault\M');
 END;
 
@@ -56,7 +76,7 @@ LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT conrelid, contypid, conname, NOT command.validity ? k.oid::text, confrelid,
     contype = 'f' AND EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = conrelid), pg_onecopy.is_pure(conbin, false)
   FROM pg_constraint k
-  WHERE k.oid >= 16384 AND contype IN ('c', 'f') AND convalidated AND conparentid = 0 AND command.validity IS NOT NULL
+  WHERE conrelid = ANY ((SELECT pg_onecopy.altered_relations() || 0::oid)::oid[]) AND k.oid >= 16384 AND contype IN ('c', 'f') AND convalidated AND conparentid = 0 AND command.validity IS NOT NULL
     AND (command.validity -> k.oid::text)::boolean IS NOT TRUE AND pg_onecopy.mine(k.xmin);
 END;
 
@@ -78,29 +98,35 @@ RETURN NOT EXISTS (
     AND NOT (has_schema_privilege(role, typnamespace, 'USAGE') AND has_schema_privilege(role, coalesce(collnamespace, typnamespace), 'USAGE')));
 
 -- Custom settings that the statement's expressions may read, as in DEFAULT current_setting('app.tenant').
-CREATE OR REPLACE FUNCTION pg_onecopy.custom_settings(tag text, statement text) RETURNS jsonb LANGUAGE sql STABLE
-RETURN (
-  SELECT coalesce(jsonb_object_agg(lower(name), value), '{}')
-  FROM (SELECT statement UNION ALL SELECT prosrc FROM pg_proc WHERE oid >= 16384 AND tag ~ '^ALTER|INDEX') AS sources (source),
-    regexp_matches(source, $re$current_setting\s*\(\s*'+(\w+\.[\w.]+)'|\mset\s+([\w.]+)\s+from\s+current\M$re$, 'gi') AS found,
-    coalesce(found[1], found[2]) AS name, current_setting(name, true) AS value
-  WHERE value IS NOT NULL AND (found[2] IS NOT NULL OR tag !~ 'FUNCTION|PROCEDURE|POLICY|VIEW'));
+CREATE OR REPLACE FUNCTION pg_onecopy.custom_settings(tag text, statement text) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  RETURN (
+    SELECT coalesce(jsonb_object_agg(lower(name), value), '{}')
+    FROM (SELECT statement UNION ALL SELECT prosrc FROM pg_proc
+        WHERE oid >= 16384 AND tag ~ '^ALTER|INDEX' AND pronamespace <> 'pg_onecopy'::regnamespace AND prosrc ILIKE '%current%') AS sources (source),
+      regexp_matches(source, $re$current_setting\s*\(\s*'+(\w+\.[\w.]+)'|\mset\s+([\w.]+)\s+from\s+current\M$re$, 'gi') AS words,
+      coalesce(words[1], words[2]) AS name, current_setting(name, true) AS value
+    WHERE value IS NOT NULL AND (words[2] IS NOT NULL OR tag !~ 'FUNCTION|PROCEDURE|POLICY|VIEW'));
+END $$;
 
 -- What a command alters beyond the relations that it locks: 'everything', 'code' or nothing.
-CREATE OR REPLACE FUNCTION pg_onecopy.reach(tag text, statement text, subjects oid[]) RETURNS text LANGUAGE sql STABLE
-RETURN CASE
-  WHEN tag = 'ALTER TYPE' AND statement ~* '\madd\s+value\M' AND statement !~* '\mrename\M' THEN NULL
-  WHEN tag ~ '^ALTER (TYPE|DOMAIN|SCHEMA|EXTENSION|COLLATION|TEXT SEARCH|OPERATOR)' THEN
-    CASE WHEN statement !~* '\mowner\s+to\M' THEN 'everything' END
-  -- Other tables hold values of this one's row type, and their images change with it.
-  WHEN tag ~ '^ALTER' AND EXISTS (
-    SELECT FROM pg_type t JOIN pg_depend ON refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray)
-    WHERE typrelid = ANY (subjects) AND deptype = 'n' AND classid IN ('pg_class'::regclass, 'pg_type'::regclass)) THEN 'everything'
-  WHEN tag ~ '(FUNCTION|PROCEDURE|ROUTINE|AGGREGATE|OPERATOR|CAST|EXTENSION|OWNED|DROP SCHEMA)'
-    AND (tag !~ '^CREATE (FUNCTION|PROCEDURE|EXTENSION)'
-      -- OR REPLACE is often said of a function that is new.
-      OR (statement ~* '\mreplace\M' AND (pg_stat_get_xact_tuples_updated('pg_proc'::regclass) > 0 OR NOT current_setting('track_counts')::boolean))) THEN 'code'
-END;
+CREATE OR REPLACE FUNCTION pg_onecopy.reach(tag text, statement text, subjects oid[]) RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  RETURN CASE
+    WHEN tag = 'ALTER TYPE' AND statement ~* '\madd\s+value\M' AND statement !~* '\mrename\M' THEN NULL
+    WHEN tag ~ '^ALTER (TYPE|DOMAIN|SCHEMA|EXTENSION|COLLATION|TEXT SEARCH|OPERATOR)' THEN
+      CASE WHEN statement !~* '\mowner\s+to\M' THEN 'everything' END
+    -- Other tables hold values of this one's row type, and their images change with it.
+    WHEN tag ~ '^ALTER' AND EXISTS (
+      SELECT FROM pg_class c JOIN pg_type t ON t.oid = reltype,
+        LATERAL (SELECT * FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid = ANY (ARRAY[t.oid, typarray]) OFFSET 0) users
+      WHERE c.oid = ANY (subjects) AND deptype = 'n' AND classid IN ('pg_class'::regclass, 'pg_type'::regclass)) THEN 'everything'
+    WHEN tag ~ '(FUNCTION|PROCEDURE|ROUTINE|AGGREGATE|OPERATOR|CAST|EXTENSION|OWNED|DROP SCHEMA)'
+      AND (tag !~ '^CREATE (FUNCTION|PROCEDURE|EXTENSION)'
+        -- OR REPLACE is often said of a function that is new.
+        OR (statement ~* '\mreplace\M' AND (pg_stat_get_xact_tuples_updated('pg_proc'::regclass) > 0 OR NOT current_setting('track_counts')::boolean))) THEN 'code'
+  END;
+END $$;
 
 -- Tables whose rows an ALTER has given values that another replica might not compute alike.
 CREATE OR REPLACE FUNCTION pg_onecopy.unrepeatable_tables(command pg_onecopy.commands, statement text) RETURNS oid[]
@@ -177,7 +203,8 @@ BEGIN
   IF command.type_ids <> '[]' THEN before := format('SELECT pg_onecopy.expect_types(%L)', command.type_ids) || before; END IF;
   PERFORM pg_onecopy.record_step(step || jsonb_build_object('reach', pg_onecopy.reach(tag, statement, subjects),
     'before', before, 'after', after, 'computed', computed::bigint[],
-    'bounds', CASE WHEN tag ~ 'TABLE$' THEN pg_onecopy.partition_bounds(subjects, command.origin #>> '{settings,standard_conforming_strings}') END,
+    'bounds', CASE WHEN tag ~ 'TABLE$' AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = ANY (subjects) UNION ALL SELECT FROM pg_inherits WHERE inhparent = ANY (subjects))
+      THEN pg_onecopy.partition_bounds(subjects, command.origin #>> '{settings,standard_conforming_strings}') END,
     'partitioned', EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = ANY (subjects))));
   PERFORM pg_onecopy.record_contents(source) FROM unnest(refilled) AS source;
 END $$;

@@ -130,12 +130,14 @@ EXCEPTION WHEN undefined_table THEN
 END $$;
 
 -- What lets other replicas build an index ahead of the log, if it has taken long enough here to be worth that.
-CREATE OR REPLACE FUNCTION pg_onecopy.slow_index(tag text, subjects oid[]) RETURNS jsonb LANGUAGE sql
-RETURN (
-  SELECT jsonb_build_object('table', pg_onecopy.name_of(indrelid), 'name', relname, 'digest', pg_onecopy.index_digest(i.oid),
-    'hidden', 'onecopy_build_' || right(replace(gen_random_uuid()::text, '-', ''), 16))
-  FROM pg_class i JOIN pg_index ON indexrelid = i.oid
-  WHERE tag = 'CREATE INDEX' AND i.oid = subjects[1] AND relkind = 'i' AND clock_timestamp() > statement_timestamp() + interval '200 ms');
+CREATE OR REPLACE FUNCTION pg_onecopy.slow_index(tag text, subjects oid[]) RETURNS jsonb LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN (
+    SELECT jsonb_build_object('table', pg_onecopy.name_of(indrelid), 'name', relname, 'digest', pg_onecopy.index_digest(i.oid),
+      'hidden', 'onecopy_build_' || right(replace(gen_random_uuid()::text, '-', ''), 16))
+    FROM pg_class i JOIN pg_index ON indexrelid = i.oid
+    WHERE tag = 'CREATE INDEX' AND i.oid = subjects[1] AND relkind = 'i' AND clock_timestamp() > statement_timestamp() + interval '200 ms');
+END $$;
 
 -- These two stand around the client's own CREATE INDEX CONCURRENTLY, which is run on a stand-in once the index is built.
 

@@ -67,8 +67,9 @@ RETURN pg_stat_get_xact_tuples_inserted(relation) + pg_stat_get_xact_tuples_upda
   + pg_stat_get_xact_tuples_deleted(relation);
 
 CREATE OR REPLACE FUNCTION pg_onecopy.role_writes() RETURNS numeric LANGUAGE sql
-RETURN (SELECT sum(pg_onecopy.rows_written(catalog)) FROM unnest(
-  '{pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_shdescription}'::regclass[]) AS catalog);
+RETURN pg_onecopy.rows_written('pg_authid'::regclass) + pg_onecopy.rows_written('pg_auth_members'::regclass)
+  + pg_onecopy.rows_written('pg_db_role_setting'::regclass) + pg_onecopy.rows_written('pg_database'::regclass)
+  + pg_onecopy.rows_written('pg_shdescription'::regclass);
 
 -- The agent must be able to log in again. Role postgres may be the users' own too, and may change its password.
 CREATE OR REPLACE FUNCTION pg_onecopy.guard_agent() RETURNS void LANGUAGE plpgsql AS $$

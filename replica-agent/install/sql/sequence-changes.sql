@@ -38,7 +38,7 @@ BEGIN
   SELECT here.last_value, here.is_called INTO value, called FROM pg_onecopy.peek_sequence(seq) here;
   afresh := s.sequence IS NULL OR (NOT called AND statement ~* '\mrestart\M');
   IF s.sequence IS NULL THEN
-    model := pg_onecopy.copied_from(seq, statement);
+    IF statement ~* '\mlike\M' THEN model := pg_onecopy.copied_from(seq, statement); END IF;
     s.declared := coalesce(model.declared, p.seqincrement);
     s.cycles := coalesce(model.cycles, p.seqcycle);
   ELSE
@@ -168,21 +168,39 @@ BEGIN
 END $$;
 
 -- For the agent. `users` are the object ids of the tables, functions and types through which it can be drawn from.
-CREATE OR REPLACE FUNCTION pg_onecopy.owned_sequences() RETURNS jsonb LANGUAGE sql STABLE
-RETURN (
-  SELECT coalesce(jsonb_agg(jsonb_build_object('oid', sequence::bigint, 'name', pg_onecopy.name_of(sequence), 'owner', owner, 'yielded', yielded,
-    'users', ARRAY(
-      WITH direct (id) AS (
-        SELECT coalesce(relid, refobjid) FROM pg_depend LEFT JOIN pg_partition_tree(refobjid) ON true
-        WHERE classid = 'pg_class'::regclass AND objid = sequence AND deptype = 'i'
-        UNION SELECT coalesce(adrelid, ev_class, objid) FROM pg_depend
-          LEFT JOIN pg_attrdef a ON classid = 'pg_attrdef'::regclass AND a.oid = objid
-          LEFT JOIN pg_rewrite w ON classid = 'pg_rewrite'::regclass AND w.oid = objid
-        WHERE refclassid = 'pg_class'::regclass AND refobjid = sequence)
-      SELECT id::bigint FROM direct
-      UNION SELECT ev_class::bigint FROM direct JOIN pg_depend ON refclassid = 'pg_class'::regclass AND refobjid = id
-        JOIN pg_rewrite w ON classid = 'pg_rewrite'::regclass AND w.oid = objid AND ev_type <> '1'))), '[]')
-  FROM pg_onecopy.sequence_states WHERE owner IS NOT NULL);
+-- With `objects`, only the sequences that are among them, or that one of them uses.
+CREATE OR REPLACE FUNCTION pg_onecopy.owned_sequences(objects oid[]) RETURNS jsonb LANGUAGE plpgsql STABLE SET by_key AS $$
+DECLARE
+  classes constant oid := 'pg_class'::regclass;
+  drawing constant oid[] := '{pg_attrdef, pg_rewrite, pg_proc, pg_type}'::regclass[];
+  wanted oid[];
+BEGIN
+  IF objects IS NULL THEN
+    wanted := ARRAY(SELECT sequence FROM pg_onecopy.sequence_states);
+  ELSE
+    wanted := objects || ARRAY(
+      SELECT objid FROM (SELECT * FROM pg_depend WHERE refclassid = classes AND refobjid = ANY (objects) OFFSET 0) parts
+        WHERE classid = classes AND deptype = 'i'
+      UNION ALL SELECT used FROM unnest(drawing) AS catalog, unnest(objects || ARRAY(
+          SELECT oid FROM pg_attrdef WHERE adrelid = ANY (objects) UNION ALL SELECT oid FROM pg_rewrite WHERE ev_class = ANY (objects))) AS part,
+        LATERAL (SELECT refclassid, refobjid FROM pg_depend WHERE classid = catalog AND objid = part OFFSET 0) AS uses (kind, used) WHERE kind = classes);
+  END IF;
+  RETURN (
+    SELECT coalesce(jsonb_agg(jsonb_build_object('oid', sequence::bigint, 'name', pg_onecopy.name_of(sequence), 'owner', owner, 'yielded', yielded,
+      'users', ARRAY(
+        WITH direct (id) AS (
+          SELECT coalesce(relid, refobjid) FROM pg_depend LEFT JOIN pg_partition_tree(refobjid) ON true
+          WHERE classid = classes AND objid = sequence AND deptype = 'i'
+          UNION SELECT CASE classid
+            WHEN 'pg_attrdef'::regclass THEN (SELECT adrelid FROM pg_attrdef WHERE oid = objid)
+            WHEN 'pg_rewrite'::regclass THEN (SELECT ev_class FROM pg_rewrite WHERE oid = objid) ELSE objid END
+          FROM (SELECT * FROM pg_depend WHERE refclassid = classes AND refobjid = sequence OFFSET 0) uses WHERE classid = ANY (drawing))
+        SELECT id::bigint FROM direct
+        UNION SELECT ev_class::bigint FROM direct, LATERAL (
+          SELECT objid FROM pg_depend WHERE refclassid = classes AND refobjid = id AND classid = 'pg_rewrite'::regclass OFFSET 0) d
+          JOIN pg_rewrite w ON w.oid = objid AND ev_type <> '1'))), '[]')
+    FROM pg_onecopy.sequence_states WHERE sequence = ANY (wanted) AND owner IS NOT NULL);
+END $$;
 
 -- For a logical copy, as steps for change_owner.
 CREATE OR REPLACE FUNCTION pg_onecopy.sequence_steps() RETURNS jsonb LANGUAGE sql

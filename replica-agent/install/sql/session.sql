@@ -74,25 +74,6 @@ BEGIN
     jsonb_build_object('kind', 'ddl', 'query', convert_from(statement, pg_client_encoding()), 'origin', origin::jsonb));
 END $$;
 
--- By table: scans, attempted row changes, whether it is temporary, attempted deletions and pages read. They outlive
--- a rolled-back block, which locks do not, but may include earlier transactions: only a difference means anything.
-CREATE OR REPLACE FUNCTION pg_onecopy.counters() RETURNS jsonb LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-  IF NOT current_setting('track_counts')::boolean THEN
-    PERFORM pg_onecopy.refuse('cannot tell what this statement reads while track_counts is off', 'Turn track_counts on.');
-  END IF;
-  RETURN (
-    SELECT coalesce(jsonb_object_agg(relation, jsonb_build_array(scans, writes, temporary, deletions, pages)), '{}')
-      || pg_onecopy.large_object_counters() FROM (
-      SELECT coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = c.oid), c.oid), sum(scans), sum(writes), bool_or(temporary),
-        sum(pg_stat_get_xact_tuples_deleted(oid)), sum(pages)
-      FROM (SELECT oid, pg_stat_get_xact_numscans(oid) AS scans, pg_onecopy.rows_written(oid) AS writes, relpersistence = 't' AS temporary,
-              CASE WHEN relkind = 'i' THEN 0 ELSE pg_stat_get_xact_blocks_fetched(oid) END AS pages
-            FROM pg_class WHERE oid >= 16384 AND relkind IN ('r', 'm', 'i') AND relnamespace NOT IN (99, 'pg_onecopy'::regnamespace) OFFSET 0) c
-      WHERE scans + writes + pages > 0 GROUP BY 1) AS counted (relation, scans, writes, temporary, deletions, pages));
-END $$;
-
 -- A parallel worker's scans are counted elsewhere, so there are none until the next probe.
 CREATE OR REPLACE FUNCTION pg_onecopy.stop_workers() RETURNS text LANGUAGE sql
 RETURN set_config('onecopy.workers', current_setting('max_parallel_workers'), true) || set_config('max_parallel_workers', '0', true);
@@ -114,9 +95,9 @@ BEGIN
   PERFORM pg_sequence_last_value(seqrelid) FROM pg_sequence WHERE seqrelid = ANY (sequences);
 END $$;
 
--- What the transaction has touched so far, as JSON.
-CREATE OR REPLACE FUNCTION pg_onecopy.probe() RETURNS bytea LANGUAGE plpgsql SECURITY DEFINER
-SET image_settings SET enable_seqscan = off SET jit = off AS $$
+-- What the transaction has touched so far, as JSON. `expected` is as for `baseline`.
+CREATE OR REPLACE FUNCTION pg_onecopy.probe(expected oid[]) RETURNS bytea LANGUAGE plpgsql SECURITY DEFINER
+SET image_settings SET by_key AS $$
 DECLARE
   writing boolean;
   workers text := nullif(current_setting('onecopy.workers', true), '');
@@ -126,9 +107,11 @@ DECLARE
   locked oid[];
   altered oid[];
   selected oid[];
+  drawn oid[];
   edits_catalog boolean;
   s pg_onecopy.sequence_states;
-  here record;
+  last_value bigint;
+  is_called boolean;
 BEGIN
   IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
   IF workers IS NOT NULL THEN
@@ -136,11 +119,15 @@ BEGIN
   END IF;
   writing := pg_onecopy.armed() AND pg_current_xact_id_if_assigned() IS NOT NULL;
   SELECT coalesce(array_agg(oid) FILTER (WHERE oid >= 16384), '{}'), coalesce(array_agg(oid) FILTER (WHERE l.altered AND oid >= 16384), '{}'),
-      coalesce(array_agg(oid) FILTER (WHERE l.altered AND l.selected), '{}'), bool_or(oid < 16384)
-    INTO locked, altered, selected, edits_catalog FROM pg_onecopy.locked() l;
+      coalesce(array_agg(oid) FILTER (WHERE l.altered AND l.selected), '{}'), array_agg(oid) FILTER (WHERE NOT (l.altered OR l.selected)),
+      bool_or(oid < 16384)
+    INTO locked, altered, selected, drawn, edits_catalog FROM pg_onecopy.locked() l;
   IF writing THEN
     PERFORM pg_onecopy.account_for_catalogs();
-    IF altered <> '{}' AND currval('pg_onecopy.explained') <> -1 THEN PERFORM pg_onecopy.record_restarts(); END IF;
+    IF altered <> '{}' AND currval('pg_onecopy.explained') <> -1 THEN
+      PERFORM pg_onecopy.record_restarts()
+        WHERE EXISTS (SELECT FROM pg_onecopy.sequence_states WHERE sequence = ANY (altered) AND filenode <> pg_relation_filenode(sequence));
+    END IF;
     -- Rows captured in this statement, by table; under 0, the steps that bear on the schema, and under 1 the others.
     SELECT coalesce(jsonb_object_agg(relation, rows), '{}') INTO captured FROM (
       SELECT coalesce(relation, CASE WHEN new::jsonb ->> 'kind' = 'setval' THEN 1 ELSE 0 END::oid), count(*) FROM pg_onecopy.captured
@@ -148,8 +135,9 @@ BEGIN
         AND CASE WHEN relation IS NULL THEN NOT new::jsonb @> '{"temporary": true}' ELSE true END
       GROUP BY 1) AS counted (relation, rows);
     -- We edit these two ourselves, but only after DDL or TRUNCATE.
-    IF edits_catalog AND NOT EXISTS (SELECT FROM pg_onecopy.captured WHERE xid = pg_current_xact_id() AND relation IS NULL) THEN
-      PERFORM pg_onecopy.refuse('cannot replicate a change to the system catalogs made in this way', 'Use the DDL that makes this change.');
+    IF edits_catalog THEN
+      PERFORM pg_onecopy.refuse('cannot replicate a change to the system catalogs made in this way', 'Use the DDL that makes this change.')
+        WHERE NOT EXISTS (SELECT FROM pg_onecopy.captured WHERE xid = pg_current_xact_id() AND relation IS NULL);
     END IF;
   END IF;
   FOR s IN SELECT * FROM pg_onecopy.sequence_states WHERE sequence = ANY (locked) LOOP
@@ -158,19 +146,24 @@ BEGIN
     IF s.owner IS NULL AND pg_onecopy.armed() AND s.cycles THEN
       PERFORM pg_onecopy.keep_to_share(s);
     END IF;
-    here := pg_onecopy.peek_sequence(s.sequence);
-    CONTINUE WHEN here.is_called AND s.filenode <> pg_relation_filenode(s.sequence)
-      AND here.last_value = (SELECT CASE WHEN s.declared > 0 THEN seqmax ELSE seqmin END FROM pg_sequence WHERE seqrelid = s.sequence);
-    sequences := sequences || jsonb_build_object(s.sequence, jsonb_build_object('called', here.is_called, 'ascending', s.declared > 0,
+    -- This is far quicker than a peek, and takes only the lock that a draw has taken already.
+    last_value := CASE WHEN s.sequence = ANY (drawn) THEN pg_sequence_last_value(s.sequence) END;
+    is_called := true;
+    IF last_value IS NULL THEN SELECT * INTO last_value, is_called FROM pg_onecopy.peek_sequence(s.sequence); END IF;
+    IF is_called AND s.filenode <> pg_relation_filenode(s.sequence) THEN
+      CONTINUE WHEN last_value = (SELECT CASE WHEN s.declared > 0 THEN seqmax ELSE seqmin END FROM pg_sequence WHERE seqrelid = s.sequence);
+    END IF;
+    sequences := sequences || jsonb_build_object(s.sequence, jsonb_build_object('called', is_called, 'ascending', s.declared > 0,
       'drawn', CASE WHEN pg_onecopy.armed() THEN true ELSE pg_onecopy.may_have_drawn(s.sequence) END,
-      'last', (here.last_value::numeric - CASE WHEN here.is_called THEN 0 ELSE s.declared END)::text,
-      'next', (here.last_value::numeric + CASE WHEN here.is_called THEN s.stride ELSE 0 END)::text));
+      'last', (last_value::numeric - CASE WHEN is_called THEN 0 ELSE s.declared END)::text,
+      'next', (last_value::numeric + CASE WHEN is_called THEN s.stride ELSE 0 END)::text));
   END LOOP;
   RETURN convert_to(jsonb_build_object(
-    'counters', pg_onecopy.counters(), 'captured', captured, 'sequences', sequences, 'serial', serial, 'armed', pg_onecopy.armed(),
+    'counters', CASE WHEN expected IS NULL THEN pg_onecopy.counters() ELSE pg_onecopy.counters_of(expected || locked) END,
+    'captured', captured, 'sequences', sequences, 'serial', serial, 'armed', pg_onecopy.armed(),
     'fills', CASE WHEN sequences = '{}' THEN false ELSE EXISTS (SELECT FROM pg_cursor() WHERE is_holdable AND creation_time >= transaction_timestamp()) END,
     'locked', locked::bigint[], 'altered', altered::bigint[], 'selected', selected::bigint[], 'largeObjects', pg_onecopy.take_large_objects(),
-    'names', (SELECT coalesce(jsonb_object_agg(oid, pg_onecopy.name_of(oid)), '{}') FROM pg_onecopy.replicated() WHERE oid = ANY (locked))
+    'names', (SELECT coalesce(jsonb_object_agg(oid, name), '{}') FROM pg_onecopy.replicated() WHERE oid = ANY (locked))
   )::text, 'UTF8');
 END $$;
 

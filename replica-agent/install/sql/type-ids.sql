@@ -20,10 +20,11 @@ BEGIN
 END $$;
 
 -- CREATE OR REPLACE VIEW reports an old view too, whose type must keep its id. No ALTER replaces all of a type's dependencies.
-CREATE OR REPLACE FUNCTION pg_onecopy.new_types() RETURNS TABLE (id oid, name text) LANGUAGE sql BEGIN ATOMIC
-  SELECT id, name FROM pg_onecopy.types_of_command()
-  WHERE NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_type'::regclass AND objid = id AND NOT pg_onecopy.mine(xmin) OFFSET 0);
-END;
+CREATE OR REPLACE FUNCTION pg_onecopy.new_types() RETURNS TABLE (id oid, name text) LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN QUERY SELECT t.id, t.name FROM pg_onecopy.types_of_command() t
+    WHERE NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_type'::regclass AND objid = t.id AND NOT pg_onecopy.mine(xmin) OFFSET 0);
+END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.refuse_early_use(what text) RETURNS void LANGUAGE sql
 RETURN pg_onecopy.refuse(format('cannot replicate a type that is used while it is being made, by %s', what),
@@ -77,7 +78,7 @@ END $$;
 
 -- Fires before on_command_end, which logs the command with the ids. The commands of an extension's script are logged as one.
 CREATE OR REPLACE FUNCTION pg_onecopy.on_types_made() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
-SET image_settings AS $$
+SET image_settings SET by_key AS $$
 DECLARE
   ids jsonb;
 BEGIN
@@ -97,7 +98,7 @@ END $$;
 
 -- Fires after users' triggers: PostgreSQL tells them of a new type by its first id, and of none that has lost it.
 CREATE OR REPLACE FUNCTION pg_onecopy.on_types_seen() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
-SET image_settings AS $$
+SET image_settings SET by_key AS $$
 DECLARE
   catalog_writes bigint := pg_onecopy.catalog_writes();
   names text[] := ARRAY(SELECT typname FROM pg_onecopy.new_types() JOIN pg_type t ON t.oid = id);

@@ -1,26 +1,71 @@
--- What an origin and its witness compare. The installer fills in the two queries, which `verify` uses too.
+-- What an origin and its witness compare. The installer fills in the queries, which `verify` uses too.
 
-CREATE OR REPLACE FUNCTION pg_onecopy.definitions() RETURNS TABLE (object text, definition text, xmin xid, xmax xid)
-LANGUAGE sql STABLE AS $query$ definitions_query $query$;
+CREATE OR REPLACE FUNCTION pg_onecopy.relation_definitions(oid[]) RETURNS TABLE (object text, definition text, xmin xid, xmax xid)
+LANGUAGE sql STABLE AS $query$ relation_definitions_query $query$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.other_definitions() RETURNS TABLE (object text, definition text, xmin xid, xmax xid)
+LANGUAGE sql STABLE AS $query$ other_definitions_query $query$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.may_have_written(catalog regclass) RETURNS boolean LANGUAGE sql
+RETURN pg_onecopy.rows_written(catalog) > 0 OR NOT current_setting('track_counts')::boolean;
+
+-- The relations of which this transaction has written any part. Some commands, such as GRANT, lock none.
+CREATE OR REPLACE FUNCTION pg_onecopy.written_relations() RETURNS oid[] LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN ARRAY(
+    SELECT DISTINCT coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = relation), relation) FROM (
+      SELECT oid, xmin FROM pg_class WHERE (SELECT pg_onecopy.may_have_written('pg_class'))
+      UNION ALL SELECT attrelid, xmin FROM pg_attribute WHERE (SELECT pg_onecopy.may_have_written('pg_attribute'))
+      UNION ALL SELECT adrelid, xmin FROM pg_attrdef WHERE (SELECT pg_onecopy.may_have_written('pg_attrdef'))
+      UNION ALL SELECT conrelid, xmin FROM pg_constraint WHERE (SELECT pg_onecopy.may_have_written('pg_constraint'))
+      UNION ALL SELECT tgrelid, xmin FROM pg_trigger WHERE (SELECT pg_onecopy.may_have_written('pg_trigger'))
+      UNION ALL SELECT ev_class, xmin FROM pg_rewrite WHERE (SELECT pg_onecopy.may_have_written('pg_rewrite'))
+      UNION ALL SELECT polrelid, xmin FROM pg_policy
+      UNION ALL SELECT stxrelid, xmin FROM pg_statistic_ext) AS parts (relation, xmin)
+    WHERE pg_onecopy.mine(xmin));
+END $$;
+
+-- The definitions of the objects `asked`. With `changed`, also those that this transaction has changed, which if it is
+-- `narrow` are all parts of the relations that it has locked.
+CREATE OR REPLACE FUNCTION pg_onecopy.describe_objects(asked text[], changed boolean, narrow boolean) RETURNS TABLE (object text, content text)
+LANGUAGE plpgsql SET by_key AS $$
+DECLARE
+  relations oid[];
+  objects text[] := '{}';
+BEGIN
+  IF changed THEN
+    relations := CASE WHEN narrow THEN pg_onecopy.altered_relations() ELSE pg_onecopy.written_relations() END;
+    objects := ARRAY(SELECT DISTINCT d.object FROM pg_onecopy.relation_definitions(relations) d WHERE pg_onecopy.mine(d.xmin));
+    IF NOT narrow THEN
+      objects := objects || ARRAY(SELECT DISTINCT d.object FROM pg_onecopy.other_definitions() d WHERE pg_onecopy.mine(d.xmin));
+    END IF;
+  END IF;
+  -- The other side has changed something that this one has not, which may be anywhere.
+  IF NOT asked <@ objects THEN
+    objects := objects || asked;
+    relations := ARRAY(SELECT oid FROM pg_class WHERE oid >= 16384 AND relkind NOT IN ('i', 't'));
+    narrow := false;
+  END IF;
+  IF objects = '{}' THEN RETURN; END IF;
+  RETURN QUERY SELECT d.object, array_agg(definition ORDER BY definition)::text
+    FROM pg_onecopy.relation_definitions(relations) d WHERE d.object = ANY (objects) GROUP BY d.object;
+  IF narrow THEN RETURN; END IF;
+  RETURN QUERY SELECT d.object, array_agg(definition ORDER BY definition)::text
+    FROM pg_onecopy.other_definitions() d WHERE d.object = ANY (objects) GROUP BY d.object;
+END $$;
 
 CREATE OR REPLACE FUNCTION pg_onecopy.digest_rows(relation regclass) RETURNS text LANGUAGE sql
 RETURN (SELECT pg_onecopy.scan(relation, true, $query$ rows_digest $query$));
 
--- The definitions of the named objects, and the digests of the tables' rows. With `changed`, also the definitions
--- that this transaction has changed. They are bytes, so that a client's encoding cannot touch them.
+-- What `describe_objects` says, and the digests of the tables' rows. They are bytes, so that a client's encoding cannot touch them.
 CREATE OR REPLACE FUNCTION pg_onecopy.testify(subjects bytea, changed boolean) RETURNS TABLE (object bytea, content bytea)
-LANGUAGE plpgsql SECURITY DEFINER SET image_settings SET standard_conforming_strings = on SET jit = off
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = on SET enable_hashjoin = on SET enable_nestloop = on AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET image_settings SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
   asked jsonb := convert_from(subjects, 'UTF8');
-  objects text[] := ARRAY(SELECT jsonb_array_elements_text(asked -> 'objects'));
 BEGIN
   IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
-  IF changed THEN
-    objects := objects || ARRAY(SELECT DISTINCT d.object FROM pg_onecopy.definitions() d WHERE pg_onecopy.mine(d.xmin));
-  END IF;
-  RETURN QUERY SELECT convert_to(d.object, 'UTF8'), convert_to(array_agg(definition ORDER BY definition)::text, 'UTF8')
-    FROM pg_onecopy.definitions() d WHERE objects <> '{}' AND d.object = ANY (objects) GROUP BY d.object;
+  RETURN QUERY SELECT convert_to(d.object, 'UTF8'), convert_to(d.content, 'UTF8') FROM pg_onecopy.describe_objects(
+    ARRAY(SELECT jsonb_array_elements_text(asked -> 'objects')), changed, (asked -> 'narrow')::boolean) d;
   IF pg_onecopy.rows_written('pg_largeobject_metadata'::regclass) > 0 THEN
     RETURN QUERY EXECUTE $query$ SELECT 'grants on large objects'::bytea, convert_to(rows_digest, 'UTF8')
       FROM (large_object_images WHERE pg_onecopy.mine(m.xmin)) images HAVING count(*) > 0 $query$;
