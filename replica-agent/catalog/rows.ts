@@ -148,8 +148,9 @@ export const CATALOG_BY_KEY = {
   enable_seqscan: 'off',
   enable_hashjoin: 'off',
   enable_mergejoin: 'off',
-  // Compiling would take far longer than running.
+  // A scan that no index serves now seems so costly that PostgreSQL would compile it, and start workers for it.
   jit: 'off',
+  max_parallel_workers_per_gather: '0',
 };
 
 const USER = `>= ${FIRST_USER_OID}`;
@@ -267,7 +268,7 @@ export function objectQueries(serverVersion: number): Record<keyof ObjectRows, s
           aggmtransfn, aggminvtransfn, aggmfinalfn]::oid[]::int8[] FROM pg_aggregate WHERE aggfnoid = p.oid)
           END AS parts
       FROM pg_proc p WHERE p.oid ${USER} AND pronamespace IS DISTINCT FROM (SELECT to_regnamespace('${OWN_SCHEMA}'))
-        AND NOT (pronamespace = 11 AND (proname ^@ 'onecopy_' OR EXISTS (SELECT FROM pg_proc WHERE proname = ('onecopy_' || p.proname)::name)))`,
+        AND NOT (pronamespace = 11 AND (proname ^@ 'onecopy_' OR EXISTS (SELECT FROM pg_proc WHERE proname = ('onecopy_' || p.proname)::name OFFSET 0)))`,
     operators: `SELECT oid::int8, oprnamespace::int8 AS schema, oprname AS name, oprleft::int8 AS left,
         oprright::int8 AS right, oprcode::oid::int8 AS function
       FROM pg_operator WHERE oid ${USER}`,

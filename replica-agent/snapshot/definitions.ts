@@ -62,6 +62,12 @@ function sorted(array: string): string {
   return `ARRAY(SELECT item::text COLLATE "C" FROM unnest(${array}) AS item ORDER BY 1)`;
 }
 
+/** A subquery of its own, so that no name is printed for a row that is then left out. */
+function inUserSchemas(catalog: string, schema: string): string {
+  return `(SELECT *, xmin, xmax FROM ${catalog}
+    WHERE oid >= ${FIRST_USER_OID} AND ${schema} IN (SELECT oid FROM space) OFFSET 0)`;
+}
+
 /** A null `what` would hide the row, and a null field must differ from an empty one: hence ROW. */
 function part(what: string, fields: string, row: string, from: string): string {
   return `(SELECT (${what})::text COLLATE "C", ROW(${fields})::text COLLATE "C", ${row}.xmin, ${row}.xmax FROM ${from})`;
@@ -179,15 +185,15 @@ const CODE = [
       aggtransfn::regprocedure, aggfinalfn::regprocedure, agginitval`,
     'p',
     // The constructors that come with a range type are internal to it.
-    `pg_proc p JOIN space ON space.oid = pronamespace LEFT JOIN pg_aggregate ON aggfnoid = p.oid
-      WHERE p.oid >= ${FIRST_USER_OID} AND NOT EXISTS (SELECT FROM pg_depend
+    `${inUserSchemas('pg_proc', 'pronamespace')} p LEFT JOIN pg_aggregate ON aggfnoid = p.oid
+      WHERE NOT EXISTS (SELECT FROM pg_depend
         WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype IN ('e', 'i'))`,
   ),
   part(
     `'operator ' || o.oid::regoperator`,
     'oprowner::regrole, oprcode::regprocedure',
     'o',
-    `pg_operator o JOIN space ON space.oid = oprnamespace WHERE ${notInExtension('pg_operator', 'o.oid')}`,
+    `${inUserSchemas('pg_operator', 'oprnamespace')} o WHERE ${notInExtension('pg_operator', 'o.oid')}`,
   ),
   part(
     `format('cast from %s to %s', castsource::regtype, casttarget::regtype)`,
@@ -274,7 +280,7 @@ const OTHERS = [
     `'collation ' || c.oid::regcollation`,
     'collowner::regrole, collprovider, collisdeterministic',
     'c',
-    'pg_collation c JOIN space ON space.oid = collnamespace',
+    `${inUserSchemas('pg_collation', 'collnamespace')} c`,
   ),
 ];
 
