@@ -76,6 +76,7 @@ export interface CertifierAdmin {
   certify(request: CertificationRequest, dryRun: boolean): Promise<Verdict>;
   /** Every durable version after `after`, at the reader's pace. Throws `BehindLog` if the log is cut there. */
   stream(after: Version, signal: AbortSignal): AsyncIterable<Refresh>;
+  readSlice(version: Version): Promise<Uint8Array>;
 }
 
 export const EVENT_KINDS = [

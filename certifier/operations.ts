@@ -70,6 +70,7 @@ export function adminOf(parts: Parts): CertifierAdmin {
     describe: (table) => describe(parts, fromShownName(table, state.current.databases)),
     shownName: (table) => shownName(table, state.current.databases),
     certify: (request, dryRun) => (dryRun ? pipeline.dryRun(request) : pipeline.certify(request, 'outside')),
+    readSlice: (version) => parts.log.readSlice(version),
     stream: (after, signal) => parts.feed.stream(after, signal),
   };
 }

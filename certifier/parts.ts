@@ -27,6 +27,7 @@ import { Feed } from './log/feed.js';
 import { checkNotMoved } from './log/move.js';
 import { recoverCore } from './log/recovery.js';
 import type { LogStore } from './log/store.js';
+import { Uploads } from './log/uploads.js';
 import { Collector } from './upkeep/collector.js';
 import { CopyLoader } from './upkeep/copy-loader.js';
 import { Healing } from './upkeep/healing.js';
@@ -93,7 +94,8 @@ export async function assembleParts(
     );
   };
   const statistics = new Statistics(conflicts);
-  const commitParts = { core, log, book, lanes, parking, statistics, databaseChanged, fail };
+  const uploads = new Uploads(log, state);
+  const commitParts = { uploads, core, log, book, lanes, parking, statistics, databaseChanged, fail };
   const pipeline = new Pipeline(commitParts);
   const roster = new Roster(state.current, logger, store.silentNode);
   roster.watch(({ home = null, databases = [] }) => {
@@ -118,7 +120,7 @@ export async function assembleParts(
   const verifier = new Verifier({ log, pipeline, parking, roster });
   const healing = new Healing({ log, state, roster, events, quarantine, verifier });
   const archives = new Archives(state);
-  const cutter = new LogCutter({ log, state, roster, archives });
+  const cutter = new LogCutter({ log, state, roster, archives, uploads });
   const clusterParts = { mode, logger, feed, state, pipeline, roster, locks, conflicts };
   const parts = { ...commitParts, ...clusterParts, events, quarantine, votes, witnesses, healing, cutter };
   return {

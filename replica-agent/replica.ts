@@ -141,7 +141,8 @@ export class Replica implements SessionHost {
     const catalogs = new SideConnection(server, 'catalog');
     const locks = new SideConnection(lasting(server), 'locks');
     const failed = (error: unknown): void => void (this.#stopped || footing.failed(error));
-    const slot = new ApplierSlot(server, failed);
+    const readSlice = (version: Version): Promise<Uint8Array> => membership.readSlice(version);
+    const slot = new ApplierSlot(server, failed, readSlice);
     const endTemporaryUsers = (): boolean => this.#endTemporaryUsers();
     const reached = (version: Version, waitMs: number): Promise<boolean> =>
       this.sequencer.reached(version, waitMs);
@@ -155,6 +156,7 @@ export class Replica implements SessionHost {
       dropHiddenIndexes: (error, steps) => this.indexBuilds.giveWay('log', error, steps),
     });
     this.#witness = new Witness({
+      readSlice,
       server,
       watchdog,
       endTemporaryUsers,

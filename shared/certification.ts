@@ -30,6 +30,8 @@ export interface CertificationRequest {
   readonly depends: readonly TableName[];
   /** With no step and no mark, the request is read-only: a commit takes no version and returns the newest. */
   readonly writeset: Writeset;
+  /** The name under which the writeset's slices were added. */
+  readonly upload?: string;
   /** A witness has applied the writeset to the schema of this version, which must not have changed since. */
   readonly witnessedAt?: Version;
   /** Passes this holder's own fences, and releases its lanes once judged. */

@@ -70,7 +70,8 @@ export class ChangedRows {
   mayMeet(where: Predicate): boolean {
     const { columns } = this.changes;
     this.#rows ??= this.#parse();
-    for (const row of this.#rows) if (row.length !== columns.length || mayHold(where, row, columns)) return true;
+    for (const row of this.#rows)
+      if (row.length !== columns.length || mayHold(where, row, columns)) return true;
     return false;
   }
 

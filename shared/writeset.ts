@@ -41,9 +41,16 @@ export interface RowChanges {
   readonly deleted: readonly Image[];
   readonly updated: readonly (readonly [before: Image, after: Image])[];
   readonly inserted: readonly Image[];
+  /**
+   * Set for a large change, whose lists are then empty. Its rows went to the log ahead of it, as the slices of these versions.
+   * Each is a net change of its own, and applies to what the one before it has left.
+   */
+  readonly slices?: readonly Version[];
   /** The writer's settings that functions in the table's indexes may read. */
   readonly settings?: Readonly<Record<string, string>>;
 }
+
+export type NetRows = Pick<RowChanges, 'deleted' | 'updated' | 'inserted'>;
 
 /** Who ran a statement, and the settings that give its text a meaning. */
 export interface Origin {
@@ -128,6 +135,8 @@ export interface TableKeys {
   /** The table whose writers mark these keys. A change to the whole of it marks them all. */
   readonly table: TableName;
   readonly keys: readonly string[];
+  /** More keys to check, as `hashKey` writes them: those of rows that are in slices. */
+  readonly hashes?: Uint8Array;
 }
 
 export interface Writeset {
@@ -146,4 +155,10 @@ export interface Refresh {
   readonly writeset: Writeset;
   /** When it was certified, by the leader's clock. Entries that an earlier release logged have none. */
   readonly atMs?: number | undefined;
+}
+
+/** The versions that hold its slices. */
+export function slicesOf({ steps }: Pick<Writeset, 'steps'>): readonly Version[] {
+  const sliced = (step: Step): boolean => step.kind === 'rows' && step.slices !== undefined;
+  return steps.some(sliced) ? steps.flatMap((step) => (step.kind === 'rows' && step.slices) || []) : [];
 }

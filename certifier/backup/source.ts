@@ -9,6 +9,7 @@ import { encodeChunks } from '../log/chunks.js';
 import type { DurableState } from '../log/cluster-state.js';
 import type { CommitLog } from '../log/commit-log.js';
 import type { Feed } from '../log/feed.js';
+import type { Uploads } from '../log/uploads.js';
 import type { Archives } from './archives.js';
 import type { BackupRequest, CopyBase, TakeFrame } from './frames.js';
 
@@ -27,6 +28,7 @@ interface Parts {
   readonly state: DurableState;
   readonly roster: Roster;
   readonly archives: Archives;
+  readonly uploads: Uploads;
   readonly copyBase: CopyBase;
 }
 
@@ -48,7 +50,7 @@ export class BackupRun {
   }
 
   async run({ archive, end, base, follow }: BackupRequest): Promise<void> {
-    const { log, state, archives } = this.#parts;
+    const { log, state, archives, uploads } = this.#parts;
     const newest = await log.latest();
     const { clusterId, founding } = state.current;
     const database = founding?.traits.database;
@@ -56,7 +58,7 @@ export class BackupRun {
       throw new OperatorError('the cluster has no replica, so there is none to back up');
     if (end) await this.#checkOurs(end, newest);
     const goesOn = end !== undefined && end.version + 1 >= log.firstVersion;
-    this.#sent = goesOn ? end.version : log.durableVersion;
+    this.#sent = goesOn ? end.version : uploads.wholeAfter(log.durableVersion);
     this.#lastId = goesOn ? end.id : undefined;
     archives.begun(archive, this.#sent);
     await this.#send({ kind: 'begin', clusterId, database, after: this.#sent });
@@ -112,9 +114,10 @@ export class BackupRun {
   }
 
   async #sendBase(): Promise<void> {
-    const { log, copyBase } = this.#parts;
-    const after = this.#sent;
-    const donor = await this.#donor(after);
+    const { log, copyBase, uploads } = this.#parts;
+    // The folder keeps the log from here on, so that must have the slices of every entry that the copy may lack.
+    const after = uploads.wholeAfter(this.#sent);
+    const donor = await this.#donor(this.#sent);
     const { connection } = donor;
     const contents = await copyBase(donor.name, {
       folder: (path) => this.#send({ kind: 'folder', path }),

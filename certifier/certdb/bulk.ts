@@ -59,7 +59,7 @@ function sharesByTable({ steps, marks }: Writeset): [TableName, number][] {
 }
 
 function rowsShare(changes: RowChanges): number {
-  return share(rowCount(changes), imageBytes(changes));
+  return changes.slices ? Number.POSITIVE_INFINITY : share(rowCount(changes), imageBytes(changes));
 }
 
 /** The part of one table's allowance that this much takes. */

@@ -105,7 +105,7 @@ export class CertDb {
   joinWinner(join: JoinRead, place: number, snapshot: Version): Version | 'cannot-tell' {
     const history = this.#tables.get(join.reads[place]?.table ?? '');
     const copies = join.reads.map(({ table }) => this.copies.at(table, snapshot));
-    history?.store();
+    history?.store(snapshot);
     if (!history?.relation || history.wholeChangedAt > snapshot) return 'cannot-tell';
     if (!copies.every((copy) => copy !== undefined)) return 'cannot-tell';
     return joinWinner(this.#engine, { join, place, snapshot, changes: history.relation, copies });

@@ -109,7 +109,7 @@ export class Copies {
     if (this.#slots.size === 0) return;
     for (const [table, slot] of this.#slots) {
       const everything = histories.get(scoped(scopeOf(table), EVERYTHING))?.alteredAt === version;
-      histories.get(table)?.store();
+      histories.get(table)?.store(version - 1);
       if (everything || histories.get(table)?.wholeChangedAt === version) slot.end('outdated');
     }
     for (const step of writeset.steps) {

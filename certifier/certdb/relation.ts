@@ -1,8 +1,8 @@
 import { type Fields, type Image, parseImage } from '../../shared/image.js';
+import { ChangedRows } from '../../shared/meets.js';
 import type { Predicate, Read } from '../../shared/readset.js';
 import type { Column, RowChanges, Version } from '../../shared/writeset.js';
-import { ChangedRows } from '../../shared/meets.js';
-import { tupleCount } from './bulk.js';
+import { MAX_RECORDED_ROWS, tupleCount } from './bulk.js';
 import { Condition, seekOf } from './condition.js';
 import type { Engine, Query } from './engine.js';
 import { Timeline } from './timeline.js';
@@ -13,11 +13,20 @@ const MASK_BITS = 31;
 /** Scanning this many tuples costs about as much as keeping an index. */
 const MAX_SCAN_TUPLES = 64;
 /** Storing this many holds other commits up for some milliseconds. */
-const MAX_WAITING_TUPLES = 1000;
+const STORED_AT_ONCE = 1000;
 /** Each index slows every write to the table. */
 const MAX_INDEXES = 4;
 /** An open range meets many older tuples in an index, so it uses one only when this share is new. */
 const OPEN_RANGE_SHARE = 1 / 4;
+
+interface Recent {
+  readonly version: Version;
+  readonly afterId: number;
+  readonly changes: RowChanges;
+  /** Only while it is among the newest. */
+  rows: ChangedRows | null;
+  stored: boolean;
+}
 
 /** A query's WHERE clause over the alias `a`, and its parameters. */
 export interface Impact {
@@ -40,8 +49,11 @@ export class Relation {
   readonly #insertOne: Query;
   readonly #insertPair: Query;
   readonly #indexed = new Set<number>();
-  #waiting: { readonly version: Version; readonly afterId: number; readonly rows: ChangedRows }[] = [];
-  #storedThrough: Version = 0;
+  /** The changes after `#droppedThrough`, oldest first. */
+  readonly #recent: Recent[] = [];
+  #droppedThrough: Version = 0;
+  /** All versions after the first, up to the second, are in SQLite. */
+  #storedRun: readonly [Version, Version] = [0, 0];
 
   constructor(engine: Engine, columns: readonly Column[]) {
     this.columns = columns;
@@ -55,48 +67,77 @@ export class Relation {
     this.#insertPair = engine.prepare(`INSERT OR FAIL INTO ${this.#name} VALUES ${row}, ${row}`);
   }
 
-  /** The tuples wait outside SQLite until a search needs them, or there are enough to store at a small cost for each. */
+  /** The tuples wait outside SQLite until a search needs them. Most are forgotten first. */
   record(version: Version, changes: RowChanges): void {
-    const afterId = this.tuples.total;
-    this.#waiting.push({ version, afterId, rows: new ChangedRows(changes) });
+    this.#recent.push({ version, afterId: this.tuples.total, changes, rows: null, stored: false });
     this.tuples.add(version, tupleCount(changes));
+    const aged = this.#recent[this.#recent.length - 1 - MAX_SCAN_TUPLES];
+    if (aged) aged.rows = null;
   }
 
-  get crowded(): boolean {
-    return this.tuples.total - (this.#waiting[0]?.afterId ?? this.tuples.total) > MAX_WAITING_TUPLES;
+  /** The version up to which tuples must now be stored, lest one search have too many to store. */
+  get overdue(): Version | null {
+    const oldest = this.#recent[0];
+    if (!oldest || this.tuples.total - oldest.afterId <= MAX_RECORDED_ROWS) return null;
+    const goal = this.tuples.total - MAX_RECORDED_ROWS + STORED_AT_ONCE;
+    return (this.#recent.find(({ afterId }) => afterId >= goal)?.version ?? Number.POSITIVE_INFINITY) - 1;
   }
 
   /** True only if a look at the few tuples after `snapshot` shows that none is inside the predicate. */
   surelyMisses({ where }: Read, snapshot: Version): boolean {
-    const waiting = this.#waiting;
-    if (snapshot < this.#storedThrough) return false;
-    for (let at = waiting.length - 1; at >= 0; at -= 1) {
-      const change = waiting[at];
+    const recent = this.#recent;
+    const newer = this.tuples.total - this.tuples.totalAt(snapshot);
+    if (
+      snapshot < this.#droppedThrough ||
+      newer > MAX_SCAN_TUPLES ||
+      !this.#engine.afford(newer * sizeOf(where))
+    )
+      return false;
+    for (let at = recent.length - 1; at >= 0; at -= 1) {
+      const change = recent[at];
       if (!change || change.version <= snapshot) break;
-      const newer = this.tuples.total - change.afterId;
-      if (newer > MAX_SCAN_TUPLES || !this.#engine.afford(sizeOf(where)) || change.rows.mayMeet(where)) return false;
+      change.rows ??= new ChangedRows(change.changes);
+      if (change.rows.mayMeet(where)) return false;
     }
     return true;
   }
 
-  /** Must precede any search. Returns the versions with an image that does not fit the columns, which have then changed the whole table. */
-  store(): Version[] {
+  /**
+   * Must precede a search from `after`. Returns the versions with an image that does not fit the columns,
+   * which have then changed the whole table.
+   */
+  store(after: Version, through = Number.POSITIVE_INFINITY): Version[] {
+    const recent = this.#recent;
     const unfit: Version[] = [];
-    for (const { version, afterId, rows } of this.#waiting) {
-      const { deleted, inserted, updated } = rows.changes;
-      let id = afterId;
-      let fits = true;
-      for (const image of deleted) fits &&= this.#addLone(++id, version, 0, image);
-      for (const image of inserted) fits &&= this.#addLone(++id, version, 1, image);
-      for (const [before, after] of updated) {
-        fits &&= this.#addPair(id + 1, version, parseImage(before), parseImage(after));
-        id += 2;
-      }
-      if (!fits) unfit.push(version);
-      this.#storedThrough = version;
+    const known = after >= this.#storedRun[0] ? Math.max(after, this.#storedRun[1]) : after;
+    let at = recent.length;
+    while ((recent[at - 1]?.version ?? 0) > known) at -= 1;
+    for (let change = recent[at]; change && change.version <= through; change = recent[++at]) {
+      if (!change.stored && !this.#insert(change)) unfit.push(change.version);
+      change.stored = true;
     }
-    this.#waiting = [];
+    if (through === Number.POSITIVE_INFINITY)
+      this.#storedRun = [known > after ? this.#storedRun[0] : after, this.tuples.lastVersion];
+    else this.#drop(through);
     return unfit;
+  }
+
+  #insert({ version, afterId, changes }: Recent): boolean {
+    let id = afterId;
+    let fits = true;
+    for (const image of changes.deleted) fits &&= this.#addLone(++id, version, 0, image);
+    for (const image of changes.inserted) fits &&= this.#addLone(++id, version, 1, image);
+    for (const pair of changes.updated) {
+      fits &&= this.#addPair(id + 1, version, parseImage(pair[0]), parseImage(pair[1]));
+      id += 2;
+    }
+    return fits;
+  }
+
+  #drop(through: Version): void {
+    const count = this.#recent.findIndex(({ version }) => version > through);
+    const dropped = this.#recent.splice(0, count < 0 ? this.#recent.length : count);
+    this.#droppedThrough = dropped.at(-1)?.version ?? this.#droppedThrough;
   }
 
   /** A version after `snapshot` that changed what `read` saw, or 0. */
@@ -121,7 +162,7 @@ export class Relation {
 
   forget(upTo: Version): void {
     if (this.tuples.heldUpTo(upTo) === 0) return;
-    this.#waiting = this.#waiting.filter(({ version }) => version > upTo);
+    this.#drop(upTo);
     const sql = `DELETE FROM ${this.#name} WHERE id <= ?`;
     (this.#engine.cached(sql) ?? this.#engine.cache(sql, sql)).run(this.tuples.totalAt(upTo));
     this.tuples.forget(upTo);
@@ -219,5 +260,7 @@ function setBit(words: number[], offset: number, column: number): void {
 
 function sizeOf(where: Predicate): number {
   if (where.kind === 'in') return where.values.length;
-  return where.kind === 'and' || where.kind === 'or' ? where.terms.reduce((size, term) => size + sizeOf(term), 1) : 1;
+  return where.kind === 'and' || where.kind === 'or'
+    ? where.terms.reduce((size, term) => size + sizeOf(term), 1)
+    : 1;
 }

@@ -1,4 +1,5 @@
 import type { Read } from '../../shared/readset.js';
+import { HASH_BYTES, hashKey } from '../../shared/slices.js';
 import type { RowChanges, Version } from '../../shared/writeset.js';
 import { imageBytes, keyBytes, tupleCount } from './bulk.js';
 import type { Engine } from './engine.js';
@@ -56,14 +57,16 @@ export class TableHistory {
     if (this.relation && !sameKinds(this.relation.columns, changes.columns)) this.alter(version);
     this.relation ??= new Relation(this.#engine, changes.columns);
     this.relation.record(version, changes);
-    if (this.relation.crowded) this.store();
+    const { overdue } = this.relation;
+    if (overdue !== null) this.store(0, overdue);
     this.#touch(version, imageBytes(changes) + tupleCount(changes) * TUPLE_OVERHEAD_BYTES);
   }
 
-  /** Brings `relation` and `wholeChangedAt` up to date. */
-  store(): void {
-    const unfit = this.relation?.store() ?? [];
-    if (unfit.length > 0) this.#wholeChanges = [...new Set([...this.#wholeChanges, ...unfit])].sort((a, b) => a - b);
+  /** Brings `relation` and `wholeChangedAt` up to date for these versions. */
+  store(after: Version, through?: Version): void {
+    const unfit = this.relation?.store(after, through) ?? [];
+    if (unfit.length > 0)
+      this.#wholeChanges = [...new Set([...this.#wholeChanges, ...unfit])].sort((a, b) => a - b);
   }
 
   addMarks(version: Version, keys: readonly string[]): void {
@@ -75,20 +78,44 @@ export class TableHistory {
   readWinner(read: Read, snapshot: Version): Version {
     if (this.changedAt <= snapshot || read.where.kind === 'false') return 0;
     if (this.wholeChangedAt <= snapshot && (this.relation?.surelyMisses(read, snapshot) ?? true)) return 0;
-    this.store();
+    this.store(snapshot);
     if (this.wholeChangedAt > snapshot) return this.wholeChangedAt;
     return this.relation?.winner(read, snapshot) ?? 0;
   }
 
   readWinners(read: Read, snapshot: Version): Version[] {
     if (this.changedAt <= snapshot || read.where.kind === 'false') return [];
-    this.store();
+    this.store(snapshot);
     const whole = this.#wholeChanges.filter((version) => version > snapshot);
     return whole.concat(this.relation?.winners(read, snapshot) ?? []);
   }
 
   markedAt(key: string): Version {
     return Math.max(this.#marks.get(key) ?? 0, this.wholeChangedAt);
+  }
+
+  /** A version after `snapshot` that marked a key with one of these hashes. */
+  markedAmong(hashes: Uint8Array, snapshot: Version): Version {
+    if (this.wholeChangedAt > snapshot) return this.wholeChangedAt;
+    const hash = Buffer.alloc(HASH_BYTES);
+    const marked = new Map<bigint, Version>();
+    // Few hashes get past this, and only those pay for a look into the map.
+    const sieve = new Uint8Array(2 ** 24 / 8);
+    for (const { version, keys } of this.#marksByVersion) {
+      for (const key of version > snapshot ? keys : []) {
+        hashKey(key, hash, 0);
+        marked.set(hash.readBigInt64LE(), version);
+        const bit = hash.readUInt32LE(4) >>> 8;
+        sieve[bit >>> 3] = (sieve[bit >>> 3] ?? 0) | (1 << (bit & 7));
+      }
+    }
+    const all = new DataView(hashes.buffer, hashes.byteOffset, hashes.length);
+    for (let at = 0; at < hashes.length && marked.size > 0; at += HASH_BYTES) {
+      const bit = all.getUint32(at + 4, true) >>> 8;
+      const winner = (sieve[bit >>> 3] ?? 0) & (1 << (bit & 7)) && marked.get(all.getBigInt64(at, true));
+      if (winner) return winner;
+    }
+    return 0;
   }
 
   forget(upTo: Version): void {

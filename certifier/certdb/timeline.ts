@@ -1,5 +1,7 @@
 import type { Version } from '../../shared/writeset.js';
 
+const NEAR = 16;
+
 /** A running total by version: how much was added up to any version that is still remembered. */
 export class Timeline {
   readonly #versions: Version[] = [];
@@ -44,8 +46,10 @@ export class Timeline {
   }
 
   #countUpTo(version: Version): number {
-    let low = 0;
     let high = this.#versions.length;
+    // Most snapshots are recent.
+    const near = Math.max(0, high - NEAR);
+    let low = (this.#versions[near] ?? version + 1) <= version ? near : 0;
     while (low < high) {
       const middle = (low + high) >>> 1;
       if ((this.#versions[middle] as Version) <= version) low = middle + 1;

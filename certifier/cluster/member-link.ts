@@ -20,6 +20,7 @@ import type { Lanes } from '../coordination/lanes.js';
 import type { DurableState } from '../log/cluster-state.js';
 import { type CommitLog, noCertifier } from '../log/commit-log.js';
 import type { Feed } from '../log/feed.js';
+import type { Uploads } from '../log/uploads.js';
 import type { Healing } from '../upkeep/healing.js';
 import type { LogCutter } from '../upkeep/log-cutter.js';
 import { within } from './deadline.js';
@@ -53,6 +54,7 @@ export interface ClusterParts {
   readonly healing: Healing;
   readonly cutter: LogCutter;
   readonly witnesses: Witnesses;
+  readonly uploads: Uploads;
 }
 
 /** The certifier's end of one agent's link. Once it has ended, calls are refused or ignored. */
@@ -115,6 +117,20 @@ export class MemberLink implements Membership, Connection {
   async foreseeLoss(request: CertificationRequest): ReturnType<Membership['foreseeLoss']> {
     if (this.#refusal) throw this.#refusal;
     return this.#parts.pipeline.foreseeLoss(request);
+  }
+
+  async addSlice(upload: string, slice: Uint8Array): Promise<Version> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.pipeline.addSlice(upload, this, slice);
+  }
+
+  endUpload(upload: string): void {
+    this.#parts.uploads.end(upload);
+  }
+
+  async readSlice(version: Version): Promise<Uint8Array> {
+    if (this.#refusal) throw this.#refusal;
+    return this.#parts.log.readSlice(version);
   }
 
   async witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing> {
@@ -248,6 +264,7 @@ export class MemberLink implements Membership, Connection {
     this.#member.connection = null;
     lanes.releaseAllOf(this);
     locks.releaseAllOf(this);
+    this.#parts.uploads.endAllOf(this);
     roster.review();
   }
 

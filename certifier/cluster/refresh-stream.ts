@@ -1,5 +1,6 @@
 import { BehindLog } from '../../shared/links/certifier-link.js';
-import type { Refresh, Version } from '../../shared/writeset.js';
+import { SLICE_BYTES } from '../../shared/slices.js';
+import { type Refresh, slicesOf, type Version } from '../../shared/writeset.js';
 import type { CommitLog } from '../log/commit-log.js';
 import type { Entry } from '../log/entry.js';
 import type { Feed } from '../log/feed.js';
@@ -89,8 +90,10 @@ export class RefreshStream {
 
   #send(entries: readonly Entry[]): void {
     const refreshes: Refresh[] = [];
-    for (const { refresh, bytes } of entries) {
+    for (const { refresh, bytes: stored, slice } of entries) {
       if (!this.#hasRoom()) break;
+      // Slices are work for the replica once their own entry has come.
+      const bytes = stored - (slice?.length ?? 0) + slicesOf(refresh.writeset).length * SLICE_BYTES;
       refreshes.push(refresh);
       this.#unapplied.push(bytes);
       this.#unappliedBytes += bytes;

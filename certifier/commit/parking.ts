@@ -22,7 +22,7 @@ export class Parking {
   readonly #parked = new Set<Parked>();
   /** Those of them that ran without their grant. Lanes change hands too often to look through all. */
   readonly #optimistic = new Set<Parked>();
-  #pauses = 0;
+  readonly #pausedUntil = new Set<Promise<unknown>>();
 
   constructor(lanes: Lanes) {
     this.#lanes = lanes;
@@ -65,13 +65,18 @@ export class Parking {
 
   /** Holds writers back until `until` settles. */
   async pause(until: Promise<unknown>): Promise<void> {
-    this.#pauses += 1;
+    const pause = until.then();
+    this.#pausedUntil.add(pause);
     try {
-      await until;
+      await pause;
     } finally {
-      this.#pauses -= 1;
+      this.#pausedUntil.delete(pause);
       this.review();
     }
+  }
+
+  async unpaused(): Promise<void> {
+    while (this.#pausedUntil.size > 0) await Promise.allSettled(this.#pausedUntil);
   }
 
   close(): void {
@@ -85,12 +90,13 @@ export class Parking {
   }
 
   #fenced({ holder, writeset, source }: CertificationRequest, arrivedMs: number): boolean {
-    if (this.#pauses === 0 && !this.#lanes.anyFence) return false;
+    if (this.#pausedUntil.size === 0 && !this.#lanes.anyFence) return false;
     if (isReadOnly(writeset) || performance.now() - arrivedMs >= MAX_PARKED_MS) return false;
     // Two holders of fences could otherwise wait for each other.
     if (holder !== undefined && this.#lanes.holdsFence(holder)) return false;
     return (
-      this.#pauses > 0 || this.#lanes.fenced(writtenTables(writeset), source?.replica, writeset.database)
+      this.#pausedUntil.size > 0 ||
+      this.#lanes.fenced(writtenTables(writeset), source?.replica, writeset.database)
     );
   }
 

@@ -2,13 +2,14 @@ import { randomUUID } from 'node:crypto';
 import type { CertificationRequest, Outcome, Verdict } from '../../shared/certification.js';
 import { type DatabaseStep, MEMBERS } from '../../shared/databases.js';
 import { OperatorError, SqlError } from '../../shared/errors.js';
-import { EVERYTHING, type Version, type Writeset } from '../../shared/writeset.js';
+import { EVERYTHING, slicesOf, type Version, type Writeset } from '../../shared/writeset.js';
 import type { Lanes } from '../coordination/lanes.js';
 import type { Core, Judgement } from '../core/core.js';
 import { validateRequest } from '../core/validate.js';
 import type { CommitLog } from '../log/commit-log.js';
-import { entryOf } from '../log/entry.js';
+import { entryOf, NO_CHANGE, sliceEntry } from '../log/entry.js';
 import { REGISTER } from '../log/store.js';
+import type { Uploads } from '../log/uploads.js';
 import { isStamped, memoNameOfId, memoNameOfKey } from './ids.js';
 import type { Parking } from './parking.js';
 import type { Statistics } from './statistics.js';
@@ -30,6 +31,7 @@ export interface PipelineParts {
   readonly lanes: Lanes;
   readonly parking: Parking;
   readonly statistics: Statistics;
+  readonly uploads: Uploads;
   /** Called in the turn in which the step enters the log. */
   databaseChanged(step: DatabaseStep): void;
   /** Stops the certifier. */
@@ -105,6 +107,18 @@ export class Pipeline {
     log.add(entryOf(core.record(writeset), `members-${randomUUID()}`, writeset, Date.now()));
   }
 
+  async addSlice(upload: string, owner: object, slice: Uint8Array): Promise<Version> {
+    const { core, log, uploads, parking } = this.#parts;
+    if (!(slice instanceof Uint8Array)) throw new OperatorError('a slice must be bytes');
+    await parking.unpaused();
+    log.checkOpen();
+    uploads.add(checkedText(upload, 'the name of an upload'), owner, this.newest + 1, slice.length);
+    const version = core.record(NO_CHANGE);
+    log.add(sliceEntry(version, Date.now(), slice));
+    await log.synced();
+    return version;
+  }
+
   async outcome(id: string, caller: Caller): Promise<Outcome> {
     const { book, log, parking } = this.#parts;
     const name = memoNameOfId(checkedText(id, 'a transaction id'));
@@ -163,16 +177,19 @@ export class Pipeline {
   }
 
   #judge(attempt: Attempt): Promise<Verdict> {
-    const { core, log, book, statistics } = this.#parts;
+    const { core, log, book, statistics, uploads } = this.#parts;
     const { request, keyName } = attempt;
     const startedMs = performance.now();
-    const judgement = core.certify(request);
+    const slices = slicesOf(request.writeset);
+    const whole = slices.length === 0 || uploads.holds(request.upload, slices);
+    const judgement: Judgement = whole ? core.certify(request) : { kind: 'too-old', horizon: this.newest };
     statistics.judged(request, judgement, performance.now() - startedMs);
     const verdict = verdictOf(judgement);
     if (judgement.kind !== 'commit') return this.#answer(attempt, verdict);
     if (judgement.wrote) log.add(entryOf(judgement.version, request.id, request.writeset, Date.now()));
     else if (attempt.caller === 'agents' && keyName === null) return this.#answerReader(attempt);
-    const [step] = request.writeset.steps;
+    if (slices.length > 0) uploads.committed(request.upload, judgement.version);
+    const step = request.writeset.steps[0];
     if (step?.kind === 'database') this.#parts.databaseChanged(step);
     if (keyName !== null) book.note(keyName, verdict, REGISTER.keys, this.newest);
     return this.#answer(attempt, verdict);

@@ -51,13 +51,15 @@ export function templateConflict(db: CertDb, { writeset: { steps } }: Certificat
 }
 
 export function keyConflict(db: CertDb, checks: readonly TableKeys[], snapshot: Version): Conflict | null {
-  for (const { table, keys } of checks) {
+  for (const { table, keys, hashes } of checks) {
     const history = db.history(table);
     if (!history || history.changedAt <= snapshot) continue;
     for (const key of keys) {
       const winner = history.markedAt(key);
       if (winner > snapshot) return { kind: 'conflict', cause: 'key', table, winner, key };
     }
+    const winner = hashes ? history.markedAmong(hashes, snapshot) : 0;
+    if (winner > 0) return { kind: 'conflict', cause: 'key', table, winner };
   }
   return null;
 }

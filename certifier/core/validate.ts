@@ -2,6 +2,7 @@ import type { CertificationRequest } from '../../shared/certification.js';
 import { isDatabaseId } from '../../shared/databases.js';
 import { OperatorError } from '../../shared/errors.js';
 import type { Derivation, JoinColumn, JoinRead, Predicate, Read } from '../../shared/readset.js';
+import { HASH_BYTES } from '../../shared/slices.js';
 import type { Column, Step, TableKeys, Version } from '../../shared/writeset.js';
 
 /** PostgreSQL's own limit. */
@@ -83,8 +84,9 @@ function isColumn({ name, kind }: Column): boolean {
   return isText(name) && KINDS.has(kind);
 }
 
-function isKeys({ table, keys }: TableKeys): boolean {
-  return isText(table) && all(keys, isText);
+function isKeys({ table, keys, hashes }: TableKeys): boolean {
+  const hashed = hashes === undefined || (hashes instanceof Uint8Array && hashes.length % HASH_BYTES === 0);
+  return isText(table) && all(keys, isText) && hashed;
 }
 
 function isShape(shape: { readonly text: string; readonly tables: readonly string[] }): boolean {
@@ -145,7 +147,8 @@ function isStep(step: Step): boolean {
         isColumns(step.columns) &&
         all(step.deleted, isText) &&
         all(step.updated, isPair) &&
-        all(step.inserted, isText)
+        all(step.inserted, isText) &&
+        (step.slices === undefined || (all(step.slices, isCount) && step.slices.length > 0))
       );
     case 'clear':
       return isText(step.table);

@@ -1,5 +1,5 @@
 import type { Refresh, Step, TableKeys, Version } from '../../shared/writeset.js';
-import { type Entry, entryOf } from './entry.js';
+import { type Entry, entryOf, sliceEntry } from './entry.js';
 import { seal, unseal } from './sealed.js';
 import { type Chunk, DamagedLog } from './store.js';
 
@@ -19,6 +19,7 @@ type Piece =
 /** What a chunk holds. The entry of the parts has an empty list of steps and of marks. */
 type Body =
   | { readonly entries: readonly Refresh[] }
+  | { readonly version: Version; readonly atMs: number | undefined; readonly slice: Uint8Array }
   | {
       readonly entry: Refresh;
       readonly part: number;
@@ -30,13 +31,16 @@ type Body =
 export function* encodeChunks(entries: readonly Entry[]): Generator<Chunk> {
   let run: Refresh[] = [];
   let runBytes = 0;
-  for (const { refresh, bytes } of entries) {
-    if (run.length > 0 && runBytes + bytes > CHUNK_BYTES) {
+  for (const { refresh, bytes, slice } of entries) {
+    if (run.length > 0 && (slice || runBytes + bytes > CHUNK_BYTES)) {
       yield runChunk(run);
       run = [];
       runBytes = 0;
     }
-    if (bytes > CHUNK_BYTES) {
+    if (slice) {
+      const { version, atMs } = refresh;
+      yield { first: version, last: version, part: 0, data: seal({ version, atMs, slice } satisfies Body) };
+    } else if (bytes > CHUNK_BYTES) {
       yield* partChunks(refresh);
     } else {
       run.push(refresh);
@@ -120,6 +124,12 @@ export class ChunkDecoder {
     const body = unseal(chunk.data, `the record of version ${chunk.last}`) as Body;
     if ('entries' in body) {
       for (const refresh of body.entries) if (refresh.version > this.#after) this.#accept(refresh);
+      return;
+    }
+    if ('slice' in body) {
+      if (body.version <= this.#after) return;
+      if (body.version !== this.nextVersion || this.#nextPart !== 0) throw this.gap();
+      this.entries.push(sliceEntry(body.version, body.atMs, body.slice));
       return;
     }
     const { entry } = body;

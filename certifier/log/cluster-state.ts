@@ -60,6 +60,7 @@ const ADDED_IN_FORMAT_2 = {
   rulings: [],
   events: [],
   archives: [],
+  spans: [],
 } as const;
 
 /** Everything durable that is not an entry or a memo. Changing it takes no version. */
@@ -85,6 +86,8 @@ export interface ClusterState {
   readonly rulings: readonly RecordedRuling[];
   readonly events: readonly ClusterEvent[];
   readonly archives: readonly ArchiveState[];
+  /** For each entry that has slices, oldest first: the version of its first slice, and its own. */
+  readonly spans: readonly (readonly [first: Version, last: Version])[];
   readonly retention: Retention;
   readonly extended: readonly TableName[];
   readonly outsideTables: readonly OutsideTable[];

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { invariant, messageOf, SqlError } from '../../shared/errors.js';
+import { invariant, messageOf, OperatorError, SqlError } from '../../shared/errors.js';
 import { BehindLog } from '../../shared/links/certifier-link.js';
 import type { Version } from '../../shared/writeset.js';
-import { CHUNK_BYTES, encodeChunks } from './chunks.js';
+import { CHUNK_BYTES, ChunkDecoder, encodeChunks } from './chunks.js';
 import type { Entry } from './entry.js';
 import { ReadLeases } from './read-leases.js';
 import { pageAfter, readPage } from './reader.js';
@@ -115,7 +115,8 @@ export class CommitLog {
 
   /** The newest version, with a lease on it for `holder`. Null while a newer one is on its way, or our lead is in doubt. */
   lease(holder: object, recall: () => Promise<void>): Version | null {
-    if (this.#closed || this.#filling?.entries.length || this.#writing?.entries.length || !this.store.leads()) return null;
+    if (this.#closed || this.#filling?.entries.length || this.#writing?.entries.length || !this.store.leads())
+      return null;
     this.#leases.grant(holder, recall);
     return this.#durableVersion;
   }
@@ -140,6 +141,17 @@ export class CommitLog {
       this.checkReaches(after);
       throw error;
     }
+  }
+
+  async readSlice(version: Version): Promise<Uint8Array> {
+    this.checkOpen();
+    const held =
+      Number.isSafeInteger(version) && version >= this.#firstVersion && version <= this.#durableVersion;
+    const decoder = new ChunkDecoder(version - 1);
+    for (const chunk of held ? await this.store.chunks(version - 1, version, [0, 0]) : []) decoder.add(chunk);
+    const [entry] = decoder.entries;
+    if (!entry?.slice) throw new OperatorError(`the log has no slice at version ${version}`);
+    return entry.slice;
   }
 
   /** Drops the versions up to `limit()`, a page with each sync so that commits go on. */

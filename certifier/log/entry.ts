@@ -9,6 +9,8 @@ export interface Entry {
   readonly refresh: Refresh;
   /** Roughly what it takes in memory or in the log. */
   readonly bytes: number;
+  /** Rows of a later entry, for which alone this one is there. No stream has them. */
+  readonly slice?: Uint8Array;
 }
 
 export function entryOf(version: Version, id: string, writeset: Writeset, atMs: number | undefined): Entry {
@@ -20,9 +22,21 @@ export function entryOf(version: Version, id: string, writeset: Writeset, atMs: 
   return { refresh: atMs === undefined ? { version, id, writeset } : { version, id, writeset, atMs }, bytes };
 }
 
+export const NO_CHANGE: Writeset = { steps: [], marks: [], altered: [] };
+
+export function sliceEntry(version: Version, atMs: number | undefined, slice: Uint8Array): Entry {
+  const { refresh, bytes } = entryOf(version, `slice-${version}-${atMs}`, NO_CHANGE, atMs);
+  return { refresh, bytes: bytes + slice.length, slice };
+}
+
 function stepBytes(step: Step): number {
   if (step.kind === 'ddl')
     return keyBytes([step.sql, step.replay ?? '', ...(step.before ?? []), ...(step.after ?? [])]);
   if (step.kind !== 'rows') return 'sql' in step ? step.sql.length : 0;
-  return imageBytes(step) + tupleCount(step) * STRING_OVERHEAD_BYTES + step.columns.length * COLUMN_BYTES;
+  return (
+    (step.slices?.length ?? 0) * STRING_OVERHEAD_BYTES +
+    imageBytes(step) +
+    tupleCount(step) * STRING_OVERHEAD_BYTES +
+    step.columns.length * COLUMN_BYTES
+  );
 }

@@ -70,7 +70,13 @@ export class Lease {
     }
   }
 
-  private constructor(record: LeaseRecord, leaseMs: number, epoch: number, takenAt: Moment, vacantMs: number) {
+  private constructor(
+    record: LeaseRecord,
+    leaseMs: number,
+    epoch: number,
+    takenAt: Moment,
+    vacantMs: number,
+  ) {
     this.vacantMs = vacantMs;
     this.#record = record;
     this.#leaseMs = leaseMs;

@@ -18,6 +18,13 @@ export class ReadLeases {
     const live = [...this.#granted.values()].filter(({ untilMs }) => untilMs > performance.now());
     this.#granted.clear();
     // A broken link says nothing of what its other end believes.
-    return Promise.all(live.map(({ recall, untilMs }) => within(untilMs - performance.now(), recall().catch(() => new Promise(() => {})))));
+    return Promise.all(
+      live.map(({ recall, untilMs }) =>
+        within(
+          untilMs - performance.now(),
+          recall().catch(() => new Promise(() => {})),
+        ),
+      ),
+    );
   }
 }

@@ -6,6 +6,7 @@ import type { Member } from '../cluster/member.js';
 import type { Roster } from '../cluster/roster.js';
 import type { DurableState } from '../log/cluster-state.js';
 import type { CommitLog } from '../log/commit-log.js';
+import type { Uploads } from '../log/uploads.js';
 
 /** A member that is out of service holds the log until it is this far behind or has been away this long. */
 export const MAX_HELD_VERSIONS = 5_000_000;
@@ -17,13 +18,21 @@ export class LogCutter {
   readonly #state: DurableState;
   readonly #roster: Roster;
   readonly #archives: Archives;
+  readonly #uploads: Uploads;
   /** By the name of the copy: when its hold ends, and the link of the replica that it is to replace. */
   readonly #holds = new Map<string, { readonly endsAtMs: number; readonly replaces: unknown }>();
 
   #cutting = false;
 
-  constructor(parts: { log: CommitLog; state: DurableState; roster: Roster; archives: Archives }) {
+  constructor(parts: {
+    log: CommitLog;
+    state: DurableState;
+    roster: Roster;
+    archives: Archives;
+    uploads: Uploads;
+  }) {
     this.#archives = parts.archives;
+    this.#uploads = parts.uploads;
     this.#log = parts.log;
     this.#state = parts.state;
     this.#roster = parts.roster;
@@ -40,7 +49,9 @@ export class LogCutter {
 
   async cut(): Promise<{ firstVersion: Version; removed: number }> {
     const before = this.#log.firstVersion;
-    await this.#log.cut(() => this.#lastUnneeded());
+    const uploads = this.#uploads;
+    uploads.dropOverdue();
+    await this.#log.cut(() => uploads.wholeAfter(this.#lastUnneeded()));
     return { firstVersion: this.#log.firstVersion, removed: this.#log.firstVersion - before };
   }
 

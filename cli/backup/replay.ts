@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
+import type { Entry } from '../../certifier/log/entry.js';
 import { startAgent } from '../../replica-agent/agent.js';
 import type { ServerAddress } from '../../replica-agent/options.js';
 import { OperatorError, SqlError } from '../../shared/errors.js';
@@ -54,6 +55,9 @@ class ArchiveLink implements CertifierLink {
   #after: Version | undefined;
   #progress: ReplicaProgress | undefined;
   #left = false;
+  /** Slices are asked for in order, so one pass through the archive serves all of a table's. */
+  #pass: { readonly entries: AsyncGenerator<readonly Entry[]>; through: Version } | undefined;
+  #reading: Promise<unknown> = Promise.resolve();
 
   readonly outcome = refuse;
   readonly committedAs = refuse;
@@ -74,6 +78,7 @@ class ArchiveLink implements CertifierLink {
       clusterId: catalog.clusterId,
       mode: 'sgsi',
       latest: () => version,
+      readSlice: (at) => this.#readSlice(at),
       follow: async (after) => {
         this.#after = after;
       },
@@ -94,6 +99,7 @@ class ArchiveLink implements CertifierLink {
         unlock: ignore,
         holdLog: ignore,
       },
+      ...{ addSlice: refuse, endUpload: ignore },
       ...{ certify: refuse, foreseeLoss: refuse, witness: refuse, acquireLanes: refuse, lock: refuse },
       ...{ beginRebuild: refuse, askDonor: refuse, rebuildFailed: refuse, confirmRebuild: refuse },
     };
@@ -116,6 +122,28 @@ class ArchiveLink implements CertifierLink {
     }
     // A database that nobody uses counts as having applied what it has merely put by.
     await this.#until('durable', version, signal);
+    await this.#pass?.entries.return(undefined);
+  }
+
+  /** One at a time, since databases apply side by side. */
+  #readSlice(at: Version): Promise<Uint8Array> {
+    const reading = this.#reading.then(async () => {
+      const { folder, catalog, version } = this.#plan;
+      if (!this.#pass || this.#pass.through >= at) {
+        await this.#pass?.entries.return(undefined);
+        this.#pass = { entries: readLog(folder, catalog.segments, at - 1, version), through: at - 1 };
+      }
+      const pass = this.#pass;
+      while (pass.through < at) {
+        const next = await pass.entries.next();
+        const entry = next.done ? undefined : next.value.at(-1);
+        pass.through = next.done ? version : (entry?.refresh.version ?? pass.through);
+        if (entry?.slice && pass.through === at) return entry.slice;
+      }
+      throw new OperatorError(`the backup has no slice at version ${at}`);
+    });
+    this.#reading = reading.catch(ignore);
+    return reading;
   }
 
   async #until(measure: 'applied' | 'durable', version: Version, signal: AbortSignal): Promise<void> {

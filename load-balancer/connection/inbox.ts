@@ -5,6 +5,7 @@ import type { Request } from './request.js';
 /** Past this much input that waits for its turn, the client is no longer read. */
 const MAX_QUEUED_BYTES = 256 * 1024;
 
+const MIN_PASSED = 64;
 /** Between requests a server has nothing to flush, and ignores what is left of a failed COPY. */
 const IGNORED_WHEN_IDLE = new Set<number | undefined>([
   Frontend.Flush,
@@ -67,7 +68,8 @@ export class Inbox {
     this.#bytes -= frame.length;
     this.#head += 1;
     // Copying only once half has been passed keeps the cost for each message constant.
-    if (this.#head * 2 < this.#frames.length) return;
+    if (this.#head < this.#frames.length && (this.#head < MIN_PASSED || this.#head * 2 < this.#frames.length))
+      return;
     this.#frames = this.#frames.slice(this.#head);
     this.#head = 0;
   }

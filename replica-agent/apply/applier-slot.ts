@@ -2,16 +2,19 @@ import { whenSlotFree } from '../backend/admin.js';
 import type { BackendLost } from '../backend/connection.js';
 import type { ServerAddress } from '../options.js';
 import { Applier } from './applier.js';
+import type { ReadSlice } from './slices.js';
 
 /** A database's applier, which has a backend only while there is work, if the address says so. One caller uses it at a time. */
 export class ApplierSlot {
   readonly #server: ServerAddress;
   readonly #lost: (cause: BackendLost) => void;
+  readonly #readSlice: ReadSlice;
   #applier: Applier | null = null;
   #lingering: NodeJS.Timeout | undefined;
   #closed = false;
 
-  constructor(server: ServerAddress, lost: (cause: BackendLost) => void) {
+  constructor(server: ServerAddress, lost: (cause: BackendLost) => void, readSlice: ReadSlice) {
+    this.#readSlice = readSlice;
     this.#server = server;
     this.#lost = lost;
   }
@@ -41,7 +44,7 @@ export class ApplierSlot {
       if (this.#applier === applier) this.#lost(cause);
     };
     let applier: Applier | undefined;
-    applier = await whenSlotFree(this.#server, () => Applier.open(this.#server, lost));
+    applier = await whenSlotFree(this.#server, () => Applier.open(this.#server, lost, this.#readSlice));
     this.#applier = applier;
     if (this.#closed) this.#release();
     return applier;

@@ -7,6 +7,7 @@ import { Digests, TESTIFY } from '../snapshot/testimony.js';
 import { ApplyConnection, BY_KEY } from './apply-connection.js';
 import { mergeSteps } from './merge.js';
 import { findMismatch, type Mismatch } from './mismatch.js';
+import { type ReadSlice, withoutSlices } from './slices.js';
 import { TableWriter } from './table-writer.js';
 
 const REPLAY_SETTINGS = Object.fromEntries(Object.keys(BY_KEY).map((name) => [name, 'on']));
@@ -28,18 +29,21 @@ const TAKE_VALUES = call(
 export class Applier {
   readonly #connection: ApplyConnection;
   readonly #tables: TableWriter;
+  readonly #readSlice: ReadSlice;
 
-  private constructor(connection: ApplyConnection) {
+  private constructor(connection: ApplyConnection, readSlice: ReadSlice) {
+    this.#readSlice = readSlice;
     this.#connection = connection;
-    this.#tables = new TableWriter(connection);
+    this.#tables = new TableWriter(connection, readSlice);
   }
 
   static async open(
     server: ServerAddress,
     lost: (cause: BackendLost) => void,
+    readSlice: ReadSlice,
     purpose = 'applier',
   ): Promise<Applier> {
-    return new Applier(await ApplyConnection.open(server, purpose, lost));
+    return new Applier(await ApplyConnection.open(server, purpose, lost), readSlice);
   }
 
   get pid(): number {
@@ -74,10 +78,13 @@ export class Applier {
     }
   }
 
-  /** Where the rows here are not those that the steps replace. Changes nothing. */
+  /** Where the rows here are not those that the steps replace. Null too if DDL among them, or their size, keeps us from looking. Changes nothing. */
   async findMismatch(steps: readonly Step[]): Promise<Mismatch | null> {
     try {
-      return await findMismatch(steps, this.#tables);
+      const comparable = !steps.some(({ kind }) => kind === 'ddl' || kind === 'clear');
+      const whole =
+        comparable && (await withoutSlices(steps, this.#readSlice, (table) => this.#tables.targetOf(table)));
+      return whole ? await findMismatch(whole, this.#tables) : null;
     } finally {
       await this.#undo(false);
     }

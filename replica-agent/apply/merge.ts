@@ -1,7 +1,12 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Image } from '../../shared/image.js';
-import { OUTSIDE_PREFIX, type RowChanges, type Step, type TableName } from '../../shared/writeset.js';
-import { dueForTurn, NetChange, type NetRows } from '../writeset/net.js';
+import {
+  type NetRows,
+  OUTSIDE_PREFIX,
+  type RowChanges,
+  type Step,
+  type TableName,
+} from '../../shared/writeset.js';
+import { type Change, changesOf, type KeyOf, netOf } from '../writeset/net.js';
+import { dueForTurn, type Paced } from '../writeset/pace.js';
 
 /** All that a run of consecutive row steps does to one table. */
 export interface TableRun {
@@ -40,38 +45,22 @@ export function mergeSteps(steps: readonly Step[]): MergedStep[] {
   return merged;
 }
 
-type PairKey = ((image: Image) => string) | null;
-
 /** The net change of a run. Two images are a pair only if `pairKey` is equal for both. */
-export async function netRows({ steps }: TableRun, pairKey: PairKey): Promise<NetRows> {
+export function* netRows(steps: readonly NetRows[], pairKey: KeyOf): Paced<NetRows> {
   const [only] = steps;
-  if (only && steps.length === 1 && (await isPaired(only, pairKey))) return only;
-  const change = new NetChange();
-  let row = 0;
-  for (const { deleted, updated, inserted } of steps) {
-    for (const image of deleted) {
-      change.add(image, null);
-      if (dueForTurn(row++)) await nextTurn();
-    }
-    for (const [before, after] of updated) {
-      change.add(before, after);
-      if (dueForTurn(row++)) await nextTurn();
-    }
-    for (const image of inserted) {
-      change.add(null, image);
-      if (dueForTurn(row++)) await nextTurn();
-    }
-  }
-  return change.rows(pairKey);
+  if (only && steps.length === 1 && (yield* isPaired(only, pairKey))) return only;
+  const changes: Change[] = [];
+  for (const step of steps) changesOf(step, changes);
+  return yield* netOf(changes, pairKey);
 }
 
 /** Whether a writeset's own pairs are the ones that we would make. */
-async function isPaired({ deleted, updated, inserted }: RowChanges, pairKey: PairKey): Promise<boolean> {
+function* isPaired({ deleted, updated, inserted }: NetRows, pairKey: KeyOf): Paced<boolean> {
   if (!pairKey) return updated.length === 0;
   let row = 0;
-  for (const [before, after] of updated) {
-    if (pairKey(before) !== pairKey(after)) return false;
-    if (dueForTurn(row++)) await nextTurn();
+  for (const pair of updated) {
+    if (pairKey(pair[0]) !== pairKey(pair[1])) return false;
+    if (dueForTurn(row++)) yield;
   }
   return deleted.length === 0 || inserted.length === 0;
 }

@@ -35,9 +35,8 @@ interface Namesakes {
 
 type Tables = Pick<TableWriter, 'targetOf' | 'uniqueValuesOf' | 'find' | 'amendLargeObjects'>;
 
-/** Null if the rows are as the log says, or if DDL among the steps keeps us from looking. */
+/** Null if the rows are as the log says. */
 export async function findMismatch(steps: readonly Step[], tables: Tables): Promise<Mismatch | null> {
-  if (steps.some((step) => step.kind === 'ddl' || step.kind === 'clear')) return null;
   const amended: Step[] = [];
   const spared: Step[] = [];
   const digest = createHash('sha256');

@@ -14,8 +14,8 @@ interface TableChanges {
   kept: { readonly version: Version; readonly rows: ChangedRows }[];
 }
 
-function isSmall({ deleted, updated, inserted }: RowChanges): boolean {
-  if (deleted.length + updated.length + inserted.length > MAX_ROWS) return false;
+function isSmall({ deleted, updated, inserted, slices }: RowChanges): boolean {
+  if (slices || deleted.length + updated.length + inserted.length > MAX_ROWS) return false;
   let characters = 0;
   for (const image of deleted) characters += image.length;
   for (const pair of updated) characters += pair[0].length + pair[1].length;

@@ -74,9 +74,13 @@ export function changesSchema({ writeset }: Refresh): boolean {
   return restarts || altered.some((name) => name === SCHEMA || name === EVERYTHING || name === ROLES);
 }
 
-function noteChanges({ version, writeset: { marks, steps } }: Refresh, changedAt: Map<TableName, Version>): void {
+function noteChanges(
+  { version, writeset: { marks, steps } }: Refresh,
+  changedAt: Map<TableName, Version>,
+): void {
   for (const { table } of marks) changedAt.set(table, version);
-  for (const step of steps) if (step.kind === 'rows' || step.kind === 'clear') changedAt.set(step.table, version);
+  for (const step of steps)
+    if (step.kind === 'rows' || step.kind === 'clear') changedAt.set(step.table, version);
 }
 
 /** What it alters in a way that older snapshots can see: all but a view that it only refreshes concurrently. */
@@ -94,7 +98,7 @@ function goesAlone({ writeset }: Refresh): boolean {
     writeset.altered.length > 0 ||
     writeset.steps.some((step) =>
       step.kind === 'rows'
-        ? step.settings
+        ? step.settings || step.slices
         : step.kind === 'owner' || (step.kind === 'sequence' && step.reset),
     )
   );
@@ -247,7 +251,10 @@ export class Sequencer {
   }
 
   #gather(): void {
-    this.#gathering ??= setTimeout(() => this.#gathered(), this.#lastBatch < BUSY_BATCH ? GATHER_MS : BUSY_GATHER_MS);
+    this.#gathering ??= setTimeout(
+      () => this.#gathered(),
+      this.#lastBatch < BUSY_BATCH ? GATHER_MS : BUSY_GATHER_MS,
+    );
   }
 
   #gathered(): void {
@@ -269,7 +276,7 @@ export class Sequencer {
         await this.#stops.shift()?.work();
         this.#passOthers();
       }
-      const [first] = this.#pending;
+      const first = this.#pending[0];
       if (!first || !this.#due()) break;
       const local = this.#local.get(first.id);
       const batch = local?.open ? [first] : this.#nextBatch();

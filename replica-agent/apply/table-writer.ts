@@ -1,14 +1,15 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { invariant } from '../../shared/errors.js';
 import type { Image } from '../../shared/image.js';
-import type { RowChanges, TableName } from '../../shared/writeset.js';
+import { type NetRows, type RowChanges, slicesOf, type TableName } from '../../shared/writeset.js';
 import { call, type RowHandler } from '../backend/caller.js';
 import { arrayLiteral } from '../writeset/fields.js';
 import { isAboutLargeObjects } from '../writeset/large-objects.js';
-import { dueForTurn } from '../writeset/net.js';
+import { dueForTurn, paced } from '../writeset/pace.js';
 import type { ApplyConnection } from './apply-connection.js';
 import { type AmendedLargeObjects, amendLargeObjects, applyLargeObjects } from './large-objects.js';
 import { netRows, type TableRun } from './merge.js';
+import { type ReadSlice, readAhead } from './slices.js';
 import { type RowStatement, type Target, targetOf } from './target.js';
 import { type TableDescription, type UniqueValues, uniqueValuesOf } from './unique-values.js';
 
@@ -38,9 +39,11 @@ const afterOf = (images: Images): Image => (typeof images === 'string' ? images 
 export class TableWriter {
   readonly #connection: ApplyConnection;
   readonly #targets = new Map<TableName, Target>();
+  readonly #readSlice: ReadSlice;
   #targetsMade = 0;
 
-  constructor(connection: ApplyConnection) {
+  constructor(connection: ApplyConnection, readSlice: ReadSlice) {
+    this.#readSlice = readSlice;
     this.#connection = connection;
   }
 
@@ -73,7 +76,7 @@ export class TableWriter {
     // An extension's type may look into the extension's tables as it reads a value, as geography does.
     const turnOf = ({ run, target }: (typeof work)[number]): number => {
       if (!target.inExtension) return 0;
-      return run.steps.some((step) => step.inserted.length + step.updated.length > 0) ? -1 : 1;
+      return run.steps.some((step) => step.slices || step.inserted.length + step.updated.length > 0) ? -1 : 1;
     };
     for (const { run, target } of work.sort((a, b) => turnOf(a) - turnOf(b))) await this.#write(run, target);
   }
@@ -120,8 +123,20 @@ export class TableWriter {
         ? { ...described, ownersSettings: { ...settings, ...ownersSettings } }
         : described;
     const connection = this.#connection;
-    const { deleted, updated, inserted } = await netRows(run, target.pairKey);
+    const slices = slicesOf(run);
+    invariant(slices.length === 0 || run.steps.length === 1, 'a change in slices is applied by itself');
     if (target.bare) connection.queue(STRIP, [target.table]);
+    if (slices.length === 0) await this.#writeRows(target, run.steps);
+    for await (const rows of readAhead(slices, this.#readSlice)) {
+      await this.#writeRows(target, [rows]);
+      await connection.send();
+    }
+    if (target.bare) connection.queue(RESTORE);
+  }
+
+  async #writeRows(target: Target, steps: readonly NetRows[]): Promise<void> {
+    const connection = this.#connection;
+    const { deleted, updated, inserted } = await paced(netRows(steps, target.pairKey));
     // Deletions go first and insertions last, so that no unique value is ever there twice.
     if (deleted.length > 0 && !target.key) {
       connection.queue(ALLOW_SCANS, ['on']);
@@ -132,7 +147,6 @@ export class TableWriter {
     }
     if (updated.length > 0) await this.#writeChunks(target, target.update, updated);
     if (inserted.length > 0) await this.#writeChunks(target, target.insert, inserted);
-    if (target.bare) connection.queue(RESTORE);
   }
 
   async #writeChunks(

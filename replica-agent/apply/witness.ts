@@ -7,6 +7,7 @@ import type { ServerAddress } from '../options.js';
 import { Applier, hasDdl } from './applier.js';
 import { isPassing, persist } from './persistence.js';
 import { SCHEMA_GRACE_MS, tablesOf } from './refresher.js';
+import type { ReadSlice } from './slices.js';
 import type { Watchdog } from './watchdog.js';
 
 /** Each takes a backend. Further trials wait for one. */
@@ -20,6 +21,7 @@ const UNABLE: Testimony = { kind: 'unable' };
 export interface WitnessOptions {
   readonly server: ServerAddress;
   readonly watchdog: Watchdog;
+  readonly readSlice: ReadSlice;
   endTemporaryUsers(): boolean;
   dropHiddenIndexes(error: BackendError, steps: readonly Step[]): Promise<boolean>;
   reached(version: number, waitMs: number): Promise<boolean>;
@@ -123,7 +125,7 @@ export class Witness {
       this.#open.delete(applier);
       if (this.#idle.includes(applier)) this.#idle.splice(this.#idle.indexOf(applier), 1);
     };
-    applier = await Applier.open(this.#options.server, lost, 'witness');
+    applier = await Applier.open(this.#options.server, lost, this.#options.readSlice, 'witness');
     this.#open.set(applier, this.#schema);
     if (this.#closed) applier.close();
     return applier;

@@ -29,9 +29,11 @@ export class ClientBackend {
   readonly #host: BackendHost;
   #clientPaused = false;
   #held = false;
+  #throttled = false;
   /** Our own exchanges are always read: other transactions may be waiting for them. */
   #mayPause = true;
   #concluding = false;
+  #startedMs = 0;
   #cancelling: Promise<void> | null = null;
   /** What to report in place of the error that our cancel causes. */
   #cause: Error | null = null;
@@ -56,6 +58,12 @@ export class ClientBackend {
   /** Leaves a client's replies unread for a reason of our own. */
   hold(held: boolean): void {
     this.#held = held;
+    this.#pace();
+  }
+
+  /** Leaves all replies unread, for a wait that ends by itself. */
+  throttle(throttled: boolean): void {
+    this.#throttled = throttled;
     this.#pace();
   }
 
@@ -154,20 +162,23 @@ export class ClientBackend {
     });
   }
 
-  async #exchange(mayPause: boolean, start: () => Promise<void>): Promise<void> {
-    while (this.#cancelling) await this.#cancelling;
+  #exchange(mayPause: boolean, start: () => Promise<void>): Promise<void> {
+    if (this.#cancelling) return this.#cancelling.then(() => this.#exchange(mayPause, start));
     this.#cause = null;
     this.setMayPause(mayPause);
-    const startedMs = performance.now();
-    try {
-      await start();
-    } catch (error) {
-      throw error instanceof BackendError && error.code === QUERY_CANCELED ? (this.#cause ?? error) : error;
-    } finally {
-      this.#host.totals.executeMs += performance.now() - startedMs;
-      this.setMayPause(true);
-    }
+    this.#startedMs = performance.now();
+    return start().then(this.#ended, this.#failed);
   }
+
+  readonly #ended = (): void => {
+    this.#host.totals.executeMs += performance.now() - this.#startedMs;
+    this.setMayPause(true);
+  };
+
+  readonly #failed = (error: unknown): never => {
+    this.#ended();
+    throw error instanceof BackendError && error.code === QUERY_CANCELED ? (this.#cause ?? error) : error;
+  };
 
   /** Whether the exchange in progress may be left unread while the client is not reading. */
   setMayPause(mayPause: boolean): void {
@@ -176,6 +187,6 @@ export class ClientBackend {
   }
 
   #pace(): void {
-    this.connection.setPaused((this.#clientPaused || this.#held) && this.#mayPause);
+    this.connection.setPaused(this.#throttled || ((this.#clientPaused || this.#held) && this.#mayPause));
   }
 }

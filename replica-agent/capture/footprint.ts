@@ -1,31 +1,18 @@
 import type { StatementShape } from '../../shared/certification.js';
-import { SqlError } from '../../shared/errors.js';
-import { type JoinRead, type Read, readSince, type Readset, wholeTable } from '../../shared/readset.js';
-import type { Size } from '../../shared/size.js';
+import { type JoinRead, type Read, type Readset, readSince, wholeTable } from '../../shared/readset.js';
 import type { TableName, Version } from '../../shared/writeset.js';
 import type { Execution, QueryPlan, Reads } from '../analysis/plan.js';
 import type { Catalog } from '../catalog/catalog.js';
 import { groupBy } from '../catalog/grouping.js';
-import type { RowChange } from '../writeset/keys.js';
+import type { Changes, ChangesMark } from '../writeset/changes.js';
 
 /** Past this many statements, or reads of one table, tables are read whole. */
 const MAX_EXECUTIONS = 5000;
 const MAX_READS_PER_TABLE = 1000;
 const MAX_SHAPES = 16;
-/** A JavaScript Map, which nets the rows, holds 16 million entries at most. */
-const MAX_ROW_CHANGES = 8_000_000;
-
-export function writesetTooLarge(limit: Size): SqlError {
-  return new SqlError('54000', 'the transaction changes too much to replicate', {
-    detail: `A writeset may hold ${limit.text} of old and new rows, and ${MAX_ROW_CHANGES} changes.`,
-    hint: 'Split the work into several transactions, or raise --max-writeset.',
-  });
-}
-
 /** A place to which ROLLBACK TO can return. */
 export interface Mark {
-  readonly changes: number;
-  readonly bytes: number;
+  readonly changes: ChangesMark;
   readonly writers: number;
   readonly executed: number;
   readonly triggered: number;
@@ -48,7 +35,7 @@ export interface Followed {
 /** What one transaction has read and written, as far as the agent has seen. */
 export class Footprint {
   /** Changes that rewriting captured. The trigger's stay in PostgreSQL until the commit. */
-  readonly changes: RowChange[] = [];
+  readonly changes: Changes;
   readonly executed: Executed[] = [];
   /** The tables that were read whole, each with the version at which that first happened. */
   readonly wholeTables = new Map<TableName, Version>();
@@ -60,7 +47,6 @@ export class Footprint {
   /** The tables among `depends` that only plain reads have named. */
   readonly #merelyRead = new Set<TableName>();
   readonly #wholeGuards = new Set<TableName>();
-  readonly #limitBytes: number;
   readonly #writers: { readonly tables: readonly TableName[]; readonly since: Version }[] = [];
   /** What errors have shown. */
   readonly #observed: Read[] = [];
@@ -68,31 +54,14 @@ export class Footprint {
   readonly #triggered = new Map<string, { readonly read: Read; readonly guards: boolean }>();
   /** The version at which reads are being made; 0 stands for the transaction's snapshot. */
   #since: Version = 0;
-  #bytes = 0;
-  #rows = 0;
 
-  constructor(limitBytes: number) {
-    this.#limitBytes = limitBytes;
-  }
-
-  get bytesLeft(): number {
-    return this.#limitBytes - this.#bytes;
+  constructor(changes: Changes) {
+    this.changes = changes;
   }
 
   /** Null once there have been too many to keep. */
   get everyExecution(): readonly Executed[] | null {
     return this.executed.length < MAX_EXECUTIONS ? this.executed : null;
-  }
-
-  get overLimit(): boolean {
-    return this.#bytes > this.#limitBytes || this.#rows > MAX_ROW_CHANGES;
-  }
-
-  /** Counts a change towards the limit. Returns false once that is passed. */
-  spend(bytes: number): boolean {
-    this.#bytes += bytes;
-    this.#rows += 1;
-    return !this.overLimit;
   }
 
   get readSince(): Version {
@@ -165,15 +134,13 @@ export class Footprint {
   mark(): Mark {
     // So that the next writer is listed after the mark, even if it is the same as the last.
     this.#writers.push({ tables: [], since: 0 });
-    const [changes, writers, executed] = [this.changes.length, this.#writers.length, this.executed.length];
-    return { changes, bytes: this.#bytes, writers, executed, triggered: this.#triggered.size };
+    const [changes, writers, executed] = [this.changes.mark(), this.#writers.length, this.executed.length];
+    return { changes, writers, executed, triggered: this.#triggered.size };
   }
 
   /** The changes go, and with them their keys and locks. What they learned from constraints stays, as whole reads. */
   rollBackTo(mark: Mark): void {
-    this.changes.length = mark.changes;
-    this.#rows = mark.changes;
-    this.#bytes = mark.bytes;
+    this.changes.rollBackTo(mark.changes);
     for (const { tables, since } of this.#writers.splice(mark.writers)) this.widen(tables, since);
     for (const key of [...this.#triggered.keys()].slice(mark.triggered)) this.#triggered.delete(key);
     for (const [at, { plan, execution, since }] of this.executed.entries()) {

@@ -185,7 +185,7 @@ export class Observer {
     if (barred.length > 0) throw this.#needs.missed(barred);
     if (!this.#replica.catalog.codeMay.bypassTriggers) return undefined;
     for (const { oid, deletions } of uncaptured) {
-      const rewritten = tx.footprint.changes.filter(({ relation }) => relation.oid === oid).length;
+      const rewritten = tx.footprint.changes.rowsOf(oid);
       this.#backend.caller.queue(VET_CAPTURE, [oid, deletions, rewritten].map(String));
     }
     return this.#backend.sync();
@@ -214,7 +214,7 @@ export class Observer {
   recover(tx: Transaction): void {
     if (!tx.traces.unaccounted) return;
     const expected = this.#watch && this.#holds(this.#watch) ? this.#watch.expected : null;
-    this.#backend.caller.queue(ARM_AND_COUNT, [String(tx.footprint.bytesLeft), expected], (row) => {
+    this.#backend.caller.queue(ARM_AND_COUNT, [String(tx.footprint.changes.bytesLeft), expected], (row) => {
       tx.traces.absorbCounters(this.#replica.catalog, parseCounters(row[1]), {
         captured: {},
         soleScan: null,
@@ -291,7 +291,7 @@ export class Observer {
   #arm(tx: Transaction, count: boolean, triggered: boolean): void {
     invariant(tx.snapshot !== null, 'no call of ours takes a snapshot whose version we have not noted');
     tx.traces.arm(triggered);
-    const budget = [String(tx.footprint.bytesLeft)];
+    const budget = [String(tx.footprint.changes.bytesLeft)];
     if (!count) {
       this.#backend.caller.queue(ARM, budget);
       return;

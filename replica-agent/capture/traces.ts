@@ -80,12 +80,12 @@ export class Traces {
 
   /** Whether it may have changed a row, as seen by rewriting or by the trigger. */
   get changedRows(): boolean {
-    return this.#captured || this.#footprint.changes.length > 0;
+    return this.#captured || this.#footprint.changes.list.length > 0;
   }
 
   /** Whether it may have tried to change a row of any table, a temporary one too. If not, no trigger waits for its commit. */
   get triedRows(): boolean {
-    return this.#triedRows || this.unaccounted || this.#footprint.changes.length > 0;
+    return this.#triedRows || this.unaccounted || this.#footprint.changes.list.length > 0;
   }
 
   /** No statement has run since its last probe. */

@@ -1,4 +1,4 @@
-import type { RowChanges } from '../../shared/writeset.js';
+import type { NetRows } from '../../shared/writeset.js';
 import type { SideConnection } from '../backend/side-connection.js';
 import type { Relation } from './model.js';
 import type { Types } from './types.js';
@@ -18,11 +18,7 @@ const UNREADABLE = new Map([
 const unreadableIn = new WeakMap<Relation, readonly string[]>();
 
 /** Whether new rows of a plain table may hold a value that is not read back after all. */
-export function holdsUnreadable(
-  relation: Relation,
-  types: Types,
-  { updated, inserted }: RowChanges,
-): boolean {
+export function holdsUnreadable(relation: Relation, types: Types, { updated, inserted }: NetRows): boolean {
   let texts = unreadableIn.get(relation);
   if (!texts) {
     const parts = relation.columns.flatMap(({ typeOid }) => types.parts(typeOid));

@@ -4,14 +4,15 @@ import { type Readset, wholeTable } from '../../shared/readset.js';
 import { isRelation, type TableName } from '../../shared/writeset.js';
 import type { Replacement } from '../apply/replacements.js';
 import type { ClientBackend } from '../backend/client-backend.js';
-import { writesetTooLarge } from '../capture/footprint.js';
 import { NO_CODE, type Observer, UNSEEN_CODE } from '../capture/observer.js';
 import type { Catalog } from '../catalog/catalog.js';
 import { sparingWriters } from '../indexes/ahead.js';
 import { drawsOf } from '../sequences/handover.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
-import { addChanges, WritesetBuilder } from '../writeset/builder.js';
+import { WritesetBuilder } from '../writeset/builder.js';
+import { writesetTooLarge } from '../writeset/changes.js';
+import { paced } from '../writeset/pace.js';
 import { CHECK_DEFERRED, DRAIN, FIRE_DEFERRED, HASH_KEYS, TRY_CURSORS } from './calls.js';
 import { deferredByName } from './deferred-by-name.js';
 import { withNewKeys } from './new-keys.js';
@@ -78,13 +79,23 @@ export class Collector {
     const { catalog } = this.#replica;
     const { footprint } = tx;
     const { lastProbe } = tx.traces;
-    const builder = new WritesetBuilder(catalog, tx.traces.ownSchema ? new Set(lastProbe?.altered) : NONE);
-    await addChanges(builder, footprint.changes);
+    const { changes } = footprint;
+    const builder = new WritesetBuilder(
+      catalog,
+      tx.traces.ownSchema ? new Set(lastProbe?.altered) : NONE,
+      changes,
+    );
+    builder.addRewritten(changes.list);
     if (tx.traces.armed) await this.#drain(tx, builder);
+    const { upload } = changes;
+    if (upload)
+      await builder.settleSlices(changes, upload, () => writesetTooLarge(this.#replica.maxWriteset));
+    const deriving = paced(builder.deriveKeys());
+    if (deriving) await deriving;
     if (builder.ranDdl) for (const name of alteredNames(tx, catalog)) builder.altered.add(name);
     if (builder.keys.toHash.size > 0) await builder.hashKeys((sql) => this.#hash(sql));
-
-    const steps = await builder.steps();
+    const netting = paced(builder.steps());
+    const steps = Array.isArray(netting) ? netting : await netting;
     const marks = builder.keys.marks.list();
     const writes = steps.length > 0 || marks.length > 0;
     const { name, sequences, membership } = this.#replica;
@@ -98,7 +109,8 @@ export class Collector {
     const owned = draws.flatMap((step) => (sequences.hasOwner(step.name) ? drawsOf(name, step.name) : []));
     const altered = [...builder.altered];
     const writeset = { steps, marks, altered };
-    const computed = [...builder.computed].flatMap((oid) => lastProbe?.names[oid] ?? []);
+    const computed =
+      builder.computed.size === 0 ? [] : [...builder.computed].flatMap((oid) => lastProbe?.names[oid] ?? []);
     const { replaced } = builder;
     // Drawing from a sequence is no write, so only losing the sequence itself can fail such a transaction.
     if (!writes && membership.mode === 'sgsi') {
@@ -110,12 +122,14 @@ export class Collector {
     }
 
     const { reads, joins, guards: locked } = footprint.reads();
-    const guards = builder.largeObjects ? [...locked, ...builder.largeObjects.guards()] : locked;
+    let guards = builder.largeObjects ? [...locked, ...builder.largeObjects.guards()] : locked;
+    if (upload) guards = [...guards, ...Array.from(upload.unchecked, wholeTable)];
     const checks = builder.keys.checks.list();
-    const used = [...footprint.depends].filter(
-      (name) => !(tx.readCommitted && footprint.onlyLookedAt(name, catalog)),
-    );
-    const depends = [...used, ...builder.depends, ...owned];
+    if (upload) checks.push(...upload.checks);
+    const depends = owned;
+    for (const name of footprint.depends)
+      if (!(tx.readCommitted && footprint.onlyLookedAt(name, catalog))) depends.push(name);
+    for (const name of builder.depends) depends.push(name);
     if (altered.length === 0) {
       const readset = tx.serializable ? { reads, joins } : NO_READS;
       return { request: { readset, guards, checks, depends, writeset }, computed, replaced };
@@ -139,7 +153,7 @@ export class Collector {
   async #drain({ footprint }: Transaction, builder: WritesetBuilder): Promise<void> {
     let refusal: unknown = null;
     this.#backend.caller.queue(DRAIN, [], ([oid, table, before, after]) => {
-      if (refusal || !footprint.spend((before?.length ?? 0) + (after?.length ?? 0))) return;
+      if (refusal || !footprint.changes.spend((before?.length ?? 0) + (after?.length ?? 0))) return;
       try {
         if (oid) builder.addCaptured(oid.readUInt32BE(), String(table), textOf(before), textOf(after));
         else builder.addStep(JSON.parse(String(after)));
@@ -149,7 +163,7 @@ export class Collector {
     });
     await this.#backend.sync();
     if (refusal) throw refusal;
-    if (footprint.overLimit) throw writesetTooLarge(this.#replica.maxWriteset);
+    if (footprint.changes.overLimit) throw writesetTooLarge(this.#replica.maxWriteset);
   }
 
   async #hash(sql: string): Promise<string | null> {

@@ -188,9 +188,23 @@ export class Committer {
     const id = replica.nextId();
     const source = { replica: replica.name, shapes: tx.footprint.shapes };
     const { readset, guards, checks, depends, writeset: written } = collected.request;
+    const { upload } = tx.footprint.changes;
     let request: Draft = {
-      id, snapshot: tx.snapshot, readset, guards, checks, depends, writeset: written, source,
-      lockedSince: undefined, schemaSince: undefined, holder: undefined, lanes: undefined, idempotencyKey: undefined };
+      id,
+      snapshot: tx.snapshot,
+      readset,
+      guards,
+      checks,
+      depends,
+      writeset: written,
+      source,
+      upload: upload?.name,
+      lockedSince: undefined,
+      schemaSince: undefined,
+      holder: undefined,
+      lanes: undefined,
+      idempotencyKey: undefined,
+    };
     if (replica.sequencer.lastAltered > tx.snapshot)
       request = await this.#options.collector.withNewKeys(request);
     if (order) {
@@ -210,7 +224,7 @@ export class Committer {
     };
     let repeats = false;
     try {
-      const known = this.#plainness(writeset.steps);
+      const known = upload?.unreadable ? 'runs code' : this.#plainness(writeset.steps);
       const plainness = typeof known === 'string' ? known : await known;
       if (plainness !== 'plain') request = await this.#witness(request, collected.computed, plainness, letGo);
 
@@ -225,21 +239,19 @@ export class Committer {
       request.holder = lanes.handOver();
       request.lanes = lanes.ungranted;
       request.idempotencyKey = this.idempotencyKey;
-      const verdict = await replica.membership
-        .certify(request)
-        .catch((error: unknown): Verdict => {
-          if (local.version !== null) return { kind: 'commit', version: local.version };
-          throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)
-            ? error
-            : this.#unknown(id, error);
-        });
+      const verdict = await replica.membership.certify(request).catch((error: unknown): Verdict => {
+        if (local.version !== null) return { kind: 'commit', version: local.version };
+        throw error instanceof SqlError && ['54000', '57P03'].includes(error.code)
+          ? error
+          : this.#unknown(id, error);
+      });
       if (verdict.kind !== 'commit') throw refusalOf(verdict);
       if (readOnly) await local.commit(null);
       else
         await this.#awaitTurn(
           tx,
           verdict.version,
-          writeset.marks.some(({ keys }) => keys.length > COSTLY_KEYS),
+          upload !== null || writeset.marks.some(({ keys }) => keys.length > COSTLY_KEYS),
         );
       replica.totals[readOnly ? 'readOnly' : 'updates'] += 1;
       lanes.committed(verdict.version, writeset);

@@ -37,7 +37,9 @@ export class LocalOrder {
     const { sequencer, recent } = this.#replica;
     const { applied } = sequencer;
     // Its last statement has waited for one of these, and asking the backend costs less than losing.
-    return applied > this.#aliveAt && recent.overlaps(writeset, this.#aliveAt, applied + 1) ? this.renew() : undefined;
+    return applied > this.#aliveAt && recent.overlaps(writeset, this.#aliveAt, applied + 1)
+      ? this.renew()
+      : undefined;
   }
 
   claims(request: Claims): { lockedSince: Version; schemaSince: Version } {

@@ -2,7 +2,9 @@ import type { CertificationRequest } from '../../shared/certification.js';
 import { indexesOf, type TableName, type Version } from '../../shared/writeset.js';
 import { lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
-import { addChanges, type HashQuery, WritesetBuilder } from '../writeset/builder.js';
+import { type HashQuery, WritesetBuilder } from '../writeset/builder.js';
+import { changesOf } from '../writeset/net.js';
+import { paced } from '../writeset/pace.js';
 
 /**
  * Adds the keys of the indexes that were built concurrently since the snapshot. The rows themselves have been through them:
@@ -23,14 +25,12 @@ export async function withNewKeys(
     const change = sequencer.alteredSince(snapshot, [indexesOf(step.table)]);
     if (!change) continue;
     const relation = catalog.byName(step.table);
-    if (!relation || sequencer.alteredSince(snapshot, [step.table])) throw lostTo(step.table, change.winner);
+    if (!relation || step.slices || sequencer.alteredSince(snapshot, [step.table]))
+      throw lostTo(step.table, change.winner);
     winners.set(step.table, change.winner);
-    await addChanges(builder, [
-      ...step.deleted.map((before) => ({ relation, before, after: null })),
-      ...step.updated.map(([before, after]) => ({ relation, before, after })),
-      ...step.inserted.map((after) => ({ relation, before: null, after })),
-    ]);
+    builder.addRewritten(changesOf(step).map(({ before, after }) => ({ relation, before, after })));
   }
+  await paced(builder.deriveKeys());
   // A backend that has died unnoticed has kept no duplicate out.
   if (winners.size > 0) await backend.sync();
   await builder.hashKeys(backend.hash);

@@ -97,7 +97,9 @@ export class Admission {
   /** A neighbour that the transaction was let past, and that has lost its locks since. A constraint may have seen the rows that it replaces. */
   passedInVain(): Version | null {
     const { sequencer } = this.#options.replica;
-    const passed = sequencer.pending.findLast((entry) => entry.version <= this.#owed && !sequencer.holdsLocks(entry));
+    const passed = sequencer.pending.findLast(
+      (entry) => entry.version <= this.#owed && !sequencer.holdsLocks(entry),
+    );
     return passed?.version ?? null;
   }
 

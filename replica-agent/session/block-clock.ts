@@ -29,6 +29,10 @@ export class BlockClock {
     this.#options = options;
   }
 
+  get pulseDue(): boolean {
+    return this.#pulseDue;
+  }
+
   /** Whether to send the backend a Sync now, lest it take its client for one that is idle outside a block. */
   takePulse(): boolean {
     const due = this.#pulseDue;

@@ -8,6 +8,8 @@ import type { Committer } from '../commit/committer.js';
 import type { Uses } from '../services.js';
 import type { State } from '../transaction/machine.js';
 import { Transaction } from '../transaction/transaction.js';
+import { Changes } from '../writeset/changes.js';
+import { Upload } from '../writeset/upload.js';
 import type { BackendState } from './backend-state.js';
 import type { Outbox } from './outbox.js';
 import { onlyDescribes, type Unit } from './units.js';
@@ -39,7 +41,7 @@ export function outsideBlock(command: string): string {
 }
 
 export interface TransactionControlOptions {
-  readonly replica: Uses<'membership' | 'sequencer' | 'maxWriteset'>;
+  readonly replica: Uses<'membership' | 'sequencer' | 'maxWriteset' | 'catalog' | 'nextId'>;
   readonly backend: ClientBackend;
   readonly outbox: Pick<Outbox, 'push' | 'barrier'>;
   readonly state: Pick<BackendState, 'defaultIsolation' | 'isolationPolicy' | 'dirty'>;
@@ -83,7 +85,12 @@ export class TransactionControl {
       deferrable: undefined,
       phase: PENDING,
     };
-    this.#tx = new Transaction(given ? { ...usual, ...given } : usual, replica.maxWriteset.bytes);
+    // RSSI holds other transactions' reads against each row.
+    const changes = new Changes(
+      replica.maxWriteset.bytes,
+      replica.membership.mode === 'rssi' ? null : this.#startUpload,
+    );
+    this.#tx = new Transaction(given ? { ...usual, ...given } : usual, changes);
     return this.#tx;
   }
 
@@ -201,6 +208,7 @@ export class TransactionControl {
 
   #ended(tx: Transaction, committed: boolean): Promise<void> | undefined {
     tx.on({ kind: 'released' });
+    tx.footprint.changes.upload?.close();
     return this.#options.ended(tx, committed);
   }
 
@@ -222,6 +230,9 @@ export class TransactionControl {
     if (readOnly !== undefined) tx.on({ kind: 'access', readOnly });
     if (deferrable !== undefined) tx.on({ kind: 'deferrable', deferrable });
   }
+
+  readonly #startUpload = (): Upload =>
+    new Upload(this.#options.replica, (throttled) => this.#options.backend.throttle(throttled));
 
   #warn(code: string, message: string): void {
     this.#options.outbox.push(encodeWarning(code, message));

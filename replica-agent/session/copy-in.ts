@@ -2,7 +2,7 @@ import type { Size } from '../../shared/size.js';
 import { type Frame, protocolViolation } from '../../shared/wire/frames.js';
 import { encodeCopyFail, FLUSH, Frontend } from '../../shared/wire/frontend.js';
 import type { ClientBackend } from '../backend/client-backend.js';
-import { writesetTooLarge } from '../capture/footprint.js';
+import { writesetTooLarge } from '../writeset/changes.js';
 import type { Inbox } from './inbox.js';
 import type { Outbox } from './outbox.js';
 import type { Relay } from './relay.js';

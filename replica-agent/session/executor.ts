@@ -7,13 +7,13 @@ import { unmarked } from '../backend/calls.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { BackendError } from '../backend/connection.js';
 import type { Program } from '../batches/program.js';
-import { writesetTooLarge } from '../capture/footprint.js';
 import type { Observer } from '../capture/observer.js';
 import type { AdvisoryLocks } from '../cluster/advisory-locks.js';
 import type { ConcurrentIndex } from '../indexes/concurrent.js';
 import { lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
+import { writesetTooLarge } from '../writeset/changes.js';
 import { rowKey } from '../writeset/keys.js';
 import type { Admission } from './admission.js';
 import type { BackendState } from './backend-state.js';
@@ -171,7 +171,7 @@ export class Executor {
     const effects = effectsOf(job, tx);
     const { catalog } = replica;
     const { footprint } = tx;
-    const changesBefore = footprint.changes.length;
+    const changesBefore = footprint.changes.list.length;
     const overLimit = (): void => backend.interrupt(writesetTooLarge(replica.maxWriteset));
     const relay = new Relay(outbox, rewrite && { rewrite, footprint, overLimit });
 
@@ -202,7 +202,7 @@ export class Executor {
     if (reads && tx.perStatement && tx.serializable) validator.watch(tx, tables);
     try {
       if (asQuery) await forwarder.asQuery(forwarding, relay);
-      if (executes && plan?.copiesIn) await this.#options.copyIn.run(relay, footprint.bytesLeft);
+      if (executes && plan?.copiesIn) await this.#options.copyIn.run(relay, footprint.changes.bytesLeft);
       if (executes || effects.opaque) observer.after(tx, effects, () => startsScan && relay.hadRows);
       if (effects.opaque && !observer.follows) state.queueCheck();
       if (executes && statement.plan.kind === 'rollback-to') observer.recover(tx);
@@ -231,7 +231,7 @@ export class Executor {
     const validating = validator.finish();
     if (validating) await validating;
     checkRefreshes(plan && tables ? () => soughtBy(plan, executionOf(job, null), relay.hadRows) : undefined);
-    if (footprint.overLimit) throw writesetTooLarge(replica.maxWriteset);
+    if (footprint.changes.overLimit) throw writesetTooLarge(replica.maxWriteset);
     this.#notePortal(job, executes, relay.completed);
     if (!plan) return relay.ending;
     if (catalog !== replica.catalog || replica.sequencer.schemaInFlux) await this.#recheckPlan(job, plan, tx);
@@ -289,10 +289,10 @@ export class Executor {
 
   #certifyEarly(tx: Transaction, from: number): void {
     const { early } = this.#options.replica;
-    const { changes } = tx.footprint;
+    const changes = tx.footprint.changes.list;
     for (let at = from; at < changes.length && early.follows(tx); at += 1) {
       const change = changes[at];
-      if (!change || change.before === null) return;
+      if (!change || 'slice' in change || change.before === null) return;
       const table = change.relation.name;
       const winner = early.changed(tx, table, rowKey(change.relation, change.before), this.#lose);
       if (winner !== undefined) throw lostTo(table, winner);

@@ -3,12 +3,12 @@ import { Backend, decodeReport, encodeReport, type ReportFields } from '../../sh
 import type { TableName } from '../../shared/writeset.js';
 import type { QueryPlan } from '../analysis/plan.js';
 import { BackendError } from '../backend/connection.js';
-import { writesetTooLarge } from '../capture/footprint.js';
 import type { SequenceNeeds } from '../capture/sequence-needs.js';
 import type { ConcurrentIndex } from '../indexes/concurrent.js';
 import { evictedBy, type Loss, lostTo } from '../loss.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
+import { writesetTooLarge } from '../writeset/changes.js';
 import type { Shift } from './job.js';
 import type { Analysed } from './statements.js';
 

@@ -57,7 +57,11 @@ export function effectsOf({ statement: { plan }, unit }: Job, tx: Transaction): 
   return (tx.traces.cursor(plan.cursor ?? '')?.opaque ?? true) ? UNSEEN_CODE : NO_CODE;
 }
 
-export function executionOf({ unit, prepared, portal, statement }: Job, relay: Relay | null, locking?: Execution['locking']): Execution {
+export function executionOf(
+  { unit, prepared, portal, statement }: Job,
+  relay: Relay | null,
+  locking?: Execution['locking'],
+): Execution {
   const bound = unit.bind?.message ?? portal;
   const parameters: Parameters = {
     types: (prepared ?? portal?.prepared)?.resolvedTypes ?? NONE,

@@ -118,13 +118,16 @@ export class ReadValidator {
     const moved = (read: Read): Read => readSince(read, Math.max(read.since ?? 0, from));
     const inDoubt = (read: Read): boolean => {
       const since = Math.max(read.since ?? 0, from);
-      return (sequencer.lastChange(read.table) ?? 0) > since && sequencer.recentRows.mayMeet(read, since, sequencer.visible);
+      return (
+        (sequencer.lastChange(read.table) ?? 0) > since &&
+        sequencer.recentRows.mayMeet(read, since, sequencer.visible)
+      );
     };
     const all = footprint.reads();
     if (!all.reads.some(inDoubt) && !all.joins.some((join) => join.reads.some(inDoubt))) return undefined;
     // Its own rows may have been the partners in a join, and this request does not show them.
     const written = ({ table }: Read): boolean =>
-      traces.armed || footprint.changes.some(({ relation }) => relation.name === table);
+      traces.armed || footprint.changes.list.some(({ relation }) => relation.name === table);
     const doubted = all.joins.filter((join) => join.reads.some(inDoubt));
     const split = new Set(doubted.filter((join) => join.reads.some(written)));
     const reads = [...all.reads, ...[...split].flatMap((join) => join.reads)].filter(inDoubt).map(moved);

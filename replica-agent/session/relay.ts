@@ -1,18 +1,16 @@
+import { invariant } from '../../shared/errors.js';
 import { parseImage } from '../../shared/image.js';
-import {
-  Backend,
-  decodeCommandComplete,
-  decodeDataRow,
-  encodeDataRow,
-  NO_DATA,
-} from '../../shared/wire/backend.js';
-import { FieldReader, type Frame, FrameWriter } from '../../shared/wire/frames.js';
+import { Backend, decodeCommandComplete, encodeDataRow, NO_DATA } from '../../shared/wire/backend.js';
+import { FieldReader, type Frame, FrameWriter, HEADER_BYTES } from '../../shared/wire/frames.js';
 import type { Rewrite } from '../analysis/plan.js';
 import type { Footprint } from '../capture/footprint.js';
 import type { Outbox } from './outbox.js';
 
 /** The bytes of a field of a RowDescription that follow its name. */
 const FIELD_BYTES = 18;
+/** Those of a DataRow's count of values, and of each value's length. */
+const COUNT_BYTES = 2;
+const LENGTH_BYTES = 4;
 
 function addedColumns({ command }: Rewrite): number {
   return command === 'update' ? 2 : 1;
@@ -100,7 +98,11 @@ export class Relay {
   noteDraws(): void {
     if (!this.#capture || this.rows === 0 || this.#capture.rewrite.sequences.length === 0) return;
     const { rewrite, footprint } = this.#capture;
-    const fields = parseImage(footprint.changes.at(-1)?.after ?? '()', Math.max(...rewrite.sequences) + 1);
+    const last = footprint.changes.list.at(-1);
+    const fields = parseImage(
+      (last && 'after' in last && last.after) || '()',
+      Math.max(...rewrite.sequences) + 1,
+    );
     for (const column of rewrite.sequences) {
       const sequence = rewrite.relation.columns[column]?.sequence;
       const value = fields[column];
@@ -109,21 +111,28 @@ export class Relay {
   }
 
   #captureRow(frame: Frame, { rewrite, footprint, overLimit }: Capture): void {
-    if (footprint.overLimit) return;
-    const values = decodeDataRow(frame);
-    const after = rewrite.command === 'delete' ? null : values.pop();
-    const before = rewrite.command === 'insert' ? null : values.pop();
+    if (footprint.changes.overLimit) return;
+    const reader = new FieldReader(frame);
+    const own = reader.uint16() - addedColumns(rewrite);
+    for (let column = 0; column < own; column += 1) reader.skipValue();
+    const ownEnd = reader.offset;
     // First, since an image past the limit may be too long for a string.
-    if (!footprint.spend((before?.length ?? 0) + (after?.length ?? 0))) {
+    if (!footprint.changes.spend(frame.length - ownEnd - LENGTH_BYTES * addedColumns(rewrite))) {
       overLimit();
       return;
     }
-    if (rewrite.returning) this.#outbox.push(encodeDataRow(values));
-    const { relation } = rewrite;
-    footprint.changes.push({
-      relation,
-      before: before?.toString() ?? null,
-      after: after?.toString() ?? null,
-    });
+    const before = rewrite.command === 'insert' ? null : reader.text();
+    const after = rewrite.command === 'delete' ? null : reader.text();
+    invariant(
+      before !== '' && (before !== null || rewrite.command === 'insert'),
+      'a change shows the row that it replaces',
+    );
+    if (rewrite.returning) {
+      const kept = frame.subarray(HEADER_BYTES + COUNT_BYTES, ownEnd);
+      this.#outbox.push(
+        new FrameWriter(Backend.DataRow, COUNT_BYTES + kept.length).uint16(own).bytes(kept).end(),
+      );
+    }
+    footprint.changes.add({ relation: rewrite.relation, before, after });
   }
 }

@@ -60,46 +60,45 @@ export class Requests {
     this.#options = options;
   }
 
-  /** Returns false when nothing can be done without more input. Throws only what ends the session. */
-  async next(): Promise<boolean> {
-    const { inbox } = this.#options;
-    const frame = inbox.peek();
-    if (!frame) return false;
-    const type = frame[0];
-    if (this.skipping && type !== Frontend.Sync) {
-      inbox.take();
-      return true;
-    }
-    const endsRequest = type === Frontend.Sync || type === Frontend.Query || type === Frontend.FunctionCall;
-    try {
-      if (
-        type === Frontend.Parse ||
-        type === Frontend.Bind ||
-        type === Frontend.Describe ||
-        type === Frontend.Execute
-      ) {
-        const unit = takeUnit(inbox);
-        if (!unit) return false;
-        const ending = await this.#run(this.#jobOf(unit));
-        if (ending) this.#options.outbox.push(ending);
-      } else {
+  /** Takes up messages for as long as it `may`, and can without more input. Resolves with false for want of that. Throws only what ends the session. */
+  async serve(may: () => boolean): Promise<boolean> {
+    const { inbox, control, reporter, outbox, executor } = this.#options;
+    for (let frame = inbox.peek(); frame && may(); frame = inbox.peek()) {
+      const type = frame[0];
+      if (this.skipping && type !== Frontend.Sync) {
         inbox.take();
-        this.#options.executor.unit = null;
-        const waiting = this.#other(frame);
-        if (waiting) await waiting;
+        continue;
       }
-    } catch (error) {
-      await this.#fail(error);
-      this.skipping = !endsRequest;
-      if (!endsRequest) this.#options.outbox.flush();
+      const endsRequest = type === Frontend.Sync || type === Frontend.Query || type === Frontend.FunctionCall;
+      try {
+        if (
+          type === Frontend.Parse ||
+          type === Frontend.Bind ||
+          type === Frontend.Describe ||
+          type === Frontend.Execute
+        ) {
+          const unit = takeUnit(inbox);
+          if (!unit) return false;
+          const ending = await this.#run(this.#jobOf(unit));
+          if (ending) outbox.push(ending);
+        } else {
+          inbox.take();
+          executor.unit = null;
+          const waiting = this.#other(frame);
+          if (waiting) await waiting;
+        }
+      } catch (error) {
+        await this.#fail(error);
+        this.skipping = !endsRequest;
+        if (!endsRequest) outbox.flush();
+      }
+      if (!endsRequest) continue;
+      this.#underWay = false;
+      if (!control.tx && reporter.unsettled) await reporter.settle().catch(ignoreTimeout);
+      this.activity.end();
+      outbox.push(READY_FOR_QUERY[control.status]);
+      outbox.flush();
     }
-    if (!endsRequest) return true;
-    this.#underWay = false;
-    const { control, reporter, outbox } = this.#options;
-    if (!control.tx && reporter.unsettled) await reporter.settle().catch(ignoreTimeout);
-    this.activity.end();
-    outbox.push(READY_FOR_QUERY[control.status]);
-    outbox.flush();
     return true;
   }
 

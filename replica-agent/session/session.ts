@@ -285,7 +285,8 @@ export class Session implements AgentSession, Blocker, Drawer, Listed {
         if (this.#resets.length > 0) await this.#performResets();
         else if (tx?.doomed) await control.release(tx);
         else if (this.#clock.takePulse()) await backend.sync();
-        else if (backend.paused || !inbox.peek() || !(await this.#parts.requests.next())) break;
+        else if (backend.paused || !inbox.peek() || !(await this.#parts.requests.serve(this.#undisturbed)))
+          break;
       }
     } catch (error) {
       this.#crash(error);
@@ -297,6 +298,14 @@ export class Session implements AgentSession, Blocker, Drawer, Listed {
     else if (this.#resets.length > 0 || control.tx?.doomed) this.#wake();
     else if (!backend.paused) inbox.starved();
   }
+
+  /** Whether the loop would do nothing else before the client's next message. */
+  readonly #undisturbed = (): boolean => {
+    const { control, backend, state } = this.#parts;
+    const { tx } = control;
+    if (this.#closed || this.#resets.length > 0 || this.#clock.pulseDue || backend.paused) return false;
+    return tx ? !tx.doomed : !state.ruined;
+  };
 
   async #performResets(): Promise<void> {
     const outbox = this.#outbox;
@@ -351,6 +360,7 @@ export class Session implements AgentSession, Blocker, Drawer, Listed {
     this.#parts.questions.close();
     if (!replica.forget(this)) return;
     backend.connection.close();
+    control.tx?.footprint.changes.upload?.close();
     if (control.tx) replica.early.release(control.tx);
     if (control.tx) replica.lockers.remove(control.tx);
     lanes.release();

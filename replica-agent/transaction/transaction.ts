@@ -2,6 +2,7 @@ import type { Version } from '../../shared/writeset.js';
 import type { Isolation } from '../analysis/plan.js';
 import { Footprint } from '../capture/footprint.js';
 import { Traces } from '../capture/traces.js';
+import type { Changes } from '../writeset/changes.js';
 import {
   type Event,
   findSavepoint,
@@ -24,9 +25,9 @@ export class Transaction {
   readonly traces: Traces;
   #state: State;
 
-  constructor(state: State, limitBytes: number) {
+  constructor(state: State, changes: Changes) {
     this.#state = state;
-    this.footprint = new Footprint(limitBytes);
+    this.footprint = new Footprint(changes);
     this.traces = new Traces(this.footprint);
   }
 

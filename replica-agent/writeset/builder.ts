@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import pg from 'pg';
 import { ROLES } from '../../shared/databases.js';
 import { type Fields, type Image, parseImage } from '../../shared/image.js';
@@ -6,26 +5,21 @@ import { CODE, EVERYTHING, SCHEMA, type Step, type TableName } from '../../share
 import type { Replacement } from '../apply/replacements.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Relation, UniqueIndex } from '../catalog/model.js';
+import type { Changes, Rewritten } from './changes.js';
 import { type CapturedStep, DdlTexts, type Setval } from './ddl-texts.js';
-import { arrayLiteral, keyReader } from './fields.js';
-import { KeyBuilder, type RowChange } from './keys.js';
+import { arrayLiteral } from './fields.js';
+import { KeyBuilder } from './keys.js';
 import { ChangedLargeObjects, LARGE_OBJECT_CHANGES } from './large-objects.js';
-import { dueForTurn, NetChange } from './net.js';
+import { heirsOf, netOf } from './net.js';
+import { dueForTurn, type Paced } from './pace.js';
+import { Run } from './run.js';
+import { shapeOf } from './shape.js';
+import type { Upload } from './upload.js';
 
 const REACHES = { code: CODE, roles: ROLES, everything: EVERYTHING };
 /** Commands that are replayed by their text, and may change what all databases share. */
 const ABOUT_SERVER = /\b(on\s+parameter|alter\s+database|(reassign|drop)\s+owned)\b/i;
 const HASH_CHUNK_ROWS = 10_000;
-/** The object ids of regproc, regclass and their kin, whose values are names that DDL can take away. */
-const NAMING_TYPES = new Set([24, 2202, 2203, 2204, 2205, 2206, 3734, 3769, 4089, 4096, 4191]);
-
-/** The changes to one table between two steps of another kind. */
-interface Run {
-  readonly kind: 'run';
-  readonly table: TableName;
-  readonly change: NetChange;
-}
-
 /** Runs a query in the client's backend. Null when it could not. */
 export type HashQuery = (sql: string) => Promise<string | null>;
 
@@ -43,20 +37,29 @@ export class WritesetBuilder {
   /** `steps` fills it. */
   readonly replaced: Replacement[] = [];
   readonly #catalog: Catalog;
+  readonly #changes: Changes | null;
+  readonly #uploading: Changes['uploading'];
   #steps: (Step | Run)[] = [];
   readonly #runs = new Map<TableName, Run>();
   #ddl: DdlTexts | null = null;
   /** Object ids of the relations that the transaction's DDL has locked. */
   readonly #lockedByDdl: ReadonlySet<number>;
 
-  constructor(catalog: Catalog, lockedByDdl: ReadonlySet<number>) {
+  constructor(catalog: Catalog, lockedByDdl: ReadonlySet<number>, changes: Changes | null = null) {
+    this.#changes = changes;
+    this.#uploading = changes?.uploading ?? null;
     this.#catalog = catalog;
     this.#lockedByDdl = lockedByDdl;
   }
 
-  addChange(change: RowChange): void {
-    this.keys.add(change);
-    this.#runOf(change.relation.name).add(change.before, change.after);
+  /** All of these come before any that the trigger captured. */
+  addRewritten(changes: readonly Rewritten[]): void {
+    const upload = this.#changes?.upload;
+    for (const change of changes) {
+      const run = this.#runOf(change.relation.name, change.relation);
+      if (!('slice' in change)) run.add(change);
+      else if (upload) run.addSlice(change.slice, upload);
+    }
   }
 
   /** `table` is the name that the table had at the time. */
@@ -64,20 +67,16 @@ export class WritesetBuilder {
     if (table === LARGE_OBJECT_CHANGES && after !== null) {
       this.largeObjects ??= new ChangedLargeObjects(this.keys);
       this.largeObjects.add(after, Number(before));
-      this.#runOf(table).add(null, after);
+      this.#runOf(table, null).add({ before: null, after });
       return;
     }
     const relation = this.#catalog.byOid(oid);
-    if (
-      relation?.name === table &&
-      !this.altered.has(table) &&
-      !(this.ranDdl && this.#lockedByDdl.has(oid))
-    ) {
-      this.addChange({ relation, before, after });
-    } else {
-      this.altered.add(table);
-      this.#runOf(table).add(before, after);
-    }
+    const intact =
+      relation?.name === table && !this.altered.has(table) && !(this.ranDdl && this.#lockedByDdl.has(oid));
+    if (!intact) this.altered.add(table);
+    const run = this.#runOf(table, intact ? relation : null);
+    const sent = run.addCaptured({ before, after }, this.#uploading);
+    if (sent) this.#changes?.moved(sent, -1);
   }
 
   addStep(captured: CapturedStep): void {
@@ -128,46 +127,81 @@ export class WritesetBuilder {
     }
   }
 
-  async steps(): Promise<Step[]> {
+  /** Leaves each table's rows either all in slices or all in memory. Throws `tooLarge` if there is no room for the second. */
+  async settleSlices(changes: Changes, upload: Upload, tooLarge: () => Error): Promise<void> {
+    const sliced = this.#steps
+      .filter((step) => step.kind === 'run')
+      .filter(({ slices }) => slices.length > 0);
+    for (const run of sliced) if (run.sliceable) run.sliceRest(upload);
+    await upload.settled();
+    for (const run of sliced.filter(({ sliceable }) => !sliceable)) {
+      await run.unslice(upload, (tally) => {
+        changes.moved(tally, 1);
+        if (changes.overLimit) throw tooLarge();
+      });
+    }
+  }
+
+  /** Nets the changes, once their keys have been derived. */
+  *steps(): Paced<Step[]> {
     const steps: Step[] = [];
     for (const step of this.#steps) {
       if (step.kind !== 'run') {
         steps.push(step);
         continue;
       }
-      const { table, change } = step;
+      const { table, changes, slices } = step;
       const relation = this.altered.has(table) ? undefined : this.#catalog.byName(table);
       const shape = relation && shapeOf(relation);
-      const heirs = change.heirs(shape?.keyOf ?? null);
+      const [columns, keyOf] = [shape?.columns ?? [], shape?.keyOf ?? null];
+      if (shape?.holdsNames) this.depends.add(SCHEMA);
+      if (slices.length > 0) {
+        if (!step.onlyInserts) this.replaced.push({ table, columns, keys: null });
+        const versions = slices.map(({ version }) => version ?? 0);
+        steps.push({
+          kind: 'rows',
+          table,
+          columns,
+          deleted: [],
+          updated: [],
+          inserted: [],
+          slices: versions,
+        });
+        continue;
+      }
+      const heirs = heirsOf(changes, keyOf);
       if (heirs?.length !== 0) {
         const keys = heirs?.map((image) => keyFields(image, relation?.identity ?? [])) ?? null;
-        this.replaced.push({ table, columns: shape?.columns ?? [], keys });
+        this.replaced.push({ table, columns, keys });
       }
-      const rows = await change.rows(shape?.keyOf ?? null);
-      if (shape?.holdsNames) this.depends.add(SCHEMA);
-      if (rows.deleted.length + rows.updated.length + rows.inserted.length === 0) continue;
-      steps.push({ kind: 'rows', table, columns: shape?.columns ?? [], ...rows });
+      const { deleted, updated, inserted } = yield* netOf(changes, keyOf);
+      if (deleted.length + updated.length + inserted.length > 0)
+        steps.push({ kind: 'rows', table, columns, deleted, updated, inserted });
     }
     if (this.largeObjects?.any) steps.push(this.largeObjects.step());
     return steps;
   }
 
-  #runOf(table: TableName): NetChange {
+  /** Of the rows that are in memory, once all have been added. */
+  *deriveKeys(): Paced<void> {
+    let row = 0;
+    for (const step of this.#steps) {
+      if (step.kind !== 'run' || !step.relation) continue;
+      for (const change of step.changes) {
+        this.keys.add(step.relation, change);
+        if (dueForTurn(row++)) yield;
+      }
+    }
+  }
+
+  #runOf(table: TableName, relation: Relation | null): Run {
     let run = this.#runs.get(table);
     if (!run) {
-      run = { kind: 'run', table, change: new NetChange() };
+      run = new Run(table, relation);
       this.#runs.set(table, run);
       this.#steps.push(run);
     }
-    return run.change;
-  }
-}
-
-export async function addChanges(builder: WritesetBuilder, changes: readonly RowChange[]): Promise<void> {
-  let row = 0;
-  for (const change of changes) {
-    builder.addChange(change);
-    if (dueForTurn(row++)) await nextTurn();
+    return run;
   }
 }
 
@@ -175,27 +209,6 @@ function keyFields(image: Image, identity: readonly number[]): Fields {
   return parseImage(image, Math.max(...identity) + 1).map((field, at) =>
     identity.includes(at) ? field : null,
   );
-}
-
-interface Shape {
-  readonly columns: Extract<Step, { kind: 'rows' }>['columns'];
-  readonly keyOf: ((image: Image) => string) | null;
-  readonly holdsNames: boolean;
-}
-
-const shapes = new WeakMap<Relation, Shape>();
-
-function shapeOf(relation: Relation): Shape {
-  let shape = shapes.get(relation);
-  if (!shape) {
-    shape = {
-      columns: relation.columns.map(({ name, kind }) => ({ name, kind })),
-      keyOf: relation.identity && keyReader(relation.identity),
-      holdsNames: relation.columns.some((column) => NAMING_TYPES.has(column.typeOid)),
-    };
-    shapes.set(relation, shape);
-  }
-  return shape;
 }
 
 function hashSql(relation: Relation, { key, nullsDistinct }: UniqueIndex, images: readonly Image[]): string {

@@ -4,12 +4,7 @@ import { equalityKey, type ValueKind } from '../../shared/values.js';
 import type { TableKeys, TableName } from '../../shared/writeset.js';
 import type { ForeignKeyEnd, Relation, UniqueIndex } from '../catalog/model.js';
 import { joinFields } from './fields.js';
-
-export interface RowChange {
-  readonly relation: Relation;
-  readonly before: Image | null;
-  readonly after: Image | null;
-}
+import type { Change } from './net.js';
 
 /** Longer keys are hashed. A collision could cause only a needless abort. */
 const MAX_KEY_LENGTH = 80;
@@ -36,8 +31,8 @@ function valueKey(
   kindAt: (at: number) => ValueKind | undefined,
 ): string {
   let key = '';
-  for (const [at, column] of columns.entries()) {
-    const value = fields[column] ?? null;
+  for (let at = 0; at < columns.length; at += 1) {
+    const value = fields[columns[at] ?? -1] ?? null;
     const kind = kindAt(at);
     key += `\0${value === null || !kind || kind === 'opaque' ? '\0' : equalityKey(kind, value)}`;
   }
@@ -76,7 +71,9 @@ class KeysByTable {
   }
 
   list(): TableKeys[] {
-    return Array.from(this.#keys, ([table, keys]) => ({ table, keys }));
+    const list: TableKeys[] = [];
+    this.#keys.forEach((keys, table) => void list.push({ table, keys }));
+    return list;
   }
 }
 
@@ -92,7 +89,7 @@ export class KeyBuilder {
   readonly marks = new KeysByTable();
   readonly toHash = new Map<UniqueIndex, HashRequest>();
 
-  add({ relation, before, after }: RowChange): void {
+  add(relation: Relation, { before, after }: Change): void {
     const reach = keyReach(relation);
     const old = before === null ? null : parseImage(before, reach);
     const fresh = after === null ? null : parseImage(after, reach);

@@ -1,91 +1,129 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Image } from '../../shared/image.js';
-import type { RowChanges } from '../../shared/writeset.js';
+import type { NetRows } from '../../shared/writeset.js';
+import { dueForTurn, type Paced } from './pace.js';
 
-/** Rows handled between two turns of the event loop, so that a large writeset stalls nobody. */
-const ROWS_PER_TURN = 20_000;
-
+/** Comparing this many images with each other costs less than hashing them. */
+const MAX_COMPARED = 8;
 /** Of more changes than this to one table, any may have replaced a row. */
 const MAX_FOLLOWED = 1000;
+const NONE: readonly never[] = [];
 
-export function dueForTurn(row: number): boolean {
-  return row % ROWS_PER_TURN === ROWS_PER_TURN - 1;
+export interface Change {
+  readonly before: Image | null;
+  readonly after: Image | null;
 }
 
-export type NetRows = Pick<RowChanges, 'deleted' | 'updated' | 'inserted'>;
+export type KeyOf = ((image: Image) => string) | null;
 
-/** One table's changes as a multiset: each removes its old image and adds its new one, in any order. */
-export class NetChange {
-  readonly #counts = new Map<Image, number>();
-  /** Until something is removed nothing can cancel out, and a bulk load need not be hashed. */
-  #onlyAdded: Image[] | null = [];
-  /** The first changes, as they came. */
-  readonly #first: (readonly [before: Image | null, after: Image | null])[] = [];
+export function changesOf({ deleted, updated, inserted }: NetRows, into: Change[] = []): Change[] {
+  for (const before of deleted) into.push({ before, after: null });
+  for (const pair of updated) into.push({ before: pair[0], after: pair[1] });
+  for (const after of inserted) into.push({ before: null, after });
+  return into;
+}
 
-  add(before: Image | null, after: Image | null): void {
-    if (this.#first.length <= MAX_FOLLOWED) this.#first.push([before, after]);
-    if (before !== null) {
-      for (const image of this.#onlyAdded ?? []) this.#count(image, 1);
-      this.#onlyAdded = null;
-      this.#count(before, -1);
-    }
-    if (after === null) return;
-    if (this.#onlyAdded) this.#onlyAdded.push(after);
-    else this.#count(after, 1);
+/**
+ * Takes one table's changes as a multiset: each removes its old image and adds its new one, in any order.
+ * Pairs a removed row with an added one when `keyOf` is equal for both. It must be unique in the table.
+ */
+export function* netOf(changes: readonly Change[], keyOf: KeyOf): Paced<NetRows> {
+  let deleted: Image[] = [];
+  let inserted: Image[] = [];
+  for (const { before, after } of changes) {
+    if (before !== null) deleted.push(before);
+    if (after !== null) inserted.push(after);
   }
+  // Until something is both removed and added nothing can cancel out, and a bulk load need not be hashed.
+  if (deleted.length === 0 || inserted.length === 0) return { deleted, updated: NONE, inserted };
+  if (changes.length <= MAX_COMPARED) cancelFew(deleted, inserted);
+  else ({ deleted, inserted } = yield* cancel(deleted, inserted));
+  if (!keyOf || deleted.length === 0 || inserted.length === 0) return { deleted, updated: NONE, inserted };
 
-  /**
-   * The rows that may have come to hold a key that another gave up, or null if any may have.
-   * The net change shows that as an update, or not at all.
-   */
-  heirs(keyOf: ((image: Image) => string) | null): Image[] | null {
-    if (this.#onlyAdded || this.#first.length < 2) return [];
-    if (!keyOf || this.#first.length > MAX_FOLLOWED) return null;
-    const moves = this.#first
-      .map(([before, after]) => ({ from: before && keyOf(before), to: after && keyOf(after), after }))
-      .filter(({ from, to }) => from !== to);
-    const vacated = new Set(moves.map(({ from }) => from));
-    return moves.flatMap(({ to, after }) => (after !== null && vacated.has(to) ? after : []));
+  // Most often the rows that are left come in the order of their partners.
+  const updated: [Image, Image][] = [];
+  for (let row = 0; row < deleted.length && row < inserted.length; row += 1) {
+    const before = deleted[row] ?? '';
+    const after = inserted[row] ?? '';
+    if (keyOf(before) !== keyOf(after)) break;
+    updated.push([before, after]);
+    if (dueForTurn(row)) yield;
   }
+  deleted = deleted.slice(updated.length);
+  inserted = inserted.slice(updated.length);
+  if (deleted.length === 0 || inserted.length === 0) return { deleted, updated, inserted };
+  return yield* pair(deleted, updated, inserted, keyOf);
+}
 
-  /** Pairs a removed row with an added one when `keyOf` is equal for both. It must be unique in the table. */
-  async rows(keyOf: ((image: Image) => string) | null): Promise<NetRows> {
-    if (this.#onlyAdded) return { deleted: [], updated: [], inserted: this.#onlyAdded };
-    let deleted: Image[] = [];
-    let inserted: Image[] = [];
-    for (const [image, count] of this.#counts) {
-      for (let left = count; left > 0; left -= 1) inserted.push(image);
-      for (let left = count; left < 0; left += 1) deleted.push(image);
-    }
-    this.#counts.clear();
-    const updated: [Image, Image][] = [];
-    if (!keyOf || deleted.length === 0 || inserted.length === 0) return { deleted, updated, inserted };
-
-    const removed = new Map<string, Image>();
-    let row = 0;
-    for (const image of deleted) {
-      removed.set(keyOf(image), image);
-      if (dueForTurn(row++)) await nextTurn();
-    }
-    // A key that is not unique after all must not swallow a row.
-    if (removed.size < deleted.length) return { deleted, updated, inserted };
-    const added = inserted;
-    inserted = [];
-    for (const image of added) {
-      const key = keyOf(image);
-      const before = removed.get(key);
-      if (before === undefined) inserted.push(image);
-      else updated.push([before, image]);
-      removed.delete(key);
-      if (dueForTurn(row++)) await nextTurn();
-    }
-    deleted = [...removed.values()];
-    return { deleted, updated, inserted };
+/**
+ * The rows that may have come to hold a key that another gave up, or null if any may have.
+ * The net change shows that as an update, or not at all.
+ */
+export function heirsOf(changes: readonly Change[], keyOf: KeyOf): readonly Image[] | null {
+  if (changes.length < 2 || changes.every(({ before }) => before === null)) return NONE;
+  if (!keyOf || changes.length > MAX_FOLLOWED) return null;
+  const vacated = new Set<string>();
+  const arrivals: [key: string, image: Image][] = [];
+  for (const { before, after } of changes) {
+    const from = before === null ? null : keyOf(before);
+    const to = after === null ? null : keyOf(after);
+    if (from === to) continue;
+    if (from !== null) vacated.add(from);
+    if (to !== null && after !== null) arrivals.push([to, after]);
   }
+  return arrivals.filter((arrival) => vacated.has(arrival[0])).map((arrival) => arrival[1]);
+}
 
-  #count(image: Image, by: number): void {
-    const count = (this.#counts.get(image) ?? 0) + by;
-    if (count === 0) this.#counts.delete(image);
-    else this.#counts.set(image, count);
+function cancelFew(deleted: Image[], inserted: Image[]): void {
+  for (let row = deleted.length - 1; row >= 0; row -= 1) {
+    const twin = inserted.indexOf(deleted[row] ?? '');
+    if (twin < 0) continue;
+    inserted.splice(twin, 1);
+    deleted.splice(row, 1);
   }
+}
+
+function* cancel(removed: Image[], added: Image[]): Paced<{ deleted: Image[]; inserted: Image[] }> {
+  const counts = new Map<Image, number>();
+  let row = 0;
+  for (const image of removed) {
+    counts.set(image, (counts.get(image) ?? 0) + 1);
+    if (dueForTurn(row++)) yield;
+  }
+  const inserted: Image[] = [];
+  for (const image of added) {
+    const count = counts.get(image) ?? 0;
+    if (count === 0) inserted.push(image);
+    else counts.set(image, count - 1);
+    if (dueForTurn(row++)) yield;
+  }
+  if (inserted.length === added.length) return { deleted: removed, inserted };
+  const deleted: Image[] = [];
+  for (const [image, count] of counts) for (let left = count; left > 0; left -= 1) deleted.push(image);
+  return { deleted, inserted };
+}
+
+function* pair(
+  deleted: Image[],
+  updated: [Image, Image][],
+  added: Image[],
+  keyOf: NonNullable<KeyOf>,
+): Paced<NetRows> {
+  const removed = new Map<string, Image>();
+  let row = 0;
+  for (const image of deleted) {
+    removed.set(keyOf(image), image);
+    if (dueForTurn(row++)) yield;
+  }
+  // A key that is not unique after all must not swallow a row.
+  if (removed.size < deleted.length) return { deleted, updated, inserted: added };
+  const inserted: Image[] = [];
+  for (const image of added) {
+    const key = keyOf(image);
+    const before = removed.get(key);
+    if (before === undefined) inserted.push(image);
+    else updated.push([before, image]);
+    removed.delete(key);
+    if (dueForTurn(row++)) yield;
+  }
+  return { deleted: [...removed.values()], updated, inserted };
 }

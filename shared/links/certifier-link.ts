@@ -85,6 +85,10 @@ export interface Membership extends RebuildLink {
   certify(request: CertificationRequest): Promise<Verdict>;
   /** The verdict that a request would get now, if that is a loss. Nothing is logged. */
   foreseeLoss(request: CertificationRequest): Promise<Exclude<Verdict, { kind: 'commit' }> | null>;
+  /** Logs some rows of a large transaction ahead of it, as a version that changes nothing. The log keeps them until `endUpload`, or the link's end. */
+  addSlice(upload: string, slice: Uint8Array): Promise<Version>;
+  endUpload(upload: string): void;
+  readSlice(version: Version): Promise<Uint8Array>;
   /** Has other replicas try a request's writeset. Nothing is logged, so it may be asked again. */
   witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing>;
   /** Puts it to the vote. The replica applies nothing more until it has the ruling. */
@@ -118,7 +122,10 @@ export interface Membership extends RebuildLink {
 }
 
 /** As much of a membership as the work in one database uses. */
-export type DatabaseMembership = Omit<Membership, keyof RebuildLink | 'follow' | 'report' | 'leave' | 'lease'>;
+export type DatabaseMembership = Omit<
+  Membership,
+  keyof RebuildLink | 'follow' | 'report' | 'leave' | 'lease'
+>;
 
 /** The log no longer holds what a replica needs: it must be copied afresh. */
 export class BehindLog extends Error {}

@@ -12,6 +12,25 @@ export function protocolViolation(message: string): SqlError {
   return new SqlError('08P01', message, { severity: 'FATAL' });
 }
 
+/** Most frames are as short as this, and the same as the last of their type: Sync, Execute, BindComplete, CommandComplete. */
+const MAX_SHARED_BYTES = 16;
+const MAX_SHARING_CHUNK_BYTES = 4096;
+/** By type and length. */
+const lastFrames: (Frame | undefined)[] = new Array(256 * (MAX_SHARED_BYTES + 1)).fill(undefined);
+
+/** Comparing a few bytes costs far less than making a view of them. */
+function shared(data: Buffer, at: number, bytes: number): Frame {
+  const slot = (data[at] ?? 0) * (MAX_SHARED_BYTES + 1) + bytes;
+  const last = lastFrames[slot];
+  let same = HEADER_BYTES;
+  while (last && same < bytes && last[same] === data[at + same]) same += 1;
+  if (last && same === bytes) return last;
+  const frame = data.subarray(at, at + bytes);
+  // A view keeps its whole chunk alive.
+  if (data.length <= MAX_SHARING_CHUNK_BYTES) lastFrames[slot] = frame;
+  return frame;
+}
+
 /** Cuts a byte stream into frames. They are views of the chunks, which the caller must not reuse. */
 export class FrameReader {
   /** May be raised once the peer has logged in. */
@@ -44,7 +63,7 @@ export class FrameReader {
         this.#neededBytes = bytes;
         break;
       }
-      frames.push(data.subarray(at, at + bytes));
+      frames.push(bytes <= MAX_SHARED_BYTES ? shared(data, at, bytes) : data.subarray(at, at + bytes));
       at += bytes;
     }
     this.#partialBytes = data.length - at;
@@ -107,16 +126,35 @@ export class FieldReader {
     return length === -1 ? null : this.bytes(length);
   }
 
+  /** The same as UTF-8. */
+  text(): string | null {
+    const length = this.int32();
+    return length === -1 ? null : this.#frame.toString('utf8', this.#advance(length), this.#at);
+  }
+
+  skipValue(): void {
+    const length = this.int32();
+    if (length !== -1) this.#advance(length);
+  }
+
   /** `latin1` keeps the bytes of a string whose encoding is unknown. */
   string(encoding: 'utf8' | 'latin1' = 'utf8'): string {
+    // Most names are empty.
+    if (this.#frame[this.#at] === 0) {
+      this.#at += 1;
+      return '';
+    }
     const end = this.#frame.indexOf(0, this.#at);
     if (end < 0) throw protocolViolation('invalid string in message');
     return this.#frame.toString(encoding, this.#advance(end + 1 - this.#at), end);
   }
 
   list<Item>(item: () => Item): Item[] {
-    const items: Item[] = [];
-    for (let left = this.uint16(); left > 0; left -= 1) items.push(item());
+    const count = this.uint16();
+    // Each item takes a byte at least.
+    if (count > this.#frame.length) throw protocolViolation('insufficient data left in message');
+    const items = new Array<Item>(count);
+    for (let at = 0; at < count; at += 1) items[at] = item();
     return items;
   }
 
@@ -164,8 +202,11 @@ export class FrameWriter {
 
   value(value: Buffer | string | null): this {
     if (value === null) return this.int32(-1);
-    const bytes = typeof value === 'string' ? Buffer.from(value) : value;
-    return this.int32(bytes.length).bytes(bytes);
+    if (typeof value !== 'string') return this.int32(value.length).bytes(value);
+    const bytes = Buffer.byteLength(value);
+    this.int32(bytes).#room(bytes).write(value, this.#at);
+    this.#at += bytes;
+    return this;
   }
 
   string(value: string, encoding: 'utf8' | 'latin1' = 'utf8'): this {

@@ -36,7 +36,8 @@ export class FrameSender {
     const bytes = this.#bytes;
     this.#frames = [];
     this.#bytes = 0;
-    if (this.#socket.writable) this.#socket.write((frames.length === 1 && frames[0]) || Buffer.concat(frames, bytes));
+    if (this.#socket.writable)
+      this.#socket.write((frames.length === 1 && frames[0]) || Buffer.concat(frames, bytes));
   }
 
   static #flushAll(): void {

@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { MAX_STREAMS } from '../../certifier/http/routes/writesets.js';
 import { formatEvent } from '../../certifier/http/stream/events.js';
 import { until } from '../support/until.js';
@@ -112,15 +112,18 @@ test('a start outside the log gets a plain answer', async () => {
   expect(await versionsIn(oldest)).toEqual([firstVersion]);
 });
 
-test('the text of our own DDL, which may hold a verifier, is never sent', () => {
+test('the text of our own DDL, which may hold a verifier, is never sent', async () => {
   const origin = { role: 'ann', settings: {} };
   const steps = [
     { kind: 'ddl', sql: 'CREATE ROLE bob', origin },
     { kind: 'ddl', sql: "ALTER ROLE bob PASSWORD 'SCRAM-SHA-256$…'", origin: null },
   ] as const;
-  const text = [...formatEvent({ version: 1, id: 'x', writeset: { steps, marks: [], altered: [] } })].join(
-    '',
-  );
+  let text = '';
+  for await (const piece of formatEvent(
+    { version: 1, id: 'x', writeset: { steps, marks: [], altered: [] } },
+    vi.fn(),
+  ))
+    text += piece;
   expect(parseEvents(text)[0]?.writeset).toEqual([
     { kind: 'ddl', sql: 'CREATE ROLE bob' },
     { kind: 'ddl', sql: null },

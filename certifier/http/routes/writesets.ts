@@ -73,7 +73,7 @@ async function relay(
 ): Promise<void> {
   if (after >= until) return;
   for await (const refresh of admin.stream(after, sender.signal)) {
-    await sender.send(formatEvent(refresh, database));
+    await sender.send(formatEvent(refresh, admin.readSlice, database));
     if (refresh.version >= until) return;
   }
 }

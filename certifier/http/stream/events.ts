@@ -1,22 +1,24 @@
 import { type DatabaseId, FIRST, unscoped } from '../../../shared/databases.js';
 import { type Image, parseImage } from '../../../shared/image.js';
-import type { Refresh, RowChanges, Step } from '../../../shared/writeset.js';
+import { unpackSlice } from '../../../shared/slices.js';
+import type { Refresh, RowChanges, Step, Version } from '../../../shared/writeset.js';
 import { publicName } from '../certify/tables.js';
 
 /** A writeset of a million rows is written in pieces of about this size, never built as one string. */
 const PIECE_CHARACTERS = 64 * 1024;
 
 /** One server-sent event, in pieces. A version that is another database's has no changes. */
-export function* formatEvent(
+export async function* formatEvent(
   { version, id, writeset, atMs }: Refresh,
+  readSlice: (version: Version) => Promise<Uint8Array>,
   database: DatabaseId = FIRST,
-): Generator<string> {
+): AsyncGenerator<string> {
   const own = (writeset.database ?? FIRST) === database;
   const concerns = (step: Step) =>
     step.kind === 'database' ? step.id === database : own || step.kind === 'members';
   let piece = `id: ${version}\ndata: {"version":${version},"atMs":${atMs ?? null},"id":${JSON.stringify(publicName(id))},"writeset":[`;
   let separator = '';
-  for (const step of writeset.steps.filter(concerns)) {
+  for await (const step of withRows(writeset.steps.filter(concerns), readSlice)) {
     for (const change of changesOf(step)) {
       piece += separator + JSON.stringify(change);
       separator = ',';
@@ -26,6 +28,16 @@ export function* formatEvent(
     }
   }
   yield `${piece}]}\n\n`;
+}
+
+async function* withRows(
+  steps: readonly Step[],
+  readSlice: (version: Version) => Promise<Uint8Array>,
+): AsyncGenerator<Step> {
+  for (const step of steps) {
+    if (step.kind !== 'rows' || !step.slices) yield step;
+    else for (const version of step.slices) yield { ...step, ...unpackSlice(await readSlice(version)) };
+  }
 }
 
 function changesOf(step: Step): Iterable<object> {

@@ -36,9 +36,9 @@ export class StreamSender {
   }
 
   /** Rejects once the stream has ended. */
-  async send(pieces: Iterable<string | Uint8Array>): Promise<void> {
+  async send(pieces: Iterable<string | Uint8Array> | AsyncIterable<string>): Promise<void> {
     this.#insideEvent = true;
-    for (const piece of pieces) {
+    for await (const piece of pieces) {
       this.signal.throwIfAborted();
       if (!this.#response.write(piece)) await this.#drained();
     }

@@ -9,7 +9,8 @@ import {
 
 /** Drops the terms that decide nothing, and flattens. */
 export function combine(kind: 'and' | 'or', terms: readonly Predicate[]): Predicate {
-  const [neutral, decisive] = kind === 'and' ? [TRUE, FALSE] : [FALSE, TRUE];
+  const neutral = kind === 'and' ? TRUE : FALSE;
+  const decisive = kind === 'and' ? FALSE : TRUE;
   const kept: Predicate[] = [];
   for (const term of terms) {
     if (term.kind === decisive.kind) return decisive;

@@ -48,34 +48,39 @@ export class ReadTemplate {
   fill(execution: Values): Reads {
     if (this.#members.length === 0) return NO_READS;
     const bindings = new Bindings(this.#dialect, execution);
-    const own = this.#members.map(({ scan }) => {
+    const members = this.#members;
+    const own = members.map(({ scan }) => {
       const evaluation = new Evaluation(bindings);
-      const terms = scan.conditions.map((condition) => evaluation.of(condition));
-      return { where: combine('and', terms), widened: evaluation.widened };
+      const where = allOf(scan.conditions.map((condition) => evaluation.of(condition)));
+      return { where, widened: evaluation.widened };
     });
     const reads: Read[] = [];
     const guards: Read[] = [];
     const joins = this.#joins.map((equalities) => ({ reads: [] as Read[], equalities }));
-    for (const [at, member] of this.#members.entries()) {
-      const terms = [at, ...member.twins].map((each) => own[each]?.where ?? TRUE);
+    for (let at = 0; at < members.length; at += 1) {
+      const member = members[at] as Member;
+      const terms = [own[at]?.where ?? TRUE];
+      for (const twin of member.twins) terms.push(own[twin]?.where ?? TRUE);
       for (const { member: other, from, to } of member.carried)
         terms.push(carry(own[other]?.where ?? TRUE, from, to));
-      const bound = this.#bound?.scan === member.scan ? [boundPredicate(this.#bound, bindings)] : [];
+      const where = allOf(terms);
+      const bounded =
+        this.#bound?.scan === member.scan ? allOf([where, boundPredicate(this.#bound, bindings)]) : where;
       const widened = own[at]?.widened ?? false;
-      const whole = readsOf(member, combine('and', [...terms, ...bound]), widened, member.columns);
       const recheck = execution.locking ? member.recheck : null;
       const { lock } = member.scan;
-      if (recheck?.kind === 'meets')
-        reads.push(...whole.map((read) => ({ ...read, images: 'old' as const })));
-      else if (!recheck) (joins[member.join]?.reads ?? reads).push(...whole);
-      if (lock === 'row') guards.push(...whole.map(({ table, where }) => ({ table, where, columns: 'all' as const })));
-      else if (lock === 'key' || (recheck && recheck.kind !== 'meets')) guards.push(...whole);
+      for (const read of readsOf(member, bounded, widened, member.columns)) {
+        const { table, columns } = read;
+        if (recheck?.kind === 'meets') reads.push({ table, where: read.where, columns, images: 'old' });
+        else if (!recheck) (member.join < 0 ? reads : (joins[member.join]?.reads ?? reads)).push(read);
+        if (lock === 'row') guards.push({ table, where: read.where, columns: 'all' });
+        else if (lock === 'key' || (recheck && recheck.kind !== 'meets')) guards.push(read);
+      }
       if (recheck?.kind !== 'locks') continue;
       // It has the newest version of each row that its snapshot showed it, and lacks only those that have come to qualify since.
-      const where = combine('and', terms);
       if (execution.locking?.hadRows && this.#counted === member.scan && namesOneRow(member.scan, where))
         continue;
-      const within = holdsAfterWait(this.#bound, bindings) ? combine('and', [...terms, ...bound]) : where;
+      const within = holdsAfterWait(this.#bound, bindings) ? bounded : where;
       for (const { table, where, columns } of readsOf(member, within, widened, recheck.chosenBy))
         reads.push({ table, where, columns, images: 'new' });
     }
@@ -86,6 +91,10 @@ export class ReadTemplate {
     reads.push(...joins.filter((join, at) => !intact(join, at)).flatMap((join) => join.reads));
     return { reads, joins: joins.filter(intact), guards };
   }
+}
+
+function allOf(terms: readonly Predicate[]): Predicate {
+  return (terms.length === 1 && terms[0]) || combine('and', terms);
 }
 
 /** One read for each table that the scan sees. Where `full` is not exact, the columns that it tests count too. */

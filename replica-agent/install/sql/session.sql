@@ -207,23 +207,32 @@ BEGIN
 END $$;
 
 -- Records the version that the transaction is about to commit as. Without one, it must have changed nothing.
-CREATE OR REPLACE FUNCTION pg_onecopy.seal(version bigint) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp AS $$
+-- Every commit calls it, and a SET clause would cost as much as its work. So each name in it has its schema.
+CREATE OR REPLACE FUNCTION pg_onecopy.seal(version bigint) RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS $$
 DECLARE
-  ignored text;
+  ignored pg_catalog.text;
 BEGIN
-  IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
-  IF version IS NULL THEN
-    -- Steps alone may be left: of DDL on temporary objects, and calls of setval that a read-only transaction could not delete.
-    IF EXISTS (SELECT FROM pg_onecopy.drain() WHERE CASE WHEN relation IS NOT NULL THEN true
-        WHEN convert_from(new, 'UTF8')::jsonb ->> 'kind' = 'setval' THEN NOT current_setting('transaction_read_only')::boolean
-        ELSE convert_from(new, 'UTF8')::jsonb -> 'skip' IS NULL END) THEN
-      RAISE 'a change was captured and not collected'; END IF;
-    RETURN;
+  IF NOT (version IS NOT NULL AND pg_catalog.starts_with(pg_catalog.onecopy_current_query(), '/*onecopy:agent*/')
+      AND pg_catalog.currval('pg_onecopy.pass') IS NOT NULL) THEN
+    PERFORM pg_onecopy.vet_seal(version);
+    IF version IS NULL THEN RETURN; END IF;
   END IF;
   INSERT INTO pg_onecopy.applied VALUES (version);
   -- The certifier's log is the durable copy.
-  ignored := set_config('synchronous_commit', 'off', true);
+  ignored := pg_catalog.set_config('synchronous_commit', 'off', true);
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_onecopy.vet_seal(version bigint) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT pg_onecopy.from_agent() THEN PERFORM pg_onecopy.deny(); END IF;
+  IF version IS NOT NULL THEN RETURN; END IF;
+  -- Steps alone may be left: of DDL on temporary objects, and calls of setval that a read-only transaction could not delete.
+  IF EXISTS (SELECT FROM pg_onecopy.drain() WHERE CASE WHEN relation IS NOT NULL THEN true
+      WHEN convert_from(new, 'UTF8')::jsonb ->> 'kind' = 'setval' THEN NOT current_setting('transaction_read_only')::boolean
+      ELSE convert_from(new, 'UTF8')::jsonb -> 'skip' IS NULL END) THEN
+    RAISE 'a change was captured and not collected';
+  END IF;
 END $$;
 
 -- The functions below have the caller's rights. They take bytes for the sake of other client encodings.

@@ -73,6 +73,18 @@ export class RemoteMembership implements Membership {
     return this.#outbox.call((rpc) => rpc.call('foreseeLoss', this.#seat, request));
   }
 
+  addSlice(upload: string, slice: Uint8Array): Promise<Version> {
+    return this.#outbox.call((rpc) => rpc.call('addSlice', this.#seat, upload, slice));
+  }
+
+  endUpload(upload: string): void {
+    this.#outbox.rpc?.note('endUpload', this.#seat, upload);
+  }
+
+  readSlice(version: Version): Promise<Uint8Array> {
+    return this.#outbox.call((rpc) => rpc.call('readSlice', this.#seat, version));
+  }
+
   witness(request: CertificationRequest, subjects: Subjects): Promise<Hearing> {
     return this.#outbox.call((rpc) => rpc.call('witness', this.#seat, request, subjects));
   }
@@ -87,7 +99,8 @@ export class RemoteMembership implements Membership {
     if (leased !== null) return leased;
     const batch = this.#outbox.rpc?.batch;
     if (!batch || batch !== this.#latest?.batch) {
-      const ask = (rpc: CertifierRpc) => this.#lease.ask((wantsLease) => rpc.call('latest', this.#seat, wantsLease));
+      const ask = (rpc: CertifierRpc) =>
+        this.#lease.ask((wantsLease) => rpc.call('latest', this.#seat, wantsLease));
       this.#latest = { batch, version: this.#outbox.call(ask) };
     }
     return this.#latest.version;

@@ -22,7 +22,8 @@ export class ReadLease {
   use(): Version | null {
     if (this.#version === null) return null;
     // The monotonic clock stands still while a machine is suspended, and the wall clock can be set back.
-    if (performance.now() - this.#askedAtMs >= TRUSTED_MS || Date.now() - this.#askedAtWallMs >= TRUSTED_MS) this.#version = null;
+    if (performance.now() - this.#askedAtMs >= TRUSTED_MS || Date.now() - this.#askedAtWallMs >= TRUSTED_MS)
+      this.#version = null;
     else this.#uses += 1;
     return this.#version;
   }
