@@ -64,8 +64,8 @@ export const bytes = quantity(
     [/^g(i?b|i)?$/, 2 ** 30],
   ],
   2 ** 10,
-  2 ** 30,
-  'a size from 1kB to 1GB, such as 256MB',
+  2 ** 35,
+  'a size from 1kB to 32GB, such as 256MB',
 );
 
 export const size: Parser<Size> = (text) => ({

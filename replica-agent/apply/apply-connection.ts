@@ -84,6 +84,17 @@ export class ApplyConnection {
     this.forgetStatements();
   }
 
+  /** Runs it with what is queued, and leaves the transaction open. Resolves with its tag. */
+  async copy(statement: Call, data: string): Promise<string> {
+    let tag = '';
+    this.#needBlock();
+    this.#caller.queueCopy(statement, data, (given) => {
+      tag = given;
+    });
+    await this.#connection.sync();
+    return tag;
+  }
+
   forgetStatements(): void {
     this.#caller.queue(DEALLOCATE);
     this.#caller.distrust();

@@ -10,12 +10,14 @@ import type { ApplyConnection } from './apply-connection.js';
 import { type AmendedLargeObjects, amendLargeObjects, applyLargeObjects } from './large-objects.js';
 import { netRows, type TableRun } from './merge.js';
 import { type ReadSlice, readAhead } from './slices.js';
-import { type RowStatement, type Target, targetOf } from './target.js';
+import { csvOf, type RowStatement, type Target, targetOf } from './target.js';
 import { type TableDescription, type UniqueValues, uniqueValuesOf } from './unique-values.js';
 
 /** One statement takes this many rows or bytes at most, so that memory stays flat. */
 const CHUNK_ROWS = 10_000;
 const CHUNK_BYTES = 8 * 2 ** 20;
+/** Fewer do not repay an exchange of their own. */
+const MIN_COPIED_ROWS = 1000;
 /** Without a key each statement scans the whole table, so there had better be few. */
 const KEYLESS_CHUNKS = 16;
 
@@ -163,8 +165,14 @@ export class TableWriter {
       if (dueForTurn(row)) await nextTurn();
       const full = row + 1 - start >= CHUNK_ROWS * scale || bytes >= CHUNK_BYTES * scale;
       if (!full && row + 1 < rows.length) continue;
-      this.#queue(target, statement, rows.slice(start, row + 1), String(row + 1 - start));
-      if (full) await this.#connection.send();
+      const chunk = rows.slice(start, row + 1);
+      if (statement === target.insert && target.copy && chunk.length >= MIN_COPIED_ROWS) {
+        const tag = await this.#connection.copy(target.copy, csvOf(chunk.map(afterOf)));
+        invariant(tag === `COPY ${chunk.length}`, 'COPY stores a row for each image');
+      } else {
+        this.#queue(target, statement, chunk, String(chunk.length));
+        if (full) await this.#connection.send();
+      }
       start = row + 1;
       bytes = 0;
     }

@@ -58,6 +58,8 @@ export interface Target
   readonly delete: RowStatement;
   readonly update: RowStatement;
   readonly insert: RowStatement;
+  /** Takes `csvOf` some rows, several times as fast as `insert`. Null unless the table is plain, and stores all that an image has. */
+  readonly copy: Call | null;
   /** Returns the images of the rows that have these keys, or without a key those that are equal. */
   readonly find: RowStatement;
 }
@@ -124,6 +126,7 @@ export function targetOf(table: TableName, description: TargetDescription, id: n
        SELECT ${stored.map(field)} FROM ${source}`,
       ['rows'],
     ),
+    copy: plain && !materialized && stored.length === columns.length && stored.length > 0 ? call(`${REWRITTEN_MARK} COPY ${table} (${stored}) FROM STDIN (FORMAT csv, ENCODING 'UTF8')`) : null,
     find: key
       ? statement('find', `SELECT ${image} FROM ONLY ${table} t, ${source} WHERE ${matches}`, ['rows'])
       : statement(
@@ -132,6 +135,11 @@ export function targetOf(table: TableName, description: TargetDescription, id: n
           ['found'],
         ),
   };
+}
+
+/** Inside its brackets an image is a line of CSV, but that it doubles backslashes. */
+export function csvOf(images: readonly Image[]): string {
+  return `${images.map((image) => image.slice(1, -1)).join('\n')}\n`.replaceAll('\\\\', '\\');
 }
 
 /** As `pg_onecopy.image_sql` does it: a dropped object prints as its id, which differs between replicas. */

@@ -1,7 +1,9 @@
-import { Backend, decodeDataRow } from '../../shared/wire/backend.js';
+import { Backend, decodeCommandComplete, decodeDataRow } from '../../shared/wire/backend.js';
 import type { Frame } from '../../shared/wire/frames.js';
 import {
   BINARY_FORMAT,
+  COPY_DONE,
+  encodeCopyData,
   encodeBind,
   encodeExecute,
   encodeParse,
@@ -95,6 +97,20 @@ export class Caller {
     };
     connection.send(name === '' && values.length === 0 ? BARE_BIND : bindOf(name, values), IGNORE);
     connection.send(EXECUTE, onRow || onNotice ? sink : IGNORE);
+    connection.send(CLOSE_PORTAL, IGNORE);
+  }
+
+  /** Queues an unnamed COPY FROM STDIN with all its data. If it fails, PostgreSQL ignores what is left of that. */
+  queueCopy({ parse }: Call, data: string, onTag: (tag: string) => void): void {
+    const connection = this.#connection;
+    this.unnamedUses += 1;
+    connection.send(parse, IGNORE);
+    connection.send(BARE_BIND, IGNORE);
+    connection.send(EXECUTE, (frame) => {
+      if (frame[0] === Backend.CommandComplete) onTag(decodeCommandComplete(frame));
+    });
+    connection.tell(encodeCopyData(data));
+    connection.tell(COPY_DONE);
     connection.send(CLOSE_PORTAL, IGNORE);
   }
 

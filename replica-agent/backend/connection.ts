@@ -120,6 +120,11 @@ export class Connection {
     this.#sinks.push(sink);
   }
 
+  /** Queues a message that has no reply. */
+  tell(frame: Frame): void {
+    this.#outgoing.push(frame);
+  }
+
   /** Forgets what is queued and has not been sent. */
   discard(): void {
     if (this.#exchange) return;

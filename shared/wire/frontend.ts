@@ -130,6 +130,13 @@ export function decodeTarget(frame: Frame): Target {
   return { kind: reader.byte(), name: reader.string('latin1') };
 }
 
+export const COPY_DONE: Frame = new FrameWriter(Frontend.CopyDone).end();
+
+export function encodeCopyData(text: string): Frame {
+  const bytes = Buffer.from(text);
+  return new FrameWriter(Frontend.CopyData, bytes.length).bytes(bytes).end();
+}
+
 export function encodeCopyFail(reason: string): Frame {
   return new FrameWriter(Frontend.CopyFail).string(reason).end();
 }
