@@ -1,12 +1,16 @@
 import type pg from 'pg';
-import { indexesOf, isRelation, SCHEMA, type TableName, type Writeset } from '../../shared/writeset.js';
+import { indexesOf, SCHEMA, type TableName, type Writeset } from '../../shared/writeset.js';
 import { reachOfSteps } from '../analysis/ddl-reach.js';
 import { Catalog } from './catalog.js';
 import { type Definitions, readDefinitions } from './definitions.js';
 import { Links } from './links.js';
 import { beginReading, loadCatalog } from './load.js';
+import { FIRST_USER_OID } from './model.js';
 import { type Objects, readObjects } from './objects.js';
 import type { Type } from './types.js';
+
+/** Of all that a writeset can alter, only a relation has such a name. */
+const QUALIFIED_NAME = /^(\w+|"([^"]|"")+")\.(\w+|"([^"]|"")+")$/;
 
 export interface Reloaded {
   readonly catalog: Catalog;
@@ -19,7 +23,7 @@ export interface Reloaded {
  * and the catalogs of whatever uses their row types.
  */
 const SCOPE = `WITH given (oids) AS MATERIALIZED (
-    SELECT ARRAY(SELECT oid FROM unnest($1::text[]) name, to_regclass(name) oid WHERE oid IS NOT NULL)::oid[] || $2::oid[])
+    SELECT ARRAY(SELECT oid FROM unnest($1::text[]) name, to_regclass(name) oid WHERE oid::oid >= ${FIRST_USER_OID})::oid[] || $2::oid[])
   SELECT oids || ARRAY(
       SELECT printer FROM (SELECT * FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = ANY (oids) OFFSET 0) users,
         LATERAL (SELECT ev_class FROM pg_rewrite WHERE classid = 'pg_rewrite'::regclass AND oid = objid
@@ -48,7 +52,7 @@ async function reloadPart(
   { steps, altered }: Pick<Writeset, 'steps' | 'altered'>,
 ): Promise<Reloaded | null> {
   const names = altered.filter((name) => name !== SCHEMA).map(tableOf);
-  const reach = names.every(isRelation) ? reachOfSteps(steps) : null;
+  const reach = names.every((name) => QUALIFIED_NAME.test(name)) ? reachOfSteps(steps) : null;
   // A command on relations that has locked none of those that replicate was about something else, such as a composite type.
   if (!reach || (reach.kind === 'locked' && names.length === 0)) return null;
   const { sources } = before;
