@@ -9,7 +9,7 @@ import { residentMb, watchMemory } from '../process/usage.js';
 import type { Cell, Figures } from '../results.js';
 import { startUp } from '../systems/onecopy-up.js';
 
-export const MAX_WRITESET = '1GB';
+export const MAX_WRITESET = '2GB';
 const ROWS_PER_SCALE = 500_000;
 /** Few enough that the loading does not leave the process large. */
 const ROWS_PER_INSERT = 50_000;

@@ -142,7 +142,7 @@ export class Refresher {
 /** Makes everything up to `version` survive a crash of PostgreSQL. In the first database it speaks for all. */
 export async function makeDurable(connection: SideConnection, version: Version): Promise<void> {
   await connection.query(
-    `WITH trimmed AS (DELETE FROM pg_onecopy.applied WHERE version < least($1::bigint, pg_onecopy.version()) - ${VERSIONS_KEPT}),
+    `WITH trimmed AS (DELETE FROM pg_onecopy.applied WHERE version < (SELECT least($1::bigint, pg_onecopy.version())) - ${VERSIONS_KEPT}),
        passed AS (INSERT INTO pg_onecopy.applied SELECT $1 WHERE $1 > pg_onecopy.version())
      UPDATE pg_onecopy.node SET durable = $1 WHERE set_config('synchronous_commit', 'local', true) IS NOT NULL`,
     [version],

@@ -126,7 +126,10 @@ export function targetOf(table: TableName, description: TargetDescription, id: n
        SELECT ${stored.map(field)} FROM ${source}`,
       ['rows'],
     ),
-    copy: plain && !materialized && stored.length === columns.length && stored.length > 0 ? call(`${REWRITTEN_MARK} COPY ${table} (${stored}) FROM STDIN (FORMAT csv, ENCODING 'UTF8')`) : null,
+    copy:
+      plain && !materialized && stored.length === columns.length && stored.length > 0
+        ? call(`${REWRITTEN_MARK} COPY ${table} (${stored}) FROM STDIN (FORMAT csv, ENCODING 'UTF8')`)
+        : null,
     find: key
       ? statement('find', `SELECT ${image} FROM ONLY ${table} t, ${source} WHERE ${matches}`, ['rows'])
       : statement(

@@ -3,8 +3,8 @@ import type { Frame } from '../../shared/wire/frames.js';
 import {
   BINARY_FORMAT,
   COPY_DONE,
-  encodeCopyData,
   encodeBind,
+  encodeCopyData,
   encodeExecute,
   encodeParse,
   encodeTarget,

@@ -27,6 +27,8 @@ export interface Collected {
   readonly replaced: readonly Replacement[];
 }
 
+/** See `record_bundle`. */
+const BUNDLE_MARK = '*'.charCodeAt(0);
 const NO_READS: Readset = { reads: [], joins: [] };
 const NO_DRAWS: ReadonlyMap<TableName, string> = new Map();
 const NONE: ReadonlySet<number> = new Set();
@@ -153,10 +155,16 @@ export class Collector {
   async #drain({ footprint }: Transaction, builder: WritesetBuilder): Promise<void> {
     let refusal: unknown = null;
     this.#backend.caller.queue(DRAIN, [], ([oid, table, before, after]) => {
-      if (refusal || !footprint.changes.spend((before?.length ?? 0) + (after?.length ?? 0))) return;
+      const bundled = before?.[0] === BUNDLE_MARK ? Number(before.toString('latin1', 1)) : 0;
+      const bytes = (after?.length ?? 0) + (bundled > 0 ? 1 - bundled : (before?.length ?? 0));
+      if (refusal || !footprint.changes.spend(bytes, bundled || 1)) return;
       try {
-        if (oid) builder.addCaptured(oid.readUInt32BE(), String(table), textOf(before), textOf(after));
-        else builder.addStep(JSON.parse(String(after)));
+        const name = String(table);
+        if (!oid) builder.addStep(JSON.parse(String(after)));
+        else if (bundled === 0) builder.addCaptured(oid.readUInt32BE(), name, textOf(before), textOf(after));
+        else
+          for (const image of String(after).split('\x01'))
+            builder.addCaptured(oid.readUInt32BE(), name, null, image);
       } catch (error) {
         refusal = error;
       }

@@ -69,10 +69,10 @@ export class Changes {
   }
 
   /** Counts a change towards the limits. Returns false once one is passed. */
-  spend(bytes: number): boolean {
+  spend(bytes: number, rows = 1): boolean {
     this.#bytes += bytes;
     this.#heldBytes += bytes;
-    this.#heldRows += 1;
+    this.#heldRows += rows;
     return !this.overLimit;
   }
 

@@ -1,5 +1,7 @@
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { REWRITTEN_MARK } from '../../replica-agent/analysis/plan.js';
+import { Connection } from '../support/connection.js';
+import { until } from '../support/until.js';
 import { Bench } from './harness.js';
 
 let bench: Bench;
@@ -33,7 +35,8 @@ function rewritten(sql: string, role = 'postgres'): string {
 }
 
 async function returned(sql: string) {
-  expect(rewritten(sql).startsWith(REWRITTEN_MARK + sql)).toBe(true);
+  const own = rewritten(sql).replace(/\/\*onecopy\(\*\/.*?\/\*\)\*\//g, '');
+  expect(own.startsWith(REWRITTEN_MARK + sql)).toBe(true);
   await bench.session.run('BEGIN');
   return (await bench.attempt(rewritten(sql))).rows;
 }
@@ -46,6 +49,13 @@ test.each([
   ["UPDATE t new SET t = 'b'", [['(1,a)', '(1,b)']]],
   ['WITH t AS (SELECT 5 n) UPDATE t x SET t = n FROM t, bag', [['(1,a)', '(1,5)']]],
   ['UPDATE "Odd ""name""" SET v = 1', [['(1,c,0)', '(1,c,1)']]],
+  ["UPDATE t SET t = 'b' WHERE id = 1 OR id = 2 -- comment", [['(1,a)', '(1,b)']]],
+  [
+    "UPDATE t SET t = (SELECT 'where' WHERE true) WHERE t.t = 'returning' OR true RETURNING 1 AS where",
+    [['1', '(1,a)', '(1,where)']],
+  ],
+  ["UPDATE t SET t = 'b' WHERE NOT id = 2 -- comment\nRETURNING id", [['1', '(1,a)', '(1,b)']]],
+  ["UPDATE t SET t = 'b' WHERE id IN (SELECT v FROM bag)", [['(1,a)', '(1,b)']]],
   ['UPDATE stamped SET v = 1', [['(1,0)', '(1,7)']]],
   ['DELETE FROM t old USING bag WHERE v = id', [['(1,a)']]],
   ['DELETE FROM bag', [['(1)']]],
@@ -60,9 +70,12 @@ test.each([
   ['UPDATE bag SET v = 2', ['(1)', '(2)']],
   ['UPDATE late SET v = 2', ['(1,0)', '(1,2)']],
   ['UPDATE rekeyed SET v = 2', ['(1,0)', '(7,2)']],
-])('without a steady key, only PostgreSQL 18 gives the old row: %s', async (sql, images) => {
-  if (bench.server.major >= 18) expect(await returned(sql)).toEqual([images]);
-  else expect(rewritten(sql)).toBe('trigger');
+])('without a steady key, only PostgreSQL 18 gives the old row of a join: %s', async (sql, images) => {
+  expect(await returned(sql)).toEqual([images]);
+  await bench.session.run('ROLLBACK');
+  const joined = `${sql} FROM (SELECT) AS one`;
+  if (bench.server.major >= 18) expect(await returned(joined)).toEqual([images]);
+  else expect(rewritten(joined)).toBe('trigger');
 });
 
 test.each([
@@ -88,6 +101,21 @@ test.each([
 ])('by trigger, yet not opaque: %s', (sql) => {
   expect(bench.query(sql)).toMatchObject({ capture: 'trigger', opaque: false });
 });
+
+test.each(['id = 1', 't LIKE $$_$$ OR false'])(
+  'after a wait for a lock, the old row is the one that was replaced: %s',
+  async (where) => {
+    const sql = rewritten(`UPDATE t SET t = t || '!' WHERE ${where}`);
+    const holder = await Connection.open(bench.server.address);
+    onTestFinished(() => holder.run("UPDATE t SET t = 'a'").then(() => holder.end()));
+    await holder.run('BEGIN', "UPDATE t SET t = 'h'");
+    await bench.session.run('BEGIN ISOLATION LEVEL READ COMMITTED');
+    const waiting = bench.attempt(sql);
+    await until(() => holder.value('SELECT bool_or(NOT granted) FROM pg_locks'));
+    await holder.run('COMMIT');
+    expect((await waiting).rows).toEqual([['(1,h)', '(1,h!)']]);
+  },
+);
 
 test('only for a role that may read the whole row', async () => {
   for (const role of ['writer', 'heir', 'aloof', 'readers']) {

@@ -103,12 +103,30 @@ BEGIN
   PERFORM pg_onecopy.advance(rows), pg_onecopy.spend(bytes);
 END $$;
 
+-- Records many inserted rows as one, which is several times as fast. `old` has a star and their number, and `new` their
+-- images with a \x01 between them. vet_capture looks for an extension's rows one by one.
+CREATE OR REPLACE FUNCTION pg_onecopy.record_bundle(source oid, named text, images text[], bytes bigint) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+  joined text := array_to_string(images, chr(1));
+BEGIN
+  PERFORM pg_onecopy.spend(bytes);
+  IF octet_length(replace(joined, chr(1), '')) = bytes AND NOT pg_onecopy.in_extension(source) THEN
+    INSERT INTO pg_onecopy.captured VALUES (pg_current_xact_id(), pg_onecopy.advance(1), source, named, '*' || cardinality(images), joined);
+  ELSE
+    INSERT INTO pg_onecopy.captured SELECT pg_current_xact_id(), pg_onecopy.advance(1), source, named, NULL, image FROM unnest(images) AS image;
+  END IF;
+END $$;
+
 -- record_out and not a cast to text: a table's owner could define that cast, and it would run as us.
 CREATE OR REPLACE FUNCTION pg_onecopy.capture() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET image_settings AS $$
 #variable_conflict use_variable
 DECLARE
   named text := format('%I.%I', TG_TABLE_SCHEMA, TG_TABLE_NAME);
+  -- More than the agent ever asks changed_rows for, so that it never meets a bundle.
+  singly constant int := 1024;
+  bundle text[];
   before text;
   after text;
   bytes bigint;
@@ -127,9 +145,20 @@ BEGIN
     WITH kept AS (
       INSERT INTO pg_onecopy.captured
       SELECT pg_current_xact_id(), currval('pg_onecopy.step') + row_number() OVER (), TG_RELID, named, NULL, textin(record_out(r.*))
-      FROM onecopy_inserted r RETURNING octet_length(captured.new) AS size)
+      FROM onecopy_inserted r LIMIT singly RETURNING octet_length(captured.new) AS size)
     SELECT coalesce(sum(size), 0), count(*) INTO bytes, rows FROM kept;
     PERFORM pg_onecopy.advance(rows), pg_onecopy.spend(bytes);
+    IF rows < singly THEN RETURN NULL; END IF;
+    bytes := 0;
+    FOR after IN SELECT textin(record_out(r.*)) FROM onecopy_inserted r OFFSET singly LOOP
+      bundle := array_append(bundle, after);
+      bytes := bytes + octet_length(after);
+      CONTINUE WHEN bytes < 262144;
+      PERFORM pg_onecopy.record_bundle(TG_RELID, named, bundle, bytes);
+      bundle := NULL;
+      bytes := 0;
+    END LOOP;
+    IF bytes > 0 THEN PERFORM pg_onecopy.record_bundle(TG_RELID, named, bundle, bytes); END IF;
   ELSE
     -- Not always empty: another trigger of the same TRUNCATE may have written here already.
     PERFORM pg_onecopy.record_contents(TG_RELID), pg_onecopy.record_restarts();

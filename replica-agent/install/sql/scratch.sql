@@ -5,6 +5,8 @@
 CREATE UNLOGGED TABLE pg_onecopy.captured
   (xid xid8 NOT NULL, step bigint NOT NULL, relation oid, name text, old text, new text)
   WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000, vacuum_truncate = off);
+-- Compressing what lives for a moment would cost more than it saves.
+ALTER TABLE pg_onecopy.captured ALTER old SET STORAGE EXTERNAL, ALTER new SET STORAGE EXTERNAL;
 CREATE INDEX ON pg_onecopy.captured (xid, step);
 
 -- The DDL commands that are running, outermost first.

@@ -130,7 +130,8 @@ BEGIN
     END IF;
     -- Rows captured in this statement, by table; under 0, the steps that bear on the schema, and under 1 the others.
     SELECT coalesce(jsonb_object_agg(relation, rows), '{}') INTO captured FROM (
-      SELECT coalesce(relation, CASE WHEN new::jsonb ->> 'kind' = 'setval' THEN 1 ELSE 0 END::oid), count(*) FROM pg_onecopy.captured
+      SELECT coalesce(relation, CASE WHEN new::jsonb ->> 'kind' = 'setval' THEN 1 ELSE 0 END::oid),
+        sum(CASE WHEN starts_with(old, '*') THEN substr(old, 2)::int ELSE 1 END) FROM pg_onecopy.captured
       WHERE xid = pg_current_xact_id() AND step >= (SELECT currval('pg_onecopy.step') >> 32 << 32)
         AND CASE WHEN relation IS NULL THEN NOT new::jsonb @> '{"temporary": true}' ELSE true END
       GROUP BY 1) AS counted (relation, rows);
