@@ -53,7 +53,7 @@ export interface Balancer {
 /** Rejects with Node's own error when the port cannot be had. */
 export async function startBalancer(options: BalancerOptions): Promise<Balancer> {
   const { certifier, logger, isolation } = options;
-  const router = new Router(options.routing, (replica) => options.agentFor(replica));
+  const router = new Router(options.routing, (replica) => options.agentFor(replica), options.name);
   const tally = new Tally();
   const context = {
     router,

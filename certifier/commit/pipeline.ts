@@ -66,6 +66,7 @@ export class Pipeline {
     } catch (error) {
       return Promise.reject(error);
     }
+    this.#parts.log.writeIfLarge();
     const { id, idempotencyKey } = request;
     const keyName = idempotencyKey === undefined ? null : memoNameOfKey(idempotencyKey);
     return this.#admit({ request, caller, name: memoNameOfId(id), keyName, arrivedMs: performance.now() });

@@ -11,6 +11,8 @@ import type { Chunk, LogHead, LogStore, Memo } from './store.js';
 /** A larger batch is staged in several appends, so that it is never encoded at once. */
 const APPEND_BYTES = 8 * CHUNK_BYTES;
 
+const LARGE_BATCH = 128;
+
 export interface CommitLogEvents {
   /** These entries have become durable. */
   durable(entries: readonly Entry[]): void;
@@ -79,6 +81,11 @@ export class CommitLog {
 
   add(entry: Entry): void {
     this.#batch().entries.push(entry);
+  }
+
+  /** Between two requests. In a long burst, the disk can work on its first part while the rest is judged. */
+  writeIfLarge(): void {
+    if (!this.#writing && (this.#filling?.entries.length ?? 0) >= LARGE_BATCH) void this.#drain();
   }
 
   addMemo(memo: Memo): void {
@@ -181,7 +188,7 @@ export class CommitLog {
     if (this.#filling) return this.#filling;
     this.#filling = new Batch();
     // Requests that came in the same turn of the event loop share the sync.
-    if (!this.#writing) setImmediate(() => this.#drain());
+    if (!this.#writing) setImmediate(() => this.#writing ?? this.#drain());
     return this.#filling;
   }
 

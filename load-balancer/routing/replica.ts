@@ -3,6 +3,9 @@ import type { ReplicaView } from '../../shared/links/certifier-link.js';
 /** A slow replica gets about this many times less work than each of the others. */
 export const SLOW_FACTOR = 4;
 
+/** A hop costs more than a short read, so a node keeps this many more connections than it gives to each of the others. */
+const OWN_WORK = 8;
+
 /** One member of the cluster, with what this balancer has placed on it. */
 export class Replica {
   readonly name: string;
@@ -22,7 +25,12 @@ export class Replica {
   /** Where the next free connection that starts a transaction here should go, to even out the load. */
   shedTo: Replica | null = null;
 
-  constructor(view: ReplicaView) {
+  /** So much work is better done here than sent to another process. */
+  readonly #free: number;
+
+  /** `own` says that its agent is in the balancer's process, and the others are not. */
+  constructor(view: ReplicaView, own = false) {
+    this.#free = own ? OWN_WORK : 0;
     this.name = view.name;
     this.view = view;
   }
@@ -33,6 +41,6 @@ export class Replica {
 
   /** What one more unit of work would cost on top of `work`. */
   cost(work: number): number {
-    return (work + 1) * (this.view.slow ? SLOW_FACTOR : 1);
+    return this.view.slow ? (work + 1) * SLOW_FACTOR : work + 1 - this.#free;
   }
 }

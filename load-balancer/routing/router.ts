@@ -20,6 +20,8 @@ const MAX_LANES = 4096;
 export class Router {
   readonly #routing: Routing;
   readonly #agentFor: (replica: ReplicaView) => AgentLink | undefined;
+  /** The replica of this balancer's node. */
+  readonly #own: string | undefined;
   readonly #byLane = new LRUCache<string, Replica>({ max: MAX_LANES });
   #replicas = new Map<string, Replica>();
   #serving: readonly Replica[] = [];
@@ -31,7 +33,8 @@ export class Router {
   #cluster: ClusterView = { replicas: [] };
   readonly #homes = new LRUCache<string, { readonly replica: Replica | undefined }>({ max: MAX_DATABASES });
 
-  constructor(routing: Routing, agentFor: (replica: ReplicaView) => AgentLink | undefined) {
+  constructor(routing: Routing, agentFor: (replica: ReplicaView) => AgentLink | undefined, own?: string) {
+    this.#own = own;
     this.#routing = routing;
     this.#agentFor = agentFor;
   }
@@ -82,7 +85,7 @@ export class Router {
     const before = this.#replicas;
     this.#replicas = new Map();
     for (const view of cluster.replicas) {
-      const replica = before.get(view.name) ?? new Replica(view);
+      const replica = before.get(view.name) ?? new Replica(view, view.name === this.#own);
       before.delete(view.name);
       replica.view = view;
       if (view.state !== 'offline') replica.offlineTicks = 0;
