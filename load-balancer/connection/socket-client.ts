@@ -1,7 +1,6 @@
 import type { Socket } from 'node:net';
 import { type Frame, FrameReader } from '../../shared/wire/frames.js';
 import { TERMINATE } from '../../shared/wire/frontend.js';
-import { FrameSender } from '../../shared/wire/sender.js';
 import type { Client } from './client.js';
 import type { Connection } from './connection.js';
 
@@ -20,7 +19,6 @@ export function hangUp(socket: Socket): void {
 export class SocketClient implements Client {
   readonly remote: Client['remote'];
   readonly #socket: Socket;
-  readonly #sender: FrameSender;
   #paused = false;
 
   constructor(socket: Socket) {
@@ -28,7 +26,6 @@ export class SocketClient implements Client {
     const address = socket.remoteAddress?.replace(/^::ffff:(?=.*\.)|%.*$/g, '') ?? null;
     this.remote = { address, port: socket.remotePort ?? null };
     this.#socket = socket;
-    this.#sender = new FrameSender(socket);
   }
 
   /** Starts to hand the client's messages to the connection. */
@@ -50,7 +47,8 @@ export class SocketClient implements Client {
   }
 
   write(frames: readonly Frame[]): boolean {
-    return this.#sender.send(frames);
+    if (!this.#socket.writable) return true;
+    return this.#socket.write((frames.length === 1 && frames[0]) || Buffer.concat(frames));
   }
 
   setPaused(paused: boolean): void {
@@ -61,7 +59,6 @@ export class SocketClient implements Client {
   }
 
   end(): void {
-    this.#sender.flush();
     hangUp(this.#socket);
   }
 }

@@ -156,7 +156,6 @@ export class ClientBackend {
   }
 
   cancel(): void {
-    this.connection.hurry();
     this.#cancelling ??= this.#host.cancel(this.connection.pid).then(() => {
       this.#cancelling = null;
     });

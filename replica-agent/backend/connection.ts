@@ -9,7 +9,6 @@ import {
 } from '../../shared/wire/backend.js';
 import { type Frame, FrameReader } from '../../shared/wire/frames.js';
 import { FLUSH, SYNC, TERMINATE } from '../../shared/wire/frontend.js';
-import { FrameSender } from '../../shared/wire/sender.js';
 import type { LoggedIn } from './login.js';
 
 /** Receives the replies to one message, but for an error. */
@@ -82,7 +81,6 @@ export class Connection {
   /** Sees each notice first, and returns what is to be passed on. */
   filterNotice: ((frame: Frame) => Frame | null) | null = null;
   readonly #socket: Socket;
-  readonly #sender: FrameSender;
   readonly #listener: ConnectionListener;
   readonly #reader = new FrameReader();
   #outgoing: Frame[] = [];
@@ -95,7 +93,6 @@ export class Connection {
   constructor({ socket, pid }: LoggedIn, listener: ConnectionListener) {
     this.pid = pid;
     this.#socket = socket;
-    this.#sender = new FrameSender(socket);
     this.#listener = listener;
     socket.on('data', (chunk: Buffer) => this.#receive(chunk));
     socket.on('close', () => this.#lose(new BackendLost(null)));
@@ -150,14 +147,9 @@ export class Connection {
 
   /** Writes COPY messages at once. If the socket is full, returns false and calls `drained` later. */
   copy(frames: readonly Frame[], drained: () => void): boolean {
-    const accepted = this.#sender.send(frames);
+    const accepted = this.#socket.write(Buffer.concat(frames));
     if (!accepted) this.#socket.once('drain', drained);
     return accepted;
-  }
-
-  /** Before a signal that is meant for what has been sent. */
-  hurry(): void {
-    this.#sender.flush();
   }
 
   setPaused(paused: boolean): void {
@@ -166,7 +158,6 @@ export class Connection {
   }
 
   close(): void {
-    this.#sender.flush();
     if (!this.busy && this.#socket.writable) this.#socket.write(TERMINATE);
     this.#lose(new BackendLost(null));
   }
@@ -174,9 +165,14 @@ export class Connection {
   #begin(kind: Exchange['kind'], last: Frame): Promise<void> {
     if (this.#lost) return Promise.reject(this.#lost);
     invariant(!this.#exchange, 'a backend has one exchange at a time');
-    this.#outgoing.push(last);
-    this.#sender.send(this.#outgoing);
-    this.#outgoing = [];
+    const outgoing = this.#outgoing;
+    if (outgoing.length === 0) {
+      this.#socket.write(last);
+    } else {
+      outgoing.push(last);
+      this.#outgoing = [];
+      this.#socket.write(Buffer.concat(outgoing));
+    }
     return new Promise((resolve, reject) => {
       this.#exchange = { kind, resolve, reject };
     });
