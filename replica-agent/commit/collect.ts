@@ -157,7 +157,7 @@ export class Collector {
     this.#backend.caller.queue(DRAIN, [], ([oid, table, before, after]) => {
       const bundled = before?.[0] === BUNDLE_MARK ? Number(before.toString('latin1', 1)) : 0;
       const bytes = (after?.length ?? 0) + (bundled > 0 ? 1 - bundled : (before?.length ?? 0));
-      if (refusal || !footprint.changes.spend(bytes, bundled || 1)) return;
+      if (refusal || !footprint.changes.spend(bytes)) return;
       try {
         const name = String(table);
         if (!oid) builder.addStep(JSON.parse(String(after)));

@@ -75,7 +75,9 @@ export class WritesetBuilder {
       relation?.name === table && !this.altered.has(table) && !(this.ranDdl && this.#lockedByDdl.has(oid));
     if (!intact) this.altered.add(table);
     const run = this.#runOf(table, intact ? relation : null);
-    const sent = run.addCaptured({ before, after }, this.#uploading);
+    const change = { before, after };
+    this.#changes?.hold(change);
+    const sent = run.addCaptured(change, this.#uploading);
     if (sent) this.#changes?.moved(sent, -1);
   }
 

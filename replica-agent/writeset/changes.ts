@@ -68,15 +68,19 @@ export class Changes {
     return start && (() => (this.upload ??= start()));
   }
 
-  /** Counts a change towards the limits. Returns false once one is passed. */
-  spend(bytes: number, rows = 1): boolean {
+  /** Counts images towards the limit, before they become strings. Returns false once any limit is passed. */
+  spend(bytes: number): boolean {
     this.#bytes += bytes;
-    this.#heldBytes += bytes;
-    this.#heldRows += rows;
     return !this.overLimit;
   }
 
-  /** Changes that were counted have left memory, or with 1 have come back. */
+  /** Counts a change towards the limits on memory. */
+  hold({ before, after }: Change): void {
+    this.#heldRows += 1;
+    this.#heldBytes += (before?.length ?? 0) + (after?.length ?? 0);
+  }
+
+  /** Changes that were held have left memory, or with 1 have come back. */
   moved({ rows, bytes }: Tally, sign: 1 | -1): void {
     this.#heldRows += sign * rows;
     this.#heldBytes += sign * bytes;
@@ -85,6 +89,7 @@ export class Changes {
   add(change: Change & Rewritten): void {
     if (this.#dueBytes >= SLICE_BYTES) this.#slice();
     this.list.push(change);
+    this.hold(change);
     // Small transactions keep no account by table.
     if (!this.#tallies && (this.#heldBytes < SLICE_BYTES / 8 || !this.#startUpload)) return;
     if (!maySlice(change.relation)) return;

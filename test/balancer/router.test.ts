@@ -114,3 +114,20 @@ it('sends home the connections that count on locks, holds them back while it dra
   expect(routed(stateWith({}, { place: 'any' }), 'serving', 'r2')).toBe('r1');
   expect(routed(stateWith({}, { place: 'any', channels: ['news'] }), 'serving', 'r2')).toBe('r2');
 });
+
+it('a node keeps its first connections on its own replica, and none while that is slow', () => {
+  const router = new Router('home', () => undefined, 'r2');
+  const show = (slow: boolean) =>
+    router.update({ replicas: ['r1', 'r2'].map((name) => ({ name, state: 'serving', address: null, slow: slow && name === 'r2' })) });
+  const connect = () => {
+    const replica = router.choose(new Set()) as Replica;
+    replica.connections += 1;
+    return replica.name;
+  };
+  show(true);
+  expect(router.choose(new Set())?.name).toBe('r1');
+  show(false);
+  const chosen = Array.from({ length: 12 }, connect);
+  expect(chosen.slice(0, 8)).toEqual(Array(8).fill('r2'));
+  expect(chosen.slice(8).toSorted()).toEqual(['r1', 'r1', 'r2', 'r2']);
+});
