@@ -118,7 +118,14 @@ it('sends home the connections that count on locks, holds them back while it dra
 it('a node keeps its first connections on its own replica, and none while that is slow', () => {
   const router = new Router('home', () => undefined, 'r2');
   const show = (slow: boolean) =>
-    router.update({ replicas: ['r1', 'r2'].map((name) => ({ name, state: 'serving', address: null, slow: slow && name === 'r2' })) });
+    router.update({
+      replicas: ['r1', 'r2'].map((name) => ({
+        name,
+        state: 'serving',
+        address: null,
+        slow: slow && name === 'r2',
+      })),
+    });
   const connect = () => {
     const replica = router.choose(new Set()) as Replica;
     replica.connections += 1;

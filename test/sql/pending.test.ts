@@ -10,12 +10,19 @@ let holder: Connection;
 
 beforeAll(async () => {
   cluster = await startCluster({ replicas: 2 });
-  [writer, reader, holder] = await Promise.all([cluster.connect('r1'), cluster.connect('r2'), cluster.direct('r2')]);
-  await writer.run("CREATE TABLE t (id int PRIMARY KEY, name text, n int); INSERT INTO t VALUES (1, 'a', 0), (2, 'b', 0)");
+  [writer, reader, holder] = await Promise.all([
+    cluster.connect('r1'),
+    cluster.connect('r2'),
+    cluster.direct('r2'),
+  ]);
+  await writer.run(
+    "CREATE TABLE t (id int PRIMARY KEY, name text, n int); INSERT INTO t VALUES (1, 'a', 0), (2, 'b', 0)",
+  );
 });
 afterAll(() => cluster?.stop());
 
-const byId = (id: unknown) => reader.query({ name: 'by id', text: 'SELECT n FROM t WHERE id = $1', values: [id] });
+const byId = (id: unknown) =>
+  reader.query({ name: 'by id', text: 'SELECT n FROM t WHERE id = $1', values: [id] });
 
 /** r2 cannot apply the change until `work` is done. */
 async function whilePending(change: string, work: () => Promise<unknown>): Promise<void> {
@@ -52,7 +59,10 @@ test.each([
 });
 
 test("a value that is none gets PostgreSQL's own error, though it is read beforehand", async () => {
-  for (const [value, code] of [['x', '22P02'], [Buffer.from([1]), '08P01']]) {
+  for (const [value, code] of [
+    ['x', '22P02'],
+    [Buffer.from([1]), '08P01'],
+  ]) {
     let reading: Promise<unknown> | undefined;
     await whilePending('UPDATE t SET n = n - 1', async () => {
       reading = byId(value).catch((error) => error);
