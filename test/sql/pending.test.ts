@@ -26,6 +26,7 @@ const byId = (id: unknown) =>
 
 /** r2 cannot apply the change until `work` is done. */
 async function whilePending(change: string, work: () => Promise<unknown>): Promise<void> {
+  await writer.run('SET onecopy.commit = applied', 'UPDATE t SET n = 0', 'RESET onecopy.commit');
   await byId(1);
   await holder.run('BEGIN', 'LOCK t IN SHARE MODE');
   await writer.run(change);
@@ -39,7 +40,6 @@ test('a read passes a pending change to other rows', async () => {
     expect(await reader.value("SELECT count(*)::int FROM t WHERE name = 'b' OR id > 5")).toBe(1);
   });
   await holder.run('ROLLBACK');
-  await writer.run('UPDATE t SET n = 0');
 });
 
 test.each([
@@ -55,7 +55,6 @@ test.each([
   });
   await holder.run('ROLLBACK');
   expect(await reading).toBe(value);
-  await writer.run('UPDATE t SET n = 0');
 });
 
 test("a value that is none gets PostgreSQL's own error, though it is read beforehand", async () => {
@@ -69,6 +68,5 @@ test("a value that is none gets PostgreSQL's own error, though it is read before
     });
     await holder.run('ROLLBACK');
     expect(await reading).toMatchObject({ code, severity: 'ERROR' });
-    await writer.run('UPDATE t SET n = 0');
   }
 });
