@@ -11,7 +11,8 @@ const packr = new Packr({ useRecords: false });
 export function seal(value: unknown): Uint8Array {
   const packed = packr.pack(value);
   const sealed = new Uint8Array(CHECKSUM_BYTES + packed.length);
-  sealed.set(checksum(packed));
+  const sum = checksum(packed);
+  for (let at = 0; at < CHECKSUM_BYTES; at += 1) sealed[at] = sum.charCodeAt(at);
   sealed.set(packed, CHECKSUM_BYTES);
   return sealed;
 }
@@ -25,12 +26,13 @@ export function unseal(sealed: Uint8Array, what: string): unknown {
     sealed.byteOffset + CHECKSUM_BYTES,
     sealed.length - CHECKSUM_BYTES,
   );
-  if (!checksum(packed).equals(sealed.subarray(0, CHECKSUM_BYTES))) {
+  if (checksum(packed) !== String.fromCharCode(...sealed.subarray(0, CHECKSUM_BYTES))) {
     throw new DamagedLog(`${what} fails its checksum`);
   }
   return packr.unpack(packed);
 }
 
-function checksum(bytes: Uint8Array): Buffer {
-  return hash('sha256', bytes, 'buffer').subarray(0, CHECKSUM_BYTES);
+/** A character for each byte, since making a buffer costs more than hashing a small chunk. */
+function checksum(bytes: Uint8Array): string {
+  return hash('sha256', bytes, 'binary').slice(0, CHECKSUM_BYTES);
 }

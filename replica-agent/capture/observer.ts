@@ -255,6 +255,7 @@ export class Observer {
   ): void {
     if (!tx.perStatement || tx.traces.onlyRead) return;
     const { sequencer } = this.#replica;
+    if (sequencer.visible <= begunAt) return;
     const used = tables ?? tx.footprint.depends;
     const missed =
       sequencer.refreshedSince(begunAt, used) ??

@@ -150,6 +150,14 @@ export class Dispatcher implements DatabaseHost {
   #deliver(entries: readonly Refresh[]): void {
     const through = entries.at(-1)?.version;
     if (through === undefined) return;
+    if (this.#databases.size === 1 && entries.every(({ writeset }) => !writeset.database))
+      this.first.receive(entries, through);
+    else this.#share(entries, through);
+    this.delivered = through;
+    this.advanced();
+  }
+
+  #share(entries: readonly Refresh[], through: Version): void {
     const shares = new Map<DatabaseId, Refresh[]>();
     const give = (id: DatabaseId, entry: Refresh): unknown =>
       shares.get(id)?.push(entry) ?? shares.set(id, [entry]);
@@ -160,8 +168,6 @@ export class Dispatcher implements DatabaseHost {
       else give(FIRST, entry);
     }
     for (const [id, database] of this.#databases) database.receive(shares.get(id) ?? NO_ENTRIES, through);
-    this.delivered = through;
-    this.advanced();
   }
 
   async #cross(entry: Refresh): Promise<void> {

@@ -73,7 +73,11 @@ export class Forwarder {
     }
     if (unit.bind) connection.send(bindFrame(unit.bind, prepared?.name ?? '', rewrite), push);
     if (unit.describePortal) {
-      connection.send(encodeTarget(Frontend.Describe, { kind: PORTAL, name: unit.portal ?? '' }), described);
+      const name = unit.portal ?? '';
+      connection.send(
+        name === '' ? DESCRIBE_UNNAMED : encodeTarget(Frontend.Describe, { kind: PORTAL, name }),
+        described,
+      );
     }
     if (unit.execute) {
       const { portal } = unit.execute;

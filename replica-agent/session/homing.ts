@@ -51,6 +51,7 @@ export class Homing {
   /** Its client may have learned object ids here, which mean something else on the home. */
   #showedIds = false;
   #warned = false;
+  #searched = { sql: '', unrepeatable: false };
 
   constructor(options: HomingOptions) {
     this.#options = options;
@@ -88,7 +89,7 @@ export class Homing {
     const mayWrite = tx !== null && (tx.explicit || !job.unit.last) && !readOnly;
     const portable =
       ((plan.plain && plan.portable) || onlyConfigures(plan)) &&
-      !(mayWrite && isUnrepeatable(job.statement.sql));
+      !(mayWrite && this.#isUnrepeatable(job.statement.sql));
     const startsWriter =
       first && mayWrite && (tx.readCommitted || !replica.blockKinds.onlyReads(plan.shape.text));
     const wants = weak
@@ -140,6 +141,12 @@ export class Homing {
     // One that failed or was rolled back may have been cut short of its write.
     if (!visit.portable || !tx.failed) blockKinds.seen(visit.kind, visit.portable);
     if (!visit.neededHome) this.#couldRoam();
+  }
+
+  /** A prepared statement often runs several times in a row. */
+  #isUnrepeatable(sql: string): boolean {
+    if (sql !== this.#searched.sql) this.#searched = { sql, unrepeatable: isUnrepeatable(sql) };
+    return this.#searched.unrepeatable;
   }
 
   #visitOf(tx: Transaction | null, { shape }: QueryPlan): Visit | null {
