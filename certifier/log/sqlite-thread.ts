@@ -5,6 +5,8 @@ import { DamagedLog } from './store.js';
 /** With a `width`, the statement runs once for every so many values. */
 export type Command = readonly [sql: string, values?: readonly unknown[], width?: number];
 
+export type Message = readonly [statement: string | number, values?: readonly unknown[], width?: number];
+
 type Reply = unknown[] | { readonly code: string; readonly message: string };
 
 /** The worker only passes values through, and a default heap would grow to tens of megabytes. */
@@ -17,6 +19,7 @@ export class SqliteThread {
   readonly #path: string;
   readonly #worker: Worker;
   readonly #waiting: { resolve(rows: unknown[]): void; reject(error: Error): void }[] = [];
+  readonly #numbers = new Map<string, number>();
   #refusal: Error | null = null;
 
   constructor(path: string) {
@@ -47,7 +50,7 @@ export class SqliteThread {
   run<Row extends readonly unknown[]>(...commands: readonly Command[]): Promise<Row[]> {
     if (this.#refusal) return Promise.reject(this.#refusal);
     return new Promise((resolve, reject) => {
-      this.#worker.postMessage(commands);
+      this.#worker.postMessage(commands.map(this.#numbered));
       this.#waiting.push({ resolve: resolve as (rows: unknown[]) => void, reject });
     });
   }
@@ -57,6 +60,13 @@ export class SqliteThread {
     this.#worker.postMessage(null);
     await this.ended;
   }
+
+  /** A statement's text crosses once. From then on it goes by its place among those that have. */
+  readonly #numbered = ([sql, values, width]: Command): Message => {
+    const number = this.#numbers.get(sql);
+    if (number === undefined) this.#numbers.set(sql, this.#numbers.size);
+    return [number ?? sql, values, width];
+  };
 
   #explain(code: string, message: string): Error {
     if (/^SQLITE_(CORRUPT|NOTADB)/.test(code)) return new DamagedLog(`${this.#path}: ${message}`);

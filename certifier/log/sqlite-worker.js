@@ -6,18 +6,19 @@ import Database from 'better-sqlite3';
 
 /** @type {Database.Database | undefined} */
 let db;
-/** @type {Map<string, Database.Statement>} */
-const statements = new Map();
+/** @type {{ sql: string, statement?: Database.Statement }[]} */
+const known = [];
 
 /**
  * Runs the statement once for each row of `values`, which lie end to end: one flat array crosses
  * between threads far faster than many small ones.
  * @param {Database.Database} database
- * @param {import('./sqlite-thread.js').Command} command
+ * @param {(typeof known)[number]} entry
+ * @param {import('./sqlite-thread.js').Message} command
  */
-function run(database, [sql, values = [], width = values.length]) {
-  const statement = statements.get(sql) ?? database.prepare(sql);
-  statements.set(sql, statement);
+function run(database, entry, [, values = [], width = values.length]) {
+  entry.statement ??= database.prepare(entry.sql);
+  const { statement } = entry;
   if (statement.reader) return statement.raw().all(values);
   if (width === values.length) statement.run(values);
   else for (let at = 0; at < values.length; at += width) statement.run(values.slice(at, at + width));
@@ -26,17 +27,20 @@ function run(database, [sql, values = [], width = values.length]) {
 
 parentPort?.on(
   'message',
-  (/** @type {readonly import('./sqlite-thread.js').Command[] | null} */ commands) => {
+  (/** @type {readonly import('./sqlite-thread.js').Message[] | null} */ commands) => {
     if (commands === null) {
       db?.close();
       parentPort?.close();
       return;
     }
+    // First, so that each text gets its number even if an earlier command fails.
+    const entries = commands.map(([sql]) => known[typeof sql === 'string' ? known.push({ sql }) - 1 : sql]);
     try {
       db ??= new Database(workerData, { timeout: 0 });
       /** @type {unknown[]} */
       let rows = [];
-      for (const command of commands) rows = run(db, command);
+      for (const [at, command] of commands.entries())
+        rows = run(db, /** @type {(typeof known)[number]} */ (entries[at]), command);
       parentPort?.postMessage(rows);
     } catch (error) {
       const { code = '', message } = /** @type {NodeJS.ErrnoException} */ (error);
