@@ -20,6 +20,7 @@ const CHUNK_BYTES = 8 * 2 ** 20;
 const MIN_COPIED_ROWS = 1000;
 /** Without a key each statement scans the whole table, so there had better be few. */
 const KEYLESS_CHUNKS = 16;
+const KEYLESS_SLICES = 64;
 
 const ALLOW_SCANS = call(
   "SELECT set_config('enable_hashjoin', $1, true), set_config('enable_seqscan', $1, true)",
@@ -129,10 +130,18 @@ export class TableWriter {
     invariant(slices.length === 0 || run.steps.length === 1, 'a change in slices is applied by itself');
     if (target.bare) connection.queue(STRIP, [target.table]);
     if (slices.length === 0) await this.#writeRows(target, run.steps);
+    const gathered: NetRows[] = [];
+    let removed = 0;
     for await (const rows of readAhead(slices, this.#readSlice)) {
-      await this.#writeRows(target, [rows]);
+      gathered.push(rows);
+      removed += rows.deleted.length + rows.updated.length;
+      const scans = !target.key && removed > 0;
+      if (scans && gathered.length < KEYLESS_SLICES && removed < CHUNK_ROWS * (KEYLESS_CHUNKS - 1)) continue;
+      await this.#writeRows(target, gathered.splice(0));
       await connection.send();
+      removed = 0;
     }
+    if (gathered.length > 0) await this.#writeRows(target, gathered);
     if (target.bare) connection.queue(RESTORE);
   }
 

@@ -1,5 +1,5 @@
 import type { Read } from '../../shared/readset.js';
-import type { Version } from '../../shared/writeset.js';
+import { SCHEMA, type Version } from '../../shared/writeset.js';
 import type { Execution, QueryPlan } from '../analysis/plan.js';
 import type { Sequencer } from '../apply/sequencer.js';
 
@@ -7,6 +7,8 @@ import type { Sequencer } from '../apply/sequencer.js';
 export interface Foreseen {
   readonly plan: QueryPlan;
   execution(): Execution;
+  /** The schema has changed since the plan was made. */
+  outdated(): boolean;
 }
 
 /** Whether its predicates cover all that it looks at, but for what PostgreSQL's own locks order. */
@@ -24,7 +26,7 @@ export function isForeseeable({ plain, capture, deferred, sequences }: QueryPlan
 export function isConcerned(statement: Foreseen, sequencer: Sequencer, needed: Version): boolean {
   const { plan } = statement;
   const { applied, recentRows } = sequencer;
-  if (sequencer.received < needed) return true;
+  if (sequencer.received < needed || statement.outdated()) return true;
   let touched = false;
   for (const entry of sequencer.pending) {
     const { steps, altered } = entry.writeset;
@@ -32,7 +34,8 @@ export function isConcerned(statement: Foreseen, sequencer: Sequencer, needed: V
     if (altered.length > 0 || !(plan.plain || sequencer.holdsLocks(entry))) return true;
     for (const step of steps) {
       if (step.kind === 'rows') touched ||= plan.tables.includes(step.table);
-      else if (plan.tables.length === 0) return true;
+      else if (plan.tables.length === 0 || plan.depends.includes(SCHEMA)) return true;
+      else if ('name' in step && plan.depends.includes(step.name)) return true;
     }
   }
   if (!touched) return false;

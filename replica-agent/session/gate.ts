@@ -186,7 +186,9 @@ export class Gate {
     const { plan } = statement;
     if (plan.kind !== 'query' || this.#options.state.stale || !isForeseeable(plan)) return null;
     const whole = unit.simple || (unit.bind && unit.execute) || (plan.plain && onlyDescribes(unit));
-    return whole ? { plan, execution: () => executionOf(job, null) } : null;
+    return whole
+      ? { plan, execution: () => executionOf(job, null), outdated: () => this.#options.state.stale }
+      : null;
   }
 
   /** The key that a call will lock, or null if it locks none or we may not compute it twice. */

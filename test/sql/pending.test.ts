@@ -16,7 +16,7 @@ beforeAll(async () => {
     cluster.direct('r2'),
   ]);
   await writer.run(
-    "CREATE TABLE t (id int PRIMARY KEY, name text, n int); INSERT INTO t VALUES (1, 'a', 0), (2, 'b', 0)",
+    "CREATE TABLE t (id int PRIMARY KEY, name text, n int); INSERT INTO t VALUES (1, 'a', 0), (2, 'b', 0); CREATE SEQUENCE s; CREATE TABLE one AS SELECT",
   );
 });
 afterAll(() => cluster?.stop());
@@ -47,6 +47,7 @@ test.each([
   ["UPDATE t SET name = 'c', n = -3 WHERE id = 2", "SELECT min(n) FROM t WHERE name = 'c'", -3],
   ["INSERT INTO t VALUES (9, 'd', -4)", 'SELECT min(n) FROM t WHERE id BETWEEN 5 AND 10', -4],
   ['UPDATE t SET id = 3, n = -5 WHERE id = 9', 'SELECT count(*)::int FROM t WHERE id = 9', 0],
+  ["UPDATE t SET n = -6 WHERE id = 1; SELECT setval('s', 40)", 'SELECT last_value >= 40 FROM s, one', true],
 ])('after %s, %s waits', async (change, sql, value) => {
   let reading: Promise<unknown> | undefined;
   await whilePending(change, async () => {

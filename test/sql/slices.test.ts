@@ -4,6 +4,7 @@ import { restored, succeeds } from '../backup/commands.js';
 import { type Cluster, startCluster } from '../support/cluster.js';
 import type { Connection } from '../support/connection.js';
 import { tempFolder } from '../support/folders.js';
+import { until } from '../support/until.js';
 
 /** Rows of 20 kB, so that a thousand pass the size from which a transaction's rows go to the log in slices. */
 const ROWS = 1100;
@@ -84,6 +85,21 @@ test('a witness reads slices, a cut leaves them, and a backup and the stream hav
   await backup();
   const copy = await restored(folder, [`--base=${(await readCatalog(folder))?.bases[0]?.file}`]);
   expect(await copy.run(SUMMARY)).toEqual(await db.run(SUMMARY));
+});
+
+test('a table without a key is scanned once for many slices', async () => {
+  await db.run(
+    'CREATE TABLE bag (n int, pad text)',
+    `INSERT INTO bag SELECT g % 2, ${WIDE} FROM generate_series(1, ${ROWS / 2}) g`,
+  );
+  const direct = await cluster.direct('r2');
+  const scans = () =>
+    direct.value<number>(
+      "SELECT max(seq_scan)::int FROM pg_stat_user_tables WHERE relname = 'bag' AND n_tup_del > 0",
+    );
+  await db.run('UPDATE bag SET n = n + 1');
+  expect(await until(() => db.run('INSERT INTO bag VALUES (0)').then(scans))).toBeLessThan(5);
+  await cluster.expectConverged();
 });
 
 test.each(['', "|| CASE WHEN g = 2000 THEN chr(1) ELSE '' END"])(
