@@ -4,14 +4,17 @@ import { parse } from './text/parser.js';
 import { as, each, type Tag, tagOf } from './text/tree.js';
 
 /** What DDL is known to keep to. Any other may change anything. */
-export type Reach =
-  /** It changes only relations and their parts, and holds a lock on each. */
-  | { readonly kind: 'locked' }
-  /** It may also make or drop objects that are no relations, and change the privileges on relations of these unqualified names. */
-  | { readonly kind: 'objects'; readonly granted: readonly string[] };
+export interface Reach {
+  /** `locked` changes only relations and their parts, and holds a lock on each. `objects` may also make or drop what is no relation. */
+  readonly kind: 'locked' | 'objects';
+  /** The unqualified names of relations whose privileges may change, which takes no lock. */
+  readonly granted: readonly string[];
+  /** The unqualified names of what has a column renamed. `ALTER TABLE` does that to a composite type too. */
+  readonly relabelled: readonly string[];
+}
 
-const LOCKED: Reach = { kind: 'locked' };
-const OBJECTS: Reach = { kind: 'objects', granted: [] };
+const LOCKED: Reach = { kind: 'locked', granted: [], relabelled: [] };
+const OBJECTS: Reach = { ...LOCKED, kind: 'objects' };
 
 const BY_TAG: Partial<Record<Tag, Reach>> = {
   CreateStmt: LOCKED,
@@ -31,7 +34,7 @@ const BY_TAG: Partial<Record<Tag, Reach>> = {
   CreateDomainStmt: OBJECTS,
 };
 
-const RELATION_OR_PART = /^OBJECT_(TABLE|VIEW|MATVIEW|SEQUENCE|INDEX|COLUMN|TABCONSTRAINT|TRIGGER|POLICY)$/;
+const RELATION_OR_PART = /^OBJECT_(TABLE|VIEW|MATVIEW|SEQUENCE|INDEX|TABCONSTRAINT|TRIGGER|POLICY)$/;
 
 export function reachOf(node: Node): Reach | null {
   if ('AlterTableStmt' in node) {
@@ -43,12 +46,16 @@ export function reachOf(node: Node): Reach | null {
     const { removeType = '', behavior } = node.DropStmt;
     return RELATION_OR_PART.test(removeType) ? (behavior === 'DROP_CASCADE' ? OBJECTS : LOCKED) : null;
   }
-  if ('RenameStmt' in node) return RELATION_OR_PART.test(node.RenameStmt.renameType ?? '') ? LOCKED : null;
+  if ('RenameStmt' in node) {
+    const { renameType = '', relation } = node.RenameStmt;
+    if (renameType === 'OBJECT_COLUMN') return { ...LOCKED, relabelled: [relation?.relname ?? ''] };
+    return RELATION_OR_PART.test(renameType) ? LOCKED : null;
+  }
   if ('AlterEnumStmt' in node) return node.AlterEnumStmt.oldVal === undefined ? OBJECTS : null;
   if ('CreateSchemaStmt' in node) return node.CreateSchemaStmt.schemaElts ? null : OBJECTS;
   const grant = as(node, 'GrantStmt');
   if (grant?.targtype !== 'ACL_TARGET_OBJECT') return BY_TAG[tagOf(node)] ?? null;
-  return { kind: 'objects', granted: each(grant.objects, 'RangeVar').map(({ relname = '' }) => relname) };
+  return { ...OBJECTS, granted: each(grant.objects, 'RangeVar').map(({ relname = '' }) => relname) };
 }
 
 /** That of all the steps together. */
@@ -66,6 +73,9 @@ export function reachOfSteps(steps: readonly Step[]): Reach | null {
       reaches.push(reach);
     }
   }
-  const wider = reaches.filter((reach) => reach.kind === 'objects');
-  return wider.length === 0 ? LOCKED : { kind: 'objects', granted: wider.flatMap(({ granted }) => granted) };
+  return {
+    kind: reaches.every(({ kind }) => kind === 'locked') ? 'locked' : 'objects',
+    granted: reaches.flatMap(({ granted }) => granted),
+    relabelled: reaches.flatMap(({ relabelled }) => relabelled),
+  };
 }

@@ -56,13 +56,15 @@ async function reloadPart(
   // A command on relations that has locked none of those that replicate was about something else, such as a composite type.
   if (!reach || (reach.kind === 'locked' && names.length === 0)) return null;
   const { sources } = before;
+  if (sources.objects.types.some(({ kind, name }) => kind === 'composite' && reach.relabelled.includes(name)))
+    return null;
   await beginReading(client);
   const objects =
     reach.kind === 'locked'
       ? sources.objects
       : await readObjects(client, before.serverVersion, before.builtins);
   const added = objects === sources.objects ? [] : additions(sources.objects, objects);
-  const oids = added && (await scopeOf(client, before, names, reach.kind === 'locked' ? [] : reach.granted));
+  const oids = added && (await scopeOf(client, before, names, reach.granted));
   if (!added || !oids) return null;
 
   const { definitions, types } = await readDefinitions(client, objects, sources.definitions, oids);

@@ -76,6 +76,19 @@ test('a view that a lock kept from being printed is printed after the next chang
   ]);
 });
 
+test('a view follows a field of a composite type that ALTER TABLE renames', async () => {
+  await db.writer.run(
+    'CREATE TYPE pair AS (x int); CREATE TABLE pairs (p pair); CREATE VIEW xs AS SELECT (p).x FROM pairs',
+  );
+  const before = await db.read();
+  const change = await db.change(before.catalog, [
+    'ALTER TABLE pair RENAME x TO y',
+    'CREATE TABLE beside ()',
+  ]);
+  const { catalog } = await db.read(before, change ?? undefined);
+  expect(catalog.byName('public.xs')?.view?.text).toContain('.y');
+});
+
 test('a reload and a testimony read as many rows with many tables as with few', async () => {
   const rowsRead = `SELECT sum(pg_stat_get_xact_tuples_returned(oid))::int FROM pg_class
     WHERE relnamespace IN ('pg_catalog'::regnamespace, 'pg_onecopy'::regnamespace) AND relkind IN ('r', 'i')`;
