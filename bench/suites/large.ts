@@ -11,8 +11,6 @@ import { startUp } from '../systems/onecopy-up.js';
 
 export const MAX_WRITESET = '2GB';
 const ROWS_PER_SCALE = 500_000;
-/** Few enough that the loading does not leave the process large. */
-const ROWS_PER_INSERT = 50_000;
 /** So that the small writes probe for stalls, and are no load of their own. */
 const PAUSE_MS = 20;
 const SMALL_WRITE = 'UPDATE small SET amount = amount + 1 WHERE id = 1';
@@ -51,14 +49,10 @@ export async function large(recorder: Recorder): Promise<void> {
 }
 
 function tablesOf(rows: number): string[] {
-  const inserts = Array.from({ length: rows / ROWS_PER_INSERT }, (_, at) => {
-    const ids = `generate_series(${at * ROWS_PER_INSERT + 1}, ${(at + 1) * ROWS_PER_INSERT})`;
-    return `INSERT INTO large SELECT id, 0 FROM ${ids} id`;
-  });
   return [
     ...['large', 'small'].map((table) => `CREATE TABLE ${table} (id int PRIMARY KEY, amount int NOT NULL)`),
     'INSERT INTO small VALUES (1, 0)',
-    ...inserts,
+    `INSERT INTO large SELECT id, 0 FROM generate_series(1, ${rows}) id`,
   ];
 }
 
