@@ -1,7 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../shared/errors.js';
-import type { CertifierLink, Membership, ReplicaHello, ReplicaPort } from '../shared/links/certifier-link.js';
-import { READ_LEASE_MS } from '../shared/links/certifier-link.js';
+import {
+  type CertifierLink,
+  type Membership,
+  READ_LEASE_MS,
+  type ReplicaHello,
+  type ReplicaPort,
+} from '../shared/links/certifier-link.js';
 import type { CertifierAdmin } from './admin.js';
 import { within } from './cluster/deadline.js';
 import { LagLadder } from './cluster/lag-ladder.js';

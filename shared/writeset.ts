@@ -157,6 +157,8 @@ export interface Refresh {
   readonly atMs?: number | undefined;
 }
 
+export const NO_CHANGE: Writeset = { steps: [], marks: [], altered: [] };
+
 /** The versions that hold its slices. */
 export function slicesOf({ steps }: Pick<Writeset, 'steps'>): readonly Version[] {
   const sliced = (step: Step): boolean => step.kind === 'rows' && step.slices !== undefined;

@@ -1,32 +1,19 @@
+import {
+  imageBytes,
+  keyBytes,
+  MAX_RECORDED_BYTES,
+  MAX_RECORDED_ROWS,
+  rowCount,
+} from '../../shared/row-sizes.js';
 import type { RowChanges, TableName, Writeset } from '../../shared/writeset.js';
 
-/** Recording takes a few microseconds a row while every other commit waits. */
-export const MAX_RECORDED_ROWS = 50_000;
-/** One writeset must not push everybody else's history out of CertDB. */
-const MAX_RECORDED_BYTES = 16 * 2 ** 20;
 /** The tables of one writeset together may take this many times what one may. */
 const MAX_TABLE_SHARES = 2;
 
 const NONE: ReadonlySet<TableName> = new Set();
 
-export function rowCount(changes: RowChanges): number {
-  return changes.deleted.length + changes.updated.length + changes.inserted.length;
-}
-
 export function tupleCount(changes: RowChanges): number {
   return rowCount(changes) + changes.updated.length;
-}
-
-export function imageBytes(changes: RowChanges): number {
-  let bytes = keyBytes(changes.deleted) + keyBytes(changes.inserted);
-  for (const pair of changes.updated) bytes += pair[0].length + pair[1].length;
-  return bytes;
-}
-
-export function keyBytes(keys: readonly string[]): number {
-  let bytes = 0;
-  for (const key of keys) bytes += key.length;
-  return bytes;
 }
 
 /** The tables that a writeset changes so much that CertDB records only "the whole table changed". */

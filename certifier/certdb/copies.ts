@@ -1,5 +1,6 @@
 import { scoped, scopeOf } from '../../shared/databases.js';
 import type { Image } from '../../shared/image.js';
+import { imageBytes } from '../../shared/row-sizes.js';
 import {
   type Column,
   EVERYTHING,
@@ -8,7 +9,6 @@ import {
   type Version,
   type Writeset,
 } from '../../shared/writeset.js';
-import { imageBytes } from './bulk.js';
 import type { Engine } from './engine.js';
 import type { TableHistory } from './table-history.js';
 import { VersionedCopy } from './versioned-copy.js';

@@ -1,8 +1,9 @@
 import { type Fields, type Image, parseImage } from '../../shared/image.js';
 import { ChangedRows } from '../../shared/meets.js';
 import type { Predicate, Read } from '../../shared/readset.js';
+import { MAX_RECORDED_ROWS } from '../../shared/row-sizes.js';
 import type { Column, RowChanges, Version } from '../../shared/writeset.js';
-import { MAX_RECORDED_ROWS, tupleCount } from './bulk.js';
+import { tupleCount } from './bulk.js';
 import { Condition, seekOf } from './condition.js';
 import type { Engine, Query } from './engine.js';
 import { Timeline } from './timeline.js';

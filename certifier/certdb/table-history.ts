@@ -1,7 +1,8 @@
 import type { Read } from '../../shared/readset.js';
+import { imageBytes, keyBytes } from '../../shared/row-sizes.js';
 import { HASH_BYTES, hashKey } from '../../shared/slices.js';
 import type { RowChanges, Version } from '../../shared/writeset.js';
-import { imageBytes, keyBytes, tupleCount } from './bulk.js';
+import { tupleCount } from './bulk.js';
 import type { Engine } from './engine.js';
 import { Relation } from './relation.js';
 import { Timeline } from './timeline.js';

@@ -1,7 +1,7 @@
 import type { CertificationRequest } from '../../shared/certification.js';
 import type { Predicate, Read } from '../../shared/readset.js';
+import { keyBytes } from '../../shared/row-sizes.js';
 import { EVERYTHING, type TableKeys, type TableName, type Version } from '../../shared/writeset.js';
-import { keyBytes } from '../certdb/bulk.js';
 import { CertDb } from '../certdb/certdb.js';
 import type { Conflict } from './conflict.js';
 import { isReadOnly, namesOf, plainReads, writtenTables } from './footprint.js';

@@ -1,5 +1,6 @@
-import type { Refresh, Step, Version, Writeset } from '../../shared/writeset.js';
-import { imageBytes, keyBytes, tupleCount } from '../certdb/bulk.js';
+import { imageBytes, keyBytes } from '../../shared/row-sizes.js';
+import { NO_CHANGE, type Refresh, type Step, type Version, type Writeset } from '../../shared/writeset.js';
+import { tupleCount } from '../certdb/bulk.js';
 
 const STRING_OVERHEAD_BYTES = 8;
 const COLUMN_BYTES = 16;
@@ -21,8 +22,6 @@ export function entryOf(version: Version, id: string, writeset: Writeset, atMs: 
   }
   return { refresh: atMs === undefined ? { version, id, writeset } : { version, id, writeset, atMs }, bytes };
 }
-
-export const NO_CHANGE: Writeset = { steps: [], marks: [], altered: [] };
 
 export function sliceEntry(version: Version, atMs: number | undefined, slice: Uint8Array): Entry {
   const { refresh, bytes } = entryOf(version, `slice-${version}-${atMs}`, NO_CHANGE, atMs);

@@ -1,5 +1,6 @@
 import { ChangedRows } from '../../shared/meets.js';
 import type { Read } from '../../shared/readset.js';
+import { imageBytes, rowCount } from '../../shared/row-sizes.js';
 import type { Refresh, RowChanges, TableName, Version } from '../../shared/writeset.js';
 
 /** Of one table. Looking through more would cost about as much as applying them. */
@@ -14,13 +15,8 @@ interface TableChanges {
   kept: { readonly version: Version; readonly rows: ChangedRows }[];
 }
 
-function isSmall({ deleted, updated, inserted, slices }: RowChanges): boolean {
-  if (slices || deleted.length + updated.length + inserted.length > MAX_ROWS) return false;
-  let characters = 0;
-  for (const image of deleted) characters += image.length;
-  for (const pair of updated) characters += pair[0].length + pair[1].length;
-  for (const image of inserted) characters += image.length;
-  return characters <= MAX_CHARACTERS;
+function isSmall(changes: RowChanges): boolean {
+  return !changes.slices && rowCount(changes) <= MAX_ROWS && imageBytes(changes) <= MAX_CHARACTERS;
 }
 
 /** The rows that the newest entries change, applied or not. It tells most reads that those are none of their concern. */

@@ -1,12 +1,10 @@
 import { type Read, readSince } from '../../shared/readset.js';
-import type { TableName, Version } from '../../shared/writeset.js';
+import { NO_CHANGE, type TableName, type Version } from '../../shared/writeset.js';
 import type { ClientBackend } from '../backend/client-backend.js';
 import { refusalOf } from '../commit/refusal.js';
 import type { Uses } from '../services.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { Outbox } from './outbox.js';
-
-const NO_WRITES = { steps: [], marks: [], altered: [] };
 
 export interface ReadValidatorOptions {
   readonly replica: Uses<'name' | 'membership' | 'sequencer' | 'nextId'>;
@@ -143,7 +141,7 @@ export class ReadValidator {
       guards: [],
       checks: [],
       depends: [],
-      writeset: NO_WRITES,
+      writeset: NO_CHANGE,
       source: { replica: name, shapes: footprint.shapes },
     };
     return membership.foreseeLoss(request).then((verdict) => {

@@ -1,4 +1,5 @@
 import type { Membership } from '../../shared/links/certifier-link.js';
+import { MAX_RECORDED_BYTES, MAX_RECORDED_ROWS } from '../../shared/row-sizes.js';
 import { HASH_BYTES, hashKey, packSlice, SLICE_BYTES, unpackSlice } from '../../shared/slices.js';
 import type { NetRows, TableKeys, TableName, Version } from '../../shared/writeset.js';
 import type { Catalog } from '../catalog/catalog.js';
@@ -9,9 +10,6 @@ import { type Change, netOf } from './net.js';
 import { atOnce } from './pace.js';
 import { shapeOf } from './shape.js';
 
-/** CertDB keeps no rows of a table that is changed more than this, so slicing costs no other transaction an abort. */
-const LARGE_ROWS = 50_000;
-const LARGE_BYTES = 16 * SLICE_BYTES;
 /** With this many on their way to the log, the backend is left unread. */
 const MAX_IN_FLIGHT = 4;
 const PAGE_BYTES = 2 ** 18 * HASH_BYTES;
@@ -36,8 +34,9 @@ export class Tally {
     this.bytes += (before?.length ?? 0) + (after?.length ?? 0);
   }
 
+  /** CertDB keeps no rows of such a change, so slicing costs no other transaction an abort. */
   get large(): boolean {
-    return this.rows > LARGE_ROWS || this.bytes > LARGE_BYTES;
+    return this.rows > MAX_RECORDED_ROWS || this.bytes > MAX_RECORDED_BYTES;
   }
 }
 

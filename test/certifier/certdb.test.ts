@@ -1,9 +1,9 @@
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { MAX_RECORDED_ROWS } from '../../certifier/certdb/bulk.js';
 import { Core } from '../../certifier/core/core.js';
 import type { CertificationRequest } from '../../shared/certification.js';
 import { formatImage } from '../../shared/image.js';
 import { FALSE, type Predicate, type Read, TRUE, wholeTable } from '../../shared/readset.js';
+import { MAX_RECORDED_ROWS } from '../../shared/row-sizes.js';
 import { type Column, EVERYTHING } from '../../shared/writeset.js';
 import { Dice, impacts, World } from './model.js';
 import {
